@@ -1,0 +1,81 @@
+"""Names of variables: making them, checking them and finding them."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+
+class BadNameError(KeyError, ValueError):
+    """A variable or an order that is not there."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def as_name(label: Any) -> str:
+    """Give a label as text. Accents compare equal however they were typed."""
+    if isinstance(label, tuple):
+        return "/".join(map(as_name, label))
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return unicodedata.normalize("NFC", text)
+
+
+def numbered(n: int) -> tuple[str, ...]:
+    return tuple(map(str, range(n)))
+
+
+def listing(names: Iterable[str], most: int = 40) -> str:
+    names = list(names)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def check_distinct(names: Sequence[str], where: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"duplicate names in {where}: {listing(repeated)}; each must be unique")
+
+
+def variable_names(labels: Iterable[Any] | None, n: int) -> tuple[str, ...]:
+    if labels is None:
+        return numbered(n)
+    names = tuple(map(as_name, [labels] if isinstance(labels, str) else labels))
+    if len(names) != n:
+        raise ValueError(f"there are {n} variables, but {len(names)} names")
+    check_distinct(names, "the variables")
+    return names
+
+
+def find(label: Any, names: Sequence[str], what: str = "variable", where: str = "") -> int:
+    name = as_name(label)
+    if name not in names:
+        close = difflib.get_close_matches(name, names[:5000], n=1)
+        guess = f" (did you mean {close[0]!r}?)" if close else ""
+        raise BadNameError(f"no {what} {name!r}{where}{guess}; choose from {listing(names)}")
+    return names.index(name)
+
+
+def find_all(
+    labels: Any, names: Sequence[str], what: str = "variable", where: str = ""
+) -> list[int]:
+    """Find names. Integers are positions, unless all of them are names."""
+    labels = [labels] if isinstance(labels, str | Integral) else list(labels)
+    if not labels:
+        raise ValueError(f"choose at least one {what}")
+    if any(type(label).__name__ == "bool" for label in labels):
+        raise TypeError(f"choose {what}s by name or position, not by True and False")
+    known = {name: at for at, name in reversed(list(enumerate(names)))}
+    by_name = all(as_name(label) in known for label in labels)
+    found = []
+    for label in labels:
+        if not by_name and isinstance(label, Integral) and -len(names) <= int(label) < len(names):
+            found.append(int(label) % len(names))
+        else:
+            name = as_name(label)
+            found.append(known[name] if name in known else find(label, names, what, where))
+    check_distinct([names[at] for at in found], f"the chosen {what}s")
+    return found

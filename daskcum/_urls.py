@@ -1,0 +1,90 @@
+"""Paths and URLs, and keeping their credentials out of every message."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+_USER = re.compile(r"(?<=://)[^/\s]+(?=@)")
+_QUERY = re.compile(r"(?<=\?)[^\s'\"]*=[^\s'\"]*")
+_SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|signature|connection", re.I)
+
+
+def _secrets(options: Mapping[str, Any], inside: bool = False) -> Iterator[str]:
+    for name, value in options.items():
+        secret = inside or bool(_SECRET_NAME.search(str(name)))
+        if isinstance(value, Mapping):
+            yield from _secrets(value, secret)
+        elif secret and isinstance(value, str) and value:
+            yield value
+
+
+def redact(text: str) -> str:
+    """Hide the user, password and query of each URL in `text`."""
+    return re.sub(r"\w://\S+", lambda url: _QUERY.sub("***", _USER.sub("***", url[0])), text)
+
+
+@dataclass(frozen=True, repr=False)
+class Url:
+    """A local path or an fsspec URL. Its text, which Dask may log, has no credentials."""
+
+    url: str
+    options: Mapping[str, Any] | None = None
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Url:
+        """Make a local path absolute, as workers may have another working folder."""
+        url = os.fspath(path).removeprefix("file://")
+        if not url:
+            raise ValueError("the path is empty")
+        return cls(url, options) if "://" in url else cls(os.path.abspath(os.path.expanduser(url)))
+
+    @property
+    def local(self) -> bool:
+        return "://" not in self.url
+
+    def __repr__(self) -> str:
+        return self.url if self.local else redact(self.url)
+
+    def filesystem(self) -> tuple[Any, str]:
+        """Give an fsspec file system, and the path within it."""
+        import fsspec
+
+        if self.local:
+            return fsspec.filesystem("file"), self.url
+        with self.guarded("open"):
+            filesystem, path = fsspec.core.url_to_fs(self.url, **(self.options or {}))
+        return filesystem, path
+
+    def scrub(self, text: str) -> str:
+        found = [*_secrets(self.options or {})]
+        if not self.local:
+            found += [user.partition(":")[2] for user in _USER.findall(self.url)]
+            found += _QUERY.findall(self.url)
+        for secret in filter(None, found):
+            text = text.replace(secret, "***")
+        return redact(text)
+
+    @contextlib.contextmanager
+    def guarded(self, action: str) -> Iterator[None]:
+        """Name this path in the errors of a file system, and strip them of credentials."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, ImportError) and self.url.startswith("s3"):
+                raise ImportError("S3 needs the extra 's3': pip install 'daskcum[s3]'") from None
+            plain = isinstance(error, ValueError | TypeError | ImportError)
+            if (plain or self.local) and not isinstance(error, OSError | EOFError):
+                if self.scrub(str(error)) == str(error):
+                    raise
+                raise ValueError(self.scrub(str(error))) from None
+            reason = self.scrub(getattr(error, "strerror", None) or str(error) or repr(error))
+            kinds = (FileNotFoundError, FileExistsError, PermissionError, OSError)
+            kind = next((kind for kind in kinds if isinstance(error, kind)), OSError)
+            known = reason.startswith("cannot ")
+            failure = kind(reason if known else f"cannot {action} {self}: {reason}")
+            raise failure from error if self.local else None
