@@ -1,0 +1,1 @@
+"""Arithmetic on blocks: NumPy arrays in, NumPy arrays out. No Dask, no files."""

@@ -1,0 +1,116 @@
+"""Take one mode out of a block: to contract it, to unfold along it, or to transform it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
+from daskcum._kernels.positions import advance
+from daskcum._layout import Factors, Floats, Ints, bounds, n_entries, rank_table
+
+
+def _without(factors: Factors, factor: int) -> tuple[Factors, int, int]:
+    """Take a mode from one factor, and give that factor's range of local variables."""
+    width, times = factors[factor]
+    first = sum(earlier for earlier, _ in factors[:factor])
+    return (*factors[:factor], (width, times - 1), *factors[factor + 1 :]), first, first + width
+
+
+def contract_mode(block: Floats, factors: Factors, factor: int, vector: Floats) -> Floats:
+    """Give ``sum(vector[i] * block[S + i] for i)``, with `i` over one factor, for each `S`."""
+    rest, first, stop = _without(factors, factor)
+    out = np.zeros(n_entries(rest))
+    _remove_mode(block, *bounds(factors), rank_table(rest), first, stop, vector, 0, out)
+    return out
+
+
+def unfold_mode(block: Floats, factors: Factors, factor: int, out: Floats) -> None:
+    """Add ``block[S + i]`` to ``out[i, S]``, with `i` over one factor."""
+    rest, first, stop = _without(factors, factor)
+    ones, flat = np.ones(stop - first), out.reshape(-1)
+    _remove_mode(block, *bounds(factors), rank_table(rest), first, stop, ones, out.shape[1], flat)
+
+
+@compiled(
+    reads(FLOAT), reads(INT), reads(INT), reads(INT, 2), INT, INT, reads(FLOAT), INT, writes(FLOAT)
+)
+def _remove_mode(
+    block: Floats,
+    low: Ints,
+    high: Ints,
+    table: Ints,
+    first: int,
+    stop: int,
+    vector: Floats,
+    stride: int,
+    out: Floats,
+) -> None:
+    # The block is read in runs of entries that differ only in their last variable.
+    last = len(low) - 1
+    index, end = low.copy(), high[last]
+    at, more = 0, True
+    while more:
+        start = index[last]
+        position = 0
+        for mode in range(last):
+            position += table[mode, index[mode]]
+        if stop == end and stride:
+            for step in range(end - start):
+                out[np.uint64((start + step - first) * stride + position)] += block[at + step]
+        elif stop == end:
+            total = 0.0
+            for step in range(end - start):
+                total += vector[np.uint64(start + step - first)] * block[np.uint64(at + step)]
+            out[position] += total
+
+        # Removing an earlier variable leaves a run in the result too.
+        if last:
+            position -= table[last - 1, index[last - 1]]
+        for mode in range(last - 1, -1, -1):
+            value = index[mode]
+            if first <= value < stop and (mode == 0 or index[mode - 1] != value):
+                begin = max(start, value + 1)
+                if begin < end:
+                    read_at = np.uint64(at + begin - start)
+                    write_at = np.uint64(
+                        (value - first) * stride + position + table[last - 1, begin]
+                    )
+                    factor = vector[value - first]
+                    for offset in range(np.uint64(end - begin)):
+                        out[write_at + offset] += factor * block[read_at + offset]
+            if mode:
+                position += table[mode - 1, value] - table[mode - 1, index[mode - 1]]
+        at += end - start
+        more = advance(index, low, high, last)
+
+
+def substitute_last(
+    source: Floats, factors: Factors, matrix: Floats, places: Ints, out: Floats
+) -> None:
+    """Take one step of Horner's rule in a change of variables.
+
+    ``source[S + i, A]`` is the coefficient of ``y[S] * y[i] * w[A]`` in a polynomial, where `i`
+    is the last index. With ``y[i] = sum(matrix[i, j] * w[j])``, add to ``out[S, places[A, j]]``.
+    """
+    _substitute(source, *bounds(factors), matrix, places, out)
+
+
+@compiled(reads(FLOAT, 2), reads(INT), reads(INT), reads(FLOAT, 2), reads(INT, 2), writes(FLOAT, 2))
+def _substitute(
+    source: Floats, low: Ints, high: Ints, matrix: Floats, places: Ints, out: Floats
+) -> None:
+    last, width = len(low) - 1, matrix.shape[1]
+    index, sums = low.copy(), np.empty(width)
+    at = 0
+    for row in range(len(out)):
+        start, length = index[last] - low[last], high[last] - index[last]
+        for column in range(source.shape[1]):
+            sums[:] = 0.0
+            for step in range(length):
+                value, line = source[np.uint64(at + step), column], np.uint64(start + step)
+                for j in range(width):
+                    sums[j] += value * matrix[line, j]
+            for j in range(width):
+                out[row, np.uint64(places[column, j])] += sums[j]
+        at += length
+        advance(index, low, high, last)

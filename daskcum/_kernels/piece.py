@@ -1,0 +1,114 @@
+"""Turn a stretch of the user's rows into what the kernels read."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._layout import Floats
+
+
+class Piece(NamedTuple):
+    """The rows that count, among some consecutive samples."""
+
+    #: C-ordered float64, or long double where float64 would round the input
+    values: NDArray[Any]
+    weights: Floats | None
+    n_omitted: int  #: rows dropped for a missing value
+
+    def centred(self, centre: Floats) -> tuple[Floats, Floats]:
+        """Give float64 values, and what is left to subtract from them."""
+        if self.values.dtype == np.float64:
+            return self.values, centre
+        values = (self.values - centre[0]) - centre[1]
+        return values.astype(np.float64), np.zeros_like(centre)
+
+
+def check_dtype(dtype: np.dtype[Any], what: str = "the data") -> None:
+    if dtype.kind == "c":
+        raise TypeError(
+            f"{what} is complex, and daskcum handles real numbers only; "
+            "pass the real and imaginary parts as separate variables"
+        )
+    # Kind "V" with a safe cast covers add-on float types such as bfloat16.
+    if dtype.kind not in "biufO" and not (dtype.kind == "V" and np.can_cast(dtype, np.float64)):
+        raise TypeError(f"{what} must hold real numbers, but has type {dtype}")
+
+
+def _from_objects(array: NDArray[Any], what: str) -> NDArray[Any]:
+    import pandas as pd
+
+    array = np.where(pd.isna(array), np.nan, array)
+    for kind in set(map(type, array.flat)):
+        if issubclass(kind, complex | np.complexfloating):
+            check_dtype(np.dtype(complex), what)
+        if issubclass(kind, str | bytes) or not hasattr(kind, "__float__"):
+            example = next(value for value in array.flat if type(value) is kind)
+            raise TypeError(f"{what} must hold real numbers, but holds {example!r}")
+    return array
+
+
+def real_array(array: Any, what: str = "the data") -> NDArray[Any]:
+    """Convert to floats without rounding, with NaN for masked and null values."""
+    mask = np.ma.getmask(array)
+    source = np.asarray(array)
+    check_dtype(source.dtype, what)
+    if source.dtype.kind == "O":
+        source = _from_objects(source, what)
+    with np.errstate(over="ignore"):
+        values = np.ascontiguousarray(source, dtype=np.float64)
+    if source.dtype.kind == "f":
+        rounded = source.dtype.itemsize > 8 and not np.array_equal(values, source, equal_nan=True)
+    else:
+        rounded = source.dtype.itemsize >= 8 and bool((np.abs(values) >= 2.0**53).any())
+    if rounded:
+        values = np.ascontiguousarray(source, dtype=np.longdouble)
+    return values if mask is np.ma.nomask else np.where(mask, np.nan, values)
+
+
+def check_weights(weights: Floats) -> None:
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
+        raise ValueError(f"weights must be finite and not negative, but one is {weights[bad][0]}")
+
+
+def _join(arrays: list[Any], axis: int) -> Any:
+    if len(arrays) == 1:
+        return arrays[0]
+    if any(type(array) is not np.ndarray or array.dtype != arrays[0].dtype for array in arrays):
+        arrays = [real_array(array) for array in arrays]
+    return np.concatenate(arrays, axis)
+
+
+def make_piece(
+    chunks: list[list[Any]], weights: list[Any] | None, rows: slice, omit: bool
+) -> Piece:
+    """Join a grid of chunks, take `rows` of it, and drop the rows that do not count."""
+    if len(chunks) == 1:
+        values = real_array(_join([chunk[rows] for chunk in chunks[0]], 1))
+    else:
+        values = real_array(_join([_join(band, 1) for band in chunks], 0)[rows])
+
+    counts = None
+    if weights is not None:
+        lengths = [len(band[0]) for band in chunks]
+        for chunk, length in zip(weights, lengths, strict=True):
+            if len(chunk) != length:
+                raise ValueError(
+                    f"there are {len(chunk):,} weights for a chunk of {length:,} rows; if the "
+                    "totals agree, call compute_chunk_sizes() on the weights and the data"
+                )
+        counts = real_array(_join(weights, 0)[rows], "weights").astype(np.float64, copy=False)
+
+    n_omitted = 0
+    if counts is not None:
+        check_weights(counts)
+        if not counts.all():
+            values, counts = values[counts > 0], counts[counts > 0]
+    if omit and (missing := np.isnan(values)).any():
+        complete = ~missing.any(axis=1)
+        n_omitted = len(values) - int(complete.sum())
+        values, counts = values[complete], None if counts is None else counts[complete]
+    return Piece(values, counts, n_omitted)

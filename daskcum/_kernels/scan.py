@@ -1,0 +1,111 @@
+"""The first pass over samples: exact sums, ranges and a checksum, in one loop."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._kernels.jit import BITS, FLOAT, compiled, emitted, reads, writes
+from daskcum._layout import Floats
+
+_BASE = 0x9E3779B97F4A7C15
+_MIXER = np.uint64(0xD6E8FEB86659FD93)
+_MODULUS = 2**64
+# Narrow tables are scanned several rows at a time, so that the loop fills vectors.
+_MIN_WIDTH = 64
+
+
+class Checksum(NamedTuple):
+    """A polynomial hash of a run of values: the same however the run is cut."""
+
+    value: int = 0
+    length: int = 0
+
+    def then(self, other: Checksum) -> Checksum:
+        shifted = self.value * pow(_BASE, other.length, _MODULUS)
+        return Checksum((shifted + other.value) % _MODULUS, self.length + other.length)
+
+
+class Scan(NamedTuple):
+    total: Floats  #: two rows: each column's weighted sum, and its rounding remainder
+    low: Floats
+    high: Floats
+    checksum: Checksum
+
+
+@emitted
+def _fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return numba.float64(*[numba.float64] * 3), emit
+
+
+@compiled(reads(FLOAT, 2), reads(FLOAT), BITS, writes(FLOAT, 2), writes(BITS))
+def _scan(
+    values: Floats, weights: Floats, base: np.uint64, state: Floats, hashes: NDArray[np.uint64]
+) -> None:
+    totals, remainders, lows, highs = state[0], state[1], state[2], state[3]
+    half = np.uint64(32)
+    for row in range(len(values)):
+        weight = weights[row] if len(weights) else 1.0
+        for column in range(values.shape[1]):
+            value = values[row, column]
+            term, before = weight * value, totals[column]
+            total = before + term
+            added = total - before  # Knuth's two-sum; the FMA gives the product's error
+            error = (before - (total - added)) + (term - added)
+            remainders[column] += error + _fma(weight, value, -term)
+            totals[column] = total
+        for column in range(values.shape[1]):
+            value = values[row, column]
+            lows[column] = min(lows[column], value)
+            highs[column] = max(highs[column], value)
+            bits = np.float64(value).view(np.uint64)
+            bits = (bits ^ (bits >> half)) * _MIXER
+            hashes[column] = hashes[column] * base + (bits ^ (bits >> half))
+
+
+def _scan_rows(values: Floats, weights: Floats | None) -> Scan:
+    width = values.shape[1]
+    state = np.zeros((4, width))
+    state[2], state[3] = np.inf, -np.inf
+    hashes = np.zeros(width, dtype=np.uint64)
+    base = np.uint64(pow(_BASE, width, _MODULUS))
+    _scan(values, np.empty(0) if weights is None else weights, base, state, hashes)
+    powers = np.uint64(_BASE) ** np.arange(width, dtype=np.uint64)[::-1]
+    return Scan(state[:2], state[2], state[3], Checksum(int(hashes @ powers), values.size))
+
+
+def scan(values: Floats, weights: Floats | None = None) -> Scan:
+    """Scan the columns of a C-ordered table. NaN and infinity spoil a column's total."""
+    rows, width = values.shape
+    fold = -(-_MIN_WIDTH // width)
+    if weights is not None or fold == 1 or rows < 16 * fold:
+        return _scan_rows(values, weights)
+    whole = rows - rows % fold
+    body = _scan_rows(values[:whole].reshape(-1, fold * width), None)
+    tail = _scan_rows(values[whole:], None)
+    return Scan(
+        exact_sum(np.vstack([body.total.reshape(-1, width), tail.total])),
+        np.minimum(body.low.reshape(-1, width).min(axis=0), tail.low),
+        np.maximum(body.high.reshape(-1, width).max(axis=0), tail.high),
+        body.checksum.then(tail.checksum),
+    )
+
+
+def exact_sum(rows: Floats, weights: Floats | None = None) -> Floats:
+    """Sum rows in twice the working precision: the nearest floats, then the remainders."""
+    total = _scan_rows(np.ascontiguousarray(rows), weights).total
+    return _scan_rows(total, None).total
+
+
+def exact_ratio(total: Floats, weight: Floats) -> Floats:
+    """Divide one `exact_sum` by another of a single column."""
+    estimate = total[0] / weight[0, 0]
+    rows = np.vstack([total, estimate, estimate])
+    residual = exact_sum(rows, np.array([1.0, 1.0, -weight[0, 0], -weight[1, 0]]))
+    return exact_sum(np.vstack([estimate, residual[0] / weight[0, 0]]))

@@ -1,0 +1,141 @@
+"""Lay out one block's moment sums as a staircase in a matrix product.
+
+A sorted multi-index splits into a left part (a *row*) and a right part (a
+*column*). A row whose last variable is ``k`` needs the columns whose first
+variable is at least ``k``, which are the last ones in lexicographic order and
+lie side by side in the block. Each row and column is the product of two
+monomials of a small table, and each of those is an earlier one times a variable.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS
+from daskcum._layout import (
+    Factors,
+    Ints,
+    bounds,
+    entries,
+    modes,
+    n_entries,
+    n_unique,
+    order_of,
+    rank,
+)
+
+#: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
+SLAB = 256
+#: Columns in a panel: 384 KiB, within the second-level cache.
+PANEL = 192
+#: The time to build a monomial, in multiply-adds of the tile loop.
+_MONOMIAL_COST = 3.0
+
+#: Rows of the monomial table. The variables follow, then their products.
+ONES, WEIGHTS, VARIABLES = 0, 1, 2
+
+
+class Staircase(NamedTuple):
+    """What the compiled loop does for each slab; all entries are table rows."""
+
+    products: Ints  #: (monomial, variable) for each further row of the table
+    rows: Ints  #: (monomial, monomial, first column, position of column 0 in the block)
+    columns: Ints  #: (monomial, monomial), padded in front to whole tiles
+
+
+def _quarters(factors: Factors, split: int) -> list[Factors]:
+    order = order_of(factors)
+    cuts = [0, split // 2, split, (split + order) // 2, order]
+    return [modes(factors, cuts[k], cuts[k + 1]) for k in range(4)]
+
+
+def _steps(factors: Factors, split: int) -> list[tuple[int, int]]:
+    """Count (rows, columns) for each step of the staircase, widest first."""
+    left, right = modes(factors, 0, split), modes(factors, split, order_of(factors))
+    n_rows, n_columns = n_entries(left), n_entries(right)
+    for (width, before), (_, after) in zip(left, right, strict=True):
+        if before and after:
+            n_rows //= n_unique(width, before)
+            n_columns //= n_unique(width, after)
+            return [
+                (n_rows * n_unique(k + 1, before - 1), n_columns * n_unique(width - k, after))
+                for k in range(width)
+            ]
+    return [(n_rows, n_columns)]
+
+
+def _split_cost(factors: Factors, split: int) -> float:
+    steps = _steps(factors, split)
+    products, monomials, done = 0, steps[0][1], 0
+    for n_rows, n_columns in steps:
+        tiled = TILE_ROWS * (-(-(done + n_rows) // TILE_ROWS) + (-done // TILE_ROWS))
+        products += tiled * TILE_COLUMNS * -(-n_columns // TILE_COLUMNS)
+        monomials += tiled * -(-n_columns // PANEL)
+        done += n_rows
+    monomials += sum(n_entries(part) for part in set(_quarters(factors, split)))
+    return products + _MONOMIAL_COST * monomials
+
+
+@lru_cache(maxsize=4096)
+def best_split(factors: Factors) -> tuple[float, int]:
+    """Give the least cost per sample, in multiply-adds, and the split that has it."""
+    return min((_split_cost(factors, split), split) for split in range(1, order_of(factors) + 1))
+
+
+class _Table:
+    """Collect the monomials that a block needs, each once."""
+
+    def __init__(self, n_variables: int) -> None:
+        self._first = VARIABLES + n_variables
+        self.products: dict[tuple[int, int], int] = {}
+
+    def _times(self, monomial: int, variable: int) -> int:
+        if monomial == ONES:
+            return variable
+        return self.products.setdefault((monomial, variable), self._first + len(self.products))
+
+    def find(self, factors: Factors, indices: Ints, root: int = ONES) -> Ints:
+        """Give the table row of `root` times each of `indices`."""
+        found = []
+        for index in entries(factors).tolist():
+            monomial = root
+            for variable in index:
+                monomial = self._times(monomial, VARIABLES + variable)
+            found.append(monomial)
+        return np.array(found, dtype=np.int64)[rank(factors, indices)]
+
+
+@lru_cache(maxsize=128)
+def staircase(factors: Factors, weighted: bool) -> Staircase:
+    order, (_, split) = order_of(factors), best_split(factors)
+    left = entries(modes(factors, 0, split))
+    right = entries(modes(factors, split, order))
+    padding = -len(right) % TILE_COLUMNS
+
+    first = np.zeros(len(left), dtype=np.int64)
+    if split < order and bounds(factors)[0][split] <= left[:, -1].max():
+        first = np.searchsorted(right[:, 0], left[:, -1])
+    ends = np.cumsum(len(right) - first)
+
+    table = _Table(sum(width for width, _ in factors))
+    parts = _quarters(factors, split)
+    cut = order_of(parts[2])
+    rows = np.column_stack(
+        [
+            table.find(parts[0], left[:, : split // 2], WEIGHTS if weighted else ONES),
+            table.find(parts[1], left[:, split // 2 :]),
+            first + padding,
+            ends - len(right) - padding,
+        ]
+    )
+    columns = np.column_stack(
+        [table.find(parts[2], right[:, :cut]), table.find(parts[3], right[:, cut:])]
+    )
+    return Staircase(
+        products=np.array(list(table.products), dtype=np.int64).reshape(-1, 2),
+        rows=rows[np.argsort(first, kind="stable")],
+        columns=np.vstack([np.full((padding, 2), ONES), columns]),
+    )

@@ -1,0 +1,114 @@
+"""The two vector loops of the moment kernel, written as LLVM IR.
+
+LLVM's vectoriser does not keep a tile of sums in registers, so the loops are
+spelled out with vector types. The IR is portable: only the three sizes below
+depend on the processor.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import llvmlite.binding
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+
+from daskcum._kernels.jit import emitted
+
+
+def _register_shape() -> tuple[int, int, int]:
+    """Choose (lanes, rows, columns): a tile and its operands fill the registers."""
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is None:
+        try:
+            features = llvmlite.binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot ask every processor
+            features = ""
+    enabled = features.split(",")
+    if "+avx512f" in enabled:
+        return 8, 6, 4
+    if "+avx" in enabled:
+        return 4, 3, 4
+    if "+sse2" in enabled:
+        return 2, 3, 4
+    return 2, 6, 4  # ARM and others with 32 registers of 128 bits
+
+
+LANES, TILE_ROWS, TILE_COLUMNS = _register_shape()
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def _vectors(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """Point at ``array[offset:]`` as a row of vectors."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+
+
+def _load(builder: Any, pointer: Any, at: Any) -> Any:
+    return builder.load(builder.gep(pointer, [at]), align=8)
+
+
+def _pair_sums(builder: Any, first: Any, second: Any) -> Any:
+    """Add neighbouring lanes: the sums of `first`, then those of `second`."""
+    even, odd = (
+        builder.shuffle_vector(
+            first, second, ir.VectorType(_INT32, LANES)(list(range(start, 2 * LANES, 2)))
+        )
+        for start in (0, 1)
+    )
+    return builder.fadd(even, odd)
+
+
+@emitted
+def multiply(
+    typing: Any, work: Any, target: Any, step: Any, first: Any, second: Any, count: Any
+) -> Any:
+    """Multiply `count` vectors at two offsets; write one every `step` at `target`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, target, step, first, second, count = arguments
+        out, left, right = (
+            _vectors(context, builder, work, array, offset) for offset in (target, first, second)
+        )
+        with cgutils.for_range(builder, count) as loop:
+            at = loop.index
+            product = builder.fmul(_load(builder, left, at), _load(builder, right, at))
+            builder.store(product, builder.gep(out, [builder.mul(at, step)]), align=8)
+
+    return numba.void(work, *[numba.int64] * 5), emit
+
+
+@emitted
+def tile_sums(typing: Any, work: Any, target: Any, rows: Any, columns: Any, count: Any) -> Any:
+    """Write the dot product of each packed row with each packed column at `target`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, *offsets, count = arguments
+        out, rows, columns = (_vectors(context, builder, work, array, at) for at in offsets)
+        fused = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
+        )
+        sums = [
+            cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
+            for _ in range(TILE_ROWS * TILE_COLUMNS)
+        ]
+        with cgutils.for_range(builder, count) as loop:
+            left = builder.gep(rows, [builder.mul(loop.index, _INT64(TILE_ROWS))])
+            right = builder.gep(columns, [builder.mul(loop.index, _INT64(TILE_COLUMNS))])
+            held = [_load(builder, left, _INT64(row)) for row in range(TILE_ROWS)]
+            for column in range(TILE_COLUMNS):
+                value = _load(builder, right, _INT64(column))
+                for row in range(TILE_ROWS):
+                    total = sums[row * TILE_COLUMNS + column]
+                    added = builder.call(fused, [held[row], value, builder.load(total)])
+                    builder.store(added, total)
+        totals = [builder.load(total) for total in sums]
+        for _ in range(LANES.bit_length() - 1):
+            totals = [_pair_sums(builder, *totals[k : k + 2]) for k in range(0, len(totals), 2)]
+        for at, total in enumerate(totals):
+            builder.store(total, builder.gep(out, [_INT64(at)]), align=8)
+
+    return numba.void(work, *[numba.int64] * 4), emit
