@@ -1,0 +1,1 @@
+"""The Dask layers: recipes for blocks, and the running of them in waves."""

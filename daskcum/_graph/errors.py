@@ -1,0 +1,116 @@
+"""Standard errors, from the same two passes over the samples as the values."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from daskcum._graph.kinds import from_central, mean_tensor, powers, shift, shift_terms
+from daskcum._graph.moments import Moment, piece_sums, weight_unit
+from daskcum._graph.polynomial import Entrywise, Series, polynomial
+from daskcum._graph.recipe import Keep, Tensor
+from daskcum._graph.samples import Passes
+from daskcum._kernels.jackknife import GROUPS, leave_out_means, split_piece, standard_error
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.summary import Survey
+from daskcum._layout import Floats, Index, Layout
+
+
+class GroupedMoment(Moment):
+    """Moments about the mean of all samples: of them all, then without each group."""
+
+    label = "grouped_moment"
+
+    @staticmethod
+    def partial(survey: Survey, piece: Piece, number: int, layout: Layout, index: Index) -> Any:
+        sums = {}
+        for group, share in split_piece(survey, piece, number):
+            weight = len(share.values) if share.weights is None else share.weights.sum()
+            total = piece_sums(survey, share, layout, index)
+            sums[group] = np.append(total, weight / weight_unit(survey))
+        return layout.size(index), sums
+
+    @staticmethod
+    def add(*partials: Any) -> Any:
+        total: dict[int, Floats] = {}
+        for _, sums in partials:
+            total.update({g: total[g] + each if g in total else each for g, each in sums.items()})
+        return partials[0][0], total
+
+    @staticmethod
+    def finish(survey: Survey, total: Any) -> Floats:
+        return leave_out_means(total[1], total[0])
+
+
+def _recentring(means: Floats) -> Floats:
+    """Give the shifts to each replicate's own mean. All the samples need none."""
+    return np.vstack([means[0] - means[0], -means[1:]])
+
+
+def _first(replicates: Floats) -> Floats:
+    return np.array(replicates[0])
+
+
+def jackknife(kind: str, passes: Passes, layout: Layout) -> tuple[Series, Series]:
+    """Give the values and the errors of any kind but raw moments."""
+    orders, copies = range(1, layout.order + 1), GROUPS + 1
+    about = {d: GroupedMoment(passes, layout.with_order(d), copies) for d in orders}
+    offset = Entrywise("recentre", _recentring, about[1], replicates=copies)
+    about[1] = Entrywise("recentre", operator.neg, offset, replicates=copies)  # type: ignore[assignment]
+    central = shift("central_moment", about, offset, layout.order)
+    del central[1]
+    replicates = from_central(kind, central, about[1], passes.survey)
+    values: dict[int, Tensor] = {d: Entrywise(kind, _first, replicates[d]) for d in orders}
+    if kind != "central_moment":
+        values[1] = mean_tensor(passes.survey, layout)
+    errors = {d: Entrywise("stderr", standard_error, passes.survey, replicates[d]) for d in orders}
+    for d in orders[1:]:
+        # A block's values and errors are asked for together, so they share one wave.
+        values[d].keep = errors[d].keep = Keep.NEVER
+    return values, errors
+
+
+class SquareMoment(Moment):
+    """Moments of ``x**2 - mean**2``, which keep their digits when the mean is large."""
+
+    label = "square_moment"
+
+    @staticmethod
+    def partial(survey: Survey, piece: Piece, number: int, layout: Layout, index: Index) -> Any:
+        total = np.zeros(layout.size(index))
+        origin = Survey(**{**vars(survey), "mean": np.zeros_like(survey.mean)})
+        step = max(1024, 2**18 // layout.n)
+        for rows in (slice(k, k + step) for k in range(0, len(piece.values), step)):
+            centred = ((piece.values[rows] - survey.mean[0]) - survey.mean[1]).astype(np.float64)
+            weights = None if piece.weights is None else piece.weights[rows]
+            squares = Piece(centred * (centred + 2 * survey.mean[0]), weights, 0)
+            total += piece_sums(origin, squares, layout, index)
+        return total
+
+
+def _raw_error(
+    survey: Survey, bound: bool, power: Floats, of_squares: Floats, of_values: Floats | float = 0.0
+) -> Floats:
+    # M_2d = power**2 + of_squares and M_d = power + of_values, with power = prod(mean).
+    taken = -(power**2) if bound else of_values * (2 * power + of_values)
+    return np.asarray(
+        np.sqrt(np.maximum(of_squares - taken, 0) / (survey.effective_size or np.nan))
+    )
+
+
+def raw_errors(passes: Passes, layout: Layout, central: Series, bound: bool) -> Series:
+    """Give ``sqrt((M_2d - M_d**2) / t)`` for raw moments, or its bound ``sqrt(M_2d / t)``."""
+    orders = range(1, layout.order + 1)
+    mean = mean_tensor(passes.survey, layout)
+    squares = {d: SquareMoment(passes, layout.with_order(d)) for d in orders}
+    means = powers(mean, layout.order)
+    square_means = powers(Entrywise("square", np.square, mean), layout.order)
+    errors = {}
+    for d in orders:
+        parts = [polynomial("square_moment", shift_terms(squares, square_means, d))]
+        if d > 1:
+            parts.append(polynomial("moment", shift_terms(central, means, d)))
+        errors[d] = Entrywise("stderr", _raw_error, passes.survey, bound, means[d], *parts)
+    return errors

@@ -1,0 +1,58 @@
+"""Put the layers together: from samples to the recipes of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dask.tokenize import tokenize
+
+from daskcum._graph.content import Content
+from daskcum._graph.errors import jackknife, raw_errors
+from daskcum._graph.kinds import from_central, mean_tensor
+from daskcum._graph.moments import Moment
+from daskcum._graph.polynomial import Series
+from daskcum._graph.samples import Samples, two_passes
+from daskcum._kernels.summary import Demands
+from daskcum._layout import Layout
+from daskcum._planning.sizes import Cut, cut_samples
+
+
+@dataclass(frozen=True)
+class Request:
+    kind: str
+    layout: Layout  #: of the highest order
+    nan_policy: str
+    error_method: str | None  #: "jackknife", "formula" or "bound"
+
+
+def estimate(
+    samples: Samples, request: Request, cuts: Sequence[Cut] | None = None, allow_empty: bool = False
+) -> Content:
+    """Describe orders one and up. Only those that are asked for later are computed."""
+    kind, layout, method = request.kind, request.layout, request.error_method
+    power = layout.order * (2 if method in ("formula", "bound") else 1)
+    demands = Demands(request.nan_policy, power, kind == "moment", allow_empty)
+    passes = two_passes(samples, cuts or cut_samples(samples.chunk_rows, layout), demands)
+    errors: Series = {}
+    if method == "jackknife":
+        values, errors = jackknife(kind, passes, layout)
+    else:
+        central = {d: Moment(passes, layout.with_order(d)) for d in range(2, layout.order + 1)}
+        values = from_central(kind, central, mean_tensor(passes.survey, layout), passes.survey)
+        if method:
+            errors = raw_errors(passes, layout, central, method == "bound")
+
+    rows = samples.data.shape[0]
+    counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
+    weights = None if samples.weights is None else samples.weights.name
+    return Content(
+        kind=kind,
+        variables=samples.variables,
+        values=values,
+        summary=passes.survey,
+        errors=errors,
+        error_method=method,
+        n_samples=rows if counted and not cuts else None,
+        token=None if cuts else tokenize(samples.data.name, weights, repr(request)),
+    )

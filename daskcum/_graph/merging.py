@@ -1,0 +1,79 @@
+"""Pool results: move each one's central moments to the common mean, and average."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskcum._graph.content import Content
+from daskcum._graph.kinds import from_central, mean_tensor, shift, to_central
+from daskcum._graph.polynomial import Series, Term, Vector, polynomial
+from daskcum._graph.recipe import Node, small
+from daskcum._kernels.scan import exact_ratio, exact_sum
+from daskcum._kernels.summary import Summary, digest
+from daskcum._layout import Floats
+from daskcum._planning.sizes import FAN_IN
+
+
+def _mean(summary: Summary) -> Floats:
+    assert summary.mean is not None
+    return summary.mean
+
+
+def _pool(*parts: Summary) -> Summary:
+    used = [part for part in parts if part.total_weight] or [parts[0]]
+    weights = np.array([part.total_weight for part in used], dtype=np.float64)
+    mean = _mean(used[0])
+    if len(used) > 1:
+        means = np.array([_mean(part) for part in used])
+        shares = np.ldexp(weights, -math.frexp(weights.max())[1])  # exact, and cannot overflow
+        total = exact_sum(means.reshape(2 * len(used), -1), np.repeat(shares, 2))
+        pooled = exact_ratio(total, exact_sum(shares[:, None]))
+        mean = np.where((means == mean).all(axis=(0, 1)), mean, pooled)
+    return Summary(
+        fingerprint=digest("merge", *(part.fingerprint for part in parts)),
+        n_samples=sum(part.n_samples or 0 for part in parts),
+        n_omitted=sum(part.n_omitted for part in parts),
+        total_weight=math.fsum(weights),
+        whole_weights=all(part.whole_weights for part in parts),
+        mean=mean,
+    )
+
+
+def _offset(part: Summary, pooled: Summary) -> Floats:
+    nearest, remainder = _mean(part) - _mean(pooled)
+    return np.asarray(nearest + remainder)
+
+
+def _share(part: Summary, pooled: Summary) -> float:
+    return (part.total_weight or 0.0) / (pooled.total_weight or math.nan)
+
+
+def merge_contents(parts: Sequence[Content]) -> Content:
+    """Merge results with the same kind, orders, variables and blocks."""
+    first, kind = parts[0], parts[0].kind
+    summary = small("summary", _pool, *(part.summary for part in parts))
+
+    def about_common_point(part: Content) -> Series:
+        if kind == "moment":
+            return part.values
+        offset = Vector("offset", part.layout, small("offset", _offset, part.summary, summary))
+        return shift("merge", to_central(part), offset, part.layout.order)
+
+    moved = [about_common_point(part) for part in parts]
+    shares: list[Node] = [small("share", _share, part.summary, summary) for part in parts]
+    pooled = {}
+    for d in list(first.values)[1:]:
+        terms = [Term(share, series[d]) for share, series in zip(shares, moved, strict=True)]
+        while len(terms) > FAN_IN:
+            groups = [terms[k : k + FAN_IN] for k in range(0, len(terms), FAN_IN)]
+            terms = [Term(1, polynomial("merge", group)) for group in groups]
+        pooled[d] = polynomial("merge", terms)
+    mean = mean_tensor(summary, first.layout)
+    values = {1: mean, **pooled} if kind == "moment" else from_central(kind, pooled, mean, summary)
+    counts = [part.n_samples or 0 for part in parts]
+    return first.derive(
+        values=values, summary=summary, n_samples=sum(counts) if all(counts) else None
+    )

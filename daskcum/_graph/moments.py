@@ -1,0 +1,89 @@
+"""Central moments: a partial sum for each block and piece, then a tree reduction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from dask.task_spec import GraphNode, Task, TaskRef
+
+from daskcum._graph.recipe import Node, Tensor
+from daskcum._graph.samples import Passes
+from daskcum._kernels.moments import moment_sums
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.summary import Survey
+from daskcum._layout import Floats, Index, Layout
+from daskcum._planning.sizes import FAN_IN, MULTIPLY_ADD_TIME, live_partials
+
+
+def weight_unit(survey: Survey) -> float:
+    """Give a power of two near the mean weight: dividing by it is exact, and keeps range."""
+    return math.ldexp(1.0, math.frexp(survey.total_weight / (survey.n_samples or 1))[1] - 1)
+
+
+def piece_sums(survey: Survey, piece: Piece, layout: Layout, index: Index) -> Floats:
+    values, centre = piece.centred(survey.mean)
+    weights = None if piece.weights is None else piece.weights / weight_unit(survey)
+    return moment_sums(values, weights, centre, layout.variables(index), layout.factors(index))
+
+
+class Moment(Tensor):
+    """The mean over samples of each product of centred variables.
+
+    Subclasses sum something else by replacing the three steps.
+    """
+
+    label = "central_moment"
+
+    def __init__(self, passes: Passes, layout: Layout, replicates: int = 1) -> None:
+        super().__init__(self.label, layout, replicates)
+        self.passes = passes
+
+    @staticmethod
+    def partial(survey: Survey, piece: Piece, number: int, layout: Layout, index: Index) -> Any:
+        return piece_sums(survey, piece, layout, index)
+
+    @staticmethod
+    def add(*partials: Any) -> Any:
+        total = partials[0] + partials[1]
+        for partial in partials[2:]:
+            total += partial
+        return total
+
+    @staticmethod
+    def finish(survey: Survey, total: Any) -> Floats:
+        return np.asarray(total / (survey.total_weight / weight_unit(survey) or math.nan))
+
+    def inputs(self, index: Index) -> list[Node]:
+        return [self.passes.survey, self.passes.pieces]
+
+    def tasks(self, index: Index) -> Iterable[GraphNode]:
+        survey = TaskRef(self.passes.survey.key)
+        name = f"partial_{self.name}"
+        level = [
+            Task((name, *index, k), self.partial, survey, TaskRef(key), k, self.layout, index)
+            for k, key in enumerate(self.passes.pieces.recipe.keys(()))
+        ]
+        name, depth = f"reduce_{self.name}", 0
+        while len(level) > 1:
+            groups = [level[k : k + FAN_IN] for k in range(0, len(level), FAN_IN)]
+            yield from (task for group in groups if len(group) > 1 for task in group)
+            level = [
+                Task((name, *index, depth, k), self.add, *(task.ref() for task in group))
+                if len(group) > 1
+                else group[0]
+                for k, group in enumerate(groups)
+            ]
+            depth += 1
+        yield Task((self.name, *index), self.finish, survey, level[0])
+
+    def footprint(self, index: Index, threads: int) -> int:
+        copies = live_partials(self.passes.n_pieces, threads) + 2 * (self.replicates - 1)
+        return 8 * copies * self.layout.size(index)
+
+    def seconds(self, index: Index) -> float:
+        rows = self.passes.n_rows
+        rows = 1e5 * self.passes.n_pieces if math.isnan(rows) else rows
+        return rows * self.layout.size(index) * MULTIPLY_ADD_TIME

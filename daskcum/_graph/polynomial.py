@@ -1,0 +1,92 @@
+"""Sums of products of tensors, block by block: the second layer of the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from daskcum._graph.recipe import Call, Node, Tensor
+from daskcum._kernels.products import combine, splits
+from daskcum._layout import Floats, Index, Layout
+
+#: A tensor for each order.
+Series: TypeAlias = Mapping[int, Tensor]
+
+
+class Term(NamedTuple):
+    """A scaled tensor, or a scaled pointed product of two."""
+
+    scale: float | Node
+    first: Tensor
+    second: Tensor | None = None
+
+
+class Polynomial(Tensor):
+    """A sum of terms. Each block reads only the lower-order blocks within it."""
+
+    def __init__(self, label: str, terms: Sequence[Term]) -> None:
+        _, first, second = terms[0]
+        order = first.layout.order + (second.layout.order if second else 0)
+        super().__init__(label, first.layout.with_order(order), first.replicates)
+        self.terms = terms
+
+    def call(self, index: Index) -> Call:
+        shapes: list[tuple[int, ...] | None] = []
+        operands: list[Any] = []
+        for scale, first, second in self.terms:
+            if second is None:
+                shapes.append(None)
+                operands += [scale, Node(first, index)]
+                continue
+            for split in splits(index, first.layout.order):
+                shapes.append(split.times)
+                operands += [scale, Node(first, split.first), Node(second, split.second)]
+        return combine, self.layout.factors(index), tuple(shapes), *operands
+
+
+def polynomial(label: str, terms: Sequence[Term]) -> Tensor:
+    if len(terms) == 1 and terms[0].second is None and terms[0].scale == 1:
+        return terms[0].first
+    return Polynomial(label, terms)
+
+
+def products(scale: float | Node, first: Series, second: Series, order: int) -> list[Term]:
+    """List the pointed products of `order`. Orders that a series lacks count as zero."""
+    return [Term(scale, first[d], second[order - d]) for d in first if order - d in second]
+
+
+class Vector(Tensor):
+    """A tensor of order one, cut from a node whose value is the whole vector."""
+
+    def __init__(self, label: str, layout: Layout, vector: Node) -> None:
+        super().__init__(label, layout.with_order(1))
+        self.vector = vector
+
+    def call(self, index: Index) -> Call:
+        return _cut, self.vector, self.layout.span(index[0])
+
+
+def _cut(vector: Floats, span: range) -> Floats:
+    return vector[span.start : span.stop].copy()
+
+
+class Entrywise(Tensor):
+    """A function of constants, small nodes and the like blocks of tensors."""
+
+    def __init__(
+        self, label: str, function: Callable[..., Any], *arguments: Any, replicates: int = 1
+    ) -> None:
+        layout = next(a.layout for a in arguments if isinstance(a, Tensor))
+        super().__init__(label, layout, replicates)
+        self.function, self.arguments = function, arguments
+
+    def call(self, index: Index) -> Call:
+        blocks = (Node(a, index) if isinstance(a, Tensor) else a for a in self.arguments)
+        return self.function, *blocks
+
+
+def zeros_like(tensor: Tensor) -> Tensor:
+    """Give zeros, but NaN for a variable that has it."""
+    return Entrywise("zero", np.subtract, tensor, tensor, replicates=tensor.replicates)

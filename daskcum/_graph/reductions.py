@@ -1,0 +1,161 @@
+"""Reduce a tensor to something small: a task for each block, folded in a fixed order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from daskcum._graph.recipe import Call, Keep, Known, Node, Recipe, Tensor
+from daskcum._graph.session import results
+from daskcum._kernels.modes import contract_mode, unfold_mode
+from daskcum._kernels.positions import multiplicities
+from daskcum._layout import Floats, Index, Ints, Layout, runs, unrank
+
+
+class _Reduce(Recipe):
+    keep = Keep.NEVER
+
+    def __init__(self, label: str, calls: dict[Index, Call], footprint: int) -> None:
+        super().__init__(label)
+        self._calls, self._footprint = calls, footprint
+
+    def call(self, index: Index) -> Call:
+        return self._calls[index]
+
+    def footprint(self, index: Index, threads: int) -> int:
+        return self._footprint
+
+
+def _run(label: str, tensor: Tensor, calls: dict[Index, Call], footprint: int) -> Iterator[Any]:
+    if isinstance(tensor, Known):  # optimisers call these thousands of times
+        for function, *arguments in calls.values():
+            yield function(*(tensor.values[a.at] if isinstance(a, Node) else a for a in arguments))
+    else:
+        recipe = _Reduce(label, calls, footprint)
+        nodes = [Node(recipe, index) for index in calls]
+        yield from (value for _, value in results(nodes, f"daskcum: {label}"))
+
+
+def _each_block(
+    label: str, tensor: Tensor, function: Callable[..., Any], *arguments: Any, footprint: int = 0
+) -> Iterator[Any]:
+    layout = tensor.layout
+    calls = {j: (function, Node(tensor, j), layout, j, *arguments) for j in layout.indices()}
+    return _run(label, tensor, calls, footprint)
+
+
+def _drop(index: Index, block: int) -> Index:
+    at = index.index(block)
+    return index[:at] + index[at + 1 :]
+
+
+def _contract_block(
+    block: Floats, layout: Layout, index: Index, vector: Floats, times: int
+) -> dict[Index, Floats]:
+    blocks = {index: block}
+    for _ in range(times):
+        before, blocks = blocks, {}
+        for at, values in before.items():
+            for factor, (j, _times) in enumerate(runs(at)):
+                span = layout.span(j)
+                part = contract_mode(
+                    values, layout.factors(at), factor, vector[span.start : span.stop]
+                )
+                _add(blocks, {_drop(at, j): part})
+    return blocks
+
+
+def _add(total: dict[Index, Floats], more: dict[Index, Floats]) -> None:
+    total.update({at: total[at] + part if at in total else part for at, part in more.items()})
+
+
+def contract(tensor: Tensor, vector: Floats, times: int) -> dict[Index, Floats]:
+    """Give the blocks that are left when `times` modes are contracted."""
+    left = tensor.layout.with_order(tensor.layout.order - times)
+    size = 0 if isinstance(tensor, Known) else 8 * tensor.layout.order * left.largest_block()
+    total: dict[Index, Floats] = {}
+    for blocks in _each_block("contract", tensor, _contract_block, vector, times, footprint=size):
+        _add(total, blocks)
+    return total
+
+
+def _block_norm(block: Floats, layout: Layout, index: Index, p: float) -> float:
+    counts = multiplicities(layout.factors(index))
+    if p == 2 and 1e-250 < (total := float(np.einsum("i,i,i", counts, block, block))) < 1e300:
+        return math.sqrt(total)
+    return _scaled_norm(np.abs(block), counts, p)
+
+
+def _scaled_norm(sizes: Floats, counts: Floats, p: float) -> float:
+    """Divide by the largest size first, so that no power leaves the range of float64."""
+    top = float(sizes.max())
+    if math.isinf(p) or not 0 < top < math.inf:
+        return top
+    sizes /= top
+    sizes **= p
+    return top * float(np.einsum("i,i", counts, sizes) ** (1 / p))
+
+
+def norm(tensor: Tensor, p: float) -> float:
+    norms = np.fromiter(_each_block("norm", tensor, _block_norm, p), dtype=np.float64)
+    return _scaled_norm(norms, np.ones(len(norms)), p)
+
+
+def _gram_part(layout: Layout, rest: Index, *blocks: Floats) -> Floats:
+    """Multiply out the columns of the unfolding whose other modes lie in block `rest`."""
+    columns = np.zeros((layout.n, layout.size(rest)))
+    for j, block in enumerate(blocks):
+        index, span = tuple(sorted((*rest, j))), layout.span(j)
+        factor = [each for each, _ in runs(index)].index(j)
+        unfold_mode(block, layout.factors(index), factor, columns[span.start : span.stop])
+    columns *= np.sqrt(multiplicities(layout.factors(rest)))
+    return columns @ columns.T
+
+
+def gram(tensor: Tensor) -> Floats:
+    layout = tensor.layout
+    rests = layout.with_order(layout.order - 1)
+    calls = {
+        rest: (
+            _gram_part,
+            layout,
+            rest,
+            *(Node(tensor, tuple(sorted((*rest, j)))) for j in range(layout.side)),
+        )
+        for rest in rests.indices()
+    }
+    total = np.zeros((layout.n, layout.n))
+    for part in _run("gram", tensor, calls, 8 * layout.n * (layout.n + rests.largest_block())):
+        total += part
+    return total
+
+
+def _largest(values: Floats, k: int) -> Ints:
+    """Find the `k` largest in size, in their own order; the earlier wins a tie. NaN never does."""
+    sizes = np.nan_to_num(np.abs(values), copy=False, nan=-1.0)
+    least = max(0.0, np.partition(sizes, -k)[-k] if k < len(sizes) else 0.0)
+    above = np.flatnonzero(sizes > least)
+    return np.sort(np.concatenate([above, np.flatnonzero(sizes == least)[: k - len(above)]]))
+
+
+def _block_top(block: Floats, layout: Layout, index: Index, k: int) -> tuple[Ints, Floats]:
+    places = _largest(block, k)
+    return layout.variables(index)[unrank(layout.factors(index), places)], block[places]
+
+
+def _best(parts: Sequence[tuple[Ints, Floats]], k: int) -> tuple[Ints, Floats]:
+    indices, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.lexsort([*indices.T[::-1], -np.abs(values)])[:k]
+    return indices[order], values[order]
+
+
+def top(tensor: Tensor, k: int) -> tuple[Ints, Floats]:
+    """Give the multi-indices and the values of the `k` unique entries largest in size."""
+    best = (np.empty((0, tensor.layout.order), dtype=np.int64), np.empty(0))
+    size = 8 * (tensor.layout.order + 1) * min(k, tensor.layout.largest_block())
+    for part in _each_block("top", tensor, _block_top, k, footprint=size):
+        best = _best([best, part], k)
+    return best

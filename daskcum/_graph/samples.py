@@ -1,0 +1,216 @@
+"""The two passes over the samples: one for the mean, then one for the moments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.array as da
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
+
+from daskcum._graph.recipe import Keep, Key, Node, Recipe
+from daskcum._kernels.piece import Piece, make_piece
+from daskcum._kernels.summary import Demands, Survey, summarize, summarize_piece
+from daskcum._layout import Index
+from daskcum._planning.sizes import HELD_BYTES, VALUE_TIME, Cut
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Any input, as a lazy samples-by-variables matrix."""
+
+    data: da.Array
+    variables: tuple[str, ...]
+    weights: da.Array | None = None  #: chunked as the rows of `data` are
+    in_memory: bool = False
+    remote: bool = True  #: whether it may be sent to a cluster
+    paths: tuple[str, ...] = ()
+    estimated_rows: float = math.nan  #: for chunks of unknown size
+
+    @property
+    def n_rows(self) -> float:
+        rows: float = self.data.shape[0]
+        return self.estimated_rows if math.isnan(rows) else rows
+
+    @property
+    def chunk_rows(self) -> Sequence[float]:
+        rows: Sequence[float] = self.data.chunks[0]
+        return [self.n_rows / len(rows)] * len(rows) if math.isnan(sum(rows)) else rows
+
+    @property
+    def nbytes(self) -> float:
+        return 8 * self.n_rows * len(self.variables)
+
+    @cached_property
+    def held(self) -> bool:
+        """Whether the data is better read once, and held for both passes."""
+        whole = self.data.numblocks[0] == 1 and self.data.dtype == "float64"
+        # A shuffle between workers cannot run twice in one graph.
+        shuffled = not self.in_memory and any("shuffle-barrier" in str(k) for k in self._names)
+        return bool(self.nbytes <= HELD_BYTES or whole or shuffled)
+
+    @property
+    def _names(self) -> Iterable[Key]:
+        layers = self.graph.layers.values()
+        keys = (key for layer in layers if layer.is_materialized() for key in layer)
+        return (key for key in keys if isinstance(key, str))
+
+    @cached_property
+    def graph(self) -> HighLevelGraph:
+        arrays = [self.data] if self.weights is None else [self.data, self.weights]
+        return HighLevelGraph.merge(*(array.dask for array in arrays))
+
+    @cached_property
+    def optimized_graph(self) -> dict[Key, Any]:
+        arrays = [self.data] if self.weights is None else [self.data, self.weights]
+        keys = [key for array in arrays for key in flatten(array.__dask_keys__())]
+        # Only with fusion on does Dask convert every task to a `GraphNode`.
+        with dask.config.set({"optimization.fuse.active": None}):
+            return dict(da.optimize(self.graph, keys))
+
+
+class Pieces(Recipe):
+    """One node whose keys are all the pieces of the samples."""
+
+    def __init__(self, samples: Samples, cuts: Sequence[Cut], omit: bool) -> None:
+        super().__init__("load")
+        self.samples, self.cuts, self.omit = samples, cuts, omit
+        self.keep = Keep.ALWAYS if samples.held else Keep.NEVER
+        self.remote, self.paths = samples.remote, samples.paths
+
+    def inputs(self, index: Index) -> list[Node]:
+        return []
+
+    def keys(self, index: Index) -> list[Key]:
+        return [(self.name, number) for number in range(len(self.cuts))]
+
+    def outside(self, optimized: bool) -> Mapping[Key, Any]:
+        return self.samples.optimized_graph if optimized else self.samples.graph
+
+    def load(self, key: Key, cut: Cut, rename: Callable[[Key], Key] = lambda key: key) -> Task:
+        data, weights = self.samples.data, self.samples.weights
+        columns = range(data.numblocks[1])
+        chunks = [TaskRef(rename((data.name, row, c))) for row in cut.chunks for c in columns]
+        counts = None
+        if weights is not None:
+            counts = List(*(TaskRef(rename((weights.name, row))) for row in cut.chunks))
+        return Task(key, _load, len(columns), counts, cut, self.omit, *chunks)
+
+    def tasks(self, index: Index) -> Iterable[GraphNode]:
+        return map(self.load, self.keys(index), self.cuts)
+
+
+def _load(width: int, weights: list[Any] | None, cut: Cut, omit: bool, *chunks: Any) -> Piece:
+    bands = [list(chunks[k : k + width]) for k in range(0, len(chunks), width)]
+    length = sum(len(band[0]) for band in bands)
+    rows = slice(length * cut.part // cut.parts, length * (cut.part + 1) // cut.parts)
+    return make_piece(bands, weights, rows, omit)
+
+
+class FirstPass(Recipe):
+    """The `Survey` of the samples."""
+
+    keep = Keep.ALWAYS
+
+    def __init__(self, pieces: Pieces, demands: Demands) -> None:
+        super().__init__("mean")
+        self.pieces, self.demands = pieces, demands
+
+    def inputs(self, index: Index) -> list[Node]:
+        return [Node(self.pieces)]
+
+    def tasks(self, index: Index) -> Iterable[GraphNode]:
+        names, allow_nan = self.pieces.samples.variables, self.demands.nan_policy == "propagate"
+        scans = [
+            Task((f"scan-{self.name}", k), summarize_piece, TaskRef(key), names, allow_nan)
+            for k, key in enumerate(self.pieces.keys(()))
+        ]
+        parts = (scan.ref() for scan in scans)
+        return [*scans, Task((self.name,), summarize, names, self.demands, *parts)]
+
+    def seconds(self, index: Index) -> float:
+        nbytes = self.pieces.samples.nbytes
+        return 0.0 if math.isnan(nbytes) else nbytes * VALUE_TIME
+
+
+class Reread(Recipe):
+    """The pieces again, from a copy of the input's graph that waits for the first pass.
+
+    Without the copy and the wait, Dask holds every chunk until the mean is known.
+    `dask.graph_manipulation.bind` would do, but does not see into `Task` objects.
+    """
+
+    keep = Keep.NEVER
+
+    def __init__(self, first: FirstPass) -> None:
+        super().__init__("reload")
+        self.first = first
+        self.remote = first.pieces.remote
+
+    def inputs(self, index: Index) -> list[Node]:
+        return [Node(self.first)]
+
+    def keys(self, index: Index) -> list[Key]:
+        return [(self.name, number) for number in range(len(self.first.pieces.cuts))]
+
+    def outside(self, optimized: bool) -> Mapping[Key, Any]:
+        return self.first.pieces.outside(optimized)
+
+    def tasks(self, index: Index) -> Iterable[GraphNode]:
+        pieces, survey = self.first.pieces, TaskRef(Node(self.first).key)
+        graph = pieces.samples.optimized_graph
+        suffix = self.name.partition("-")[2]
+        copies: dict[Key, Any] = {
+            key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
+            for key, task in graph.items()
+            if not isinstance(task, DataNode)
+        }
+        # Data in the graph is shared by both passes. The optimiser may have renamed it.
+        yield from (task for task in graph.values() if isinstance(task, DataNode))
+        for key, new_key in copies.items():
+            task = graph[key].substitute(copies, key=new_key)
+            starts = not any(other in copies for other in graph[key].dependencies)
+            yield Task(new_key, _after, survey, task) if starts else task
+        for number, (key, cut) in enumerate(zip(self.keys(()), pieces.cuts, strict=True)):
+            load = pieces.load(None, cut, lambda key: copies.get(key, key))
+            if pieces.samples.in_memory:
+                yield Task(key, _after, survey, load)
+            else:
+                yield Task(key, _unchanged, survey, number, load)
+
+
+def _after(survey: Survey, value: Any) -> Any:
+    return value
+
+
+def _unchanged(survey: Survey, number: int, piece: Piece) -> Piece:
+    names = [str(column) for column in range(piece.values.shape[1])]
+    if summarize_piece(piece, names, True).checksums != survey.checksums[number]:
+        raise ValueError(
+            "the data changed between the two passes over it; "
+            "seed any random source, do not write to the input meanwhile, or persist it first"
+        )
+    return piece
+
+
+@dataclass(frozen=True)
+class Passes:
+    """What a sum over the samples reads: the survey, then each piece."""
+
+    survey: Node
+    pieces: Node
+    n_pieces: int
+    n_rows: float
+
+
+def two_passes(samples: Samples, cuts: Sequence[Cut], demands: Demands) -> Passes:
+    pieces = Pieces(samples, cuts, omit=demands.nan_policy == "omit")
+    first = FirstPass(pieces, demands)
+    second = pieces if samples.held else Reread(first)
+    return Passes(Node(first), Node(second), len(cuts), samples.n_rows)

@@ -1,0 +1,121 @@
+"""The tensors of transformed, chosen, standardised or whitened variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from daskcum._graph.content import Content
+from daskcum._graph.kinds import check_series, mean_tensor, powers, to_central
+from daskcum._graph.polynomial import Entrywise, Series, Vector, zeros_like
+from daskcum._graph.recipe import Constant, Node, Tensor, small
+from daskcum._graph.selection import Selection, diagonal, square
+from daskcum._graph.transform import Transformed, transformed_layout
+from daskcum._kernels.scan import exact_sum
+from daskcum._kernels.summary import Summary
+from daskcum._layout import Floats, Ints
+from daskcum._names import listing
+from daskcum._planning.sizes import default_layout
+
+#: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
+_SINGULAR = 1e-12
+
+
+def _chosen_summary(summary: Summary, chosen: Ints) -> Summary:
+    return summary.derive(chosen, mean=None if summary.mean is None else summary.mean[:, chosen])
+
+
+def subset(content: Content, variables: Sequence[int], block_size: int | None = None) -> Content:
+    chosen = np.array(variables, dtype=np.int64)
+    size = block_size or default_layout(len(chosen), content.layout.order).block_size
+
+    def select(tensor: Tensor) -> Tensor:
+        few = 2**tensor.layout.order * len(chosen) < tensor.layout.n
+        return Selection(tensor.finest() if few else tensor, chosen, size)
+
+    return replace(
+        content.map(select),
+        variables=tuple(content.variables[k] for k in variables),
+        summary=small("summary", _chosen_summary, content.summary, chosen),
+        token=None,
+    )
+
+
+def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
+    if summary.mean is None:
+        return summary.derive(matrix)
+    return summary.derive(matrix, mean=exact_sum(np.vstack([matrix.T] * 2), summary.mean.ravel()))
+
+
+def _transformed(content: Content, series: Series, matrix: Node, n: int) -> dict[int, Tensor]:
+    layout = transformed_layout(content.layout, n)
+    return {d: Transformed(tensor, matrix, layout) for d, tensor in series.items()}
+
+
+def transform(content: Content, matrix: Floats, variables: tuple[str, ...]) -> Content:
+    node = Node(Constant("matrix", matrix))
+    return content.derive(
+        values=_transformed(content, content.values, node, len(matrix)),
+        variables=variables,
+        summary=small("summary", _transformed_summary, content.summary, matrix),
+    )
+
+
+def _centred(content: Content, action: str) -> Series:
+    """Give the tensors of the same kind for the data less its mean."""
+    check_series(content, action)
+    if 2 not in content.values:
+        raise ValueError(f"cannot {action} a result of order 1: that needs order 2")
+    higher = to_central(content) if content.kind == "moment" else content.values
+    return {**higher, 1: zeros_like(mean_tensor(content.summary, content.layout))}
+
+
+def _centred_summary(summary: Summary, step: str) -> Summary:
+    assert summary.mean is not None
+    return summary.derive(step, mean=summary.mean - summary.mean)
+
+
+def _deviations(variances: Floats, variables: Sequence[str], action: str) -> Floats:
+    if constant := listing(compress(variables, variances <= 0)):
+        raise ValueError(
+            f"cannot {action}: the variance of {constant} is zero, so the covariance "
+            "is singular; leave constant variables out, with subset() or columns="
+        )
+    return np.sqrt(variances)
+
+
+def standardize(content: Content) -> Content:
+    centred = _centred(content, "standardize")
+    deviations = small("scale", _deviations, diagonal(centred[2]), content.variables, "standardize")
+    scales = powers(Vector("scale", content.layout, deviations), content.layout.order)
+    values = {d: Entrywise("standardize", np.divide, centred[d], scales[d]) for d in scales}
+    summary = small("summary", _centred_summary, content.summary, "standardize")
+    return content.derive(values=values, summary=summary)
+
+
+def whitening(covariance: Floats, variables: Sequence[str], action: str = "whiten") -> Floats:
+    """Give the symmetric inverse square root, accurately however the variables are scaled."""
+    if spoilt := listing(compress(variables, np.isnan(np.diag(covariance)))):
+        raise ValueError(f"cannot {action}: there are missing values (NaN) in {spoilt}")
+    deviations = _deviations(np.diag(covariance), variables, action)
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+    if eigenvalues[0] < _SINGULAR * eigenvalues[-1]:
+        involved = listing(compress(variables, np.abs(vectors[:, 0]) > 1e-3))
+        raise ValueError(
+            f"cannot {action}: the covariance is singular, as {involved} are linearly dependent "
+            "or there are too few samples; leave one of them out, with subset() or columns="
+        )
+    matrix = (vectors / np.sqrt(eigenvalues)).T / deviations
+    left, _, right = np.linalg.svd(matrix)
+    return np.asarray((left @ right).T @ matrix)
+
+
+def whiten(content: Content) -> Content:
+    centred = _centred(content, "whiten")
+    matrix = small("whitening", whitening, square(centred[2]), content.variables)
+    values = _transformed(content, dict(sorted(centred.items())), matrix, len(content.variables))
+    summary = small("summary", _centred_summary, content.summary, "whiten")
+    return content.derive(values=values, summary=summary)

@@ -1,0 +1,78 @@
+"""Take some variables of a tensor, reorder them, or cut it into other blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskcum._graph.recipe import Call, Node, Tensor, small
+from daskcum._kernels.positions import box_of, pieces, positions
+from daskcum._layout import Floats, Index, Ints, Layout, rank
+
+
+class Selection(Tensor):
+    """The tensor whose variable `i` is the source's ``chosen[i]``."""
+
+    def __init__(self, source: Tensor, chosen: Ints, block_size: int) -> None:
+        layout = Layout(len(chosen), source.layout.order, block_size)
+        super().__init__("select", layout.with_block_size(block_size))
+        self.source, self.chosen = source, chosen
+
+    def call(self, index: Index) -> Call:
+        layout = self.source.layout
+        cut = pieces(box_of(self.layout, index), self.chosen // layout.block_size)
+        needed = tuple(dict.fromkeys(source for source, _ in cut))
+        blocks = (Node(self.source, source) for source in needed)
+        return assemble, self.layout, index, layout, self.chosen, needed, *blocks
+
+
+def assemble(
+    layout: Layout,
+    index: Index,
+    source: Layout,
+    chosen: Ints,
+    needed: Sequence[Index],
+    *blocks: Floats,
+) -> Floats:
+    """Fill one block of a selection from the source's blocks at `needed`."""
+    available = dict(zip(needed, blocks, strict=True))
+    out = np.empty(layout.size(index))
+    for at, box in pieces(box_of(layout, index), chosen // source.block_size):
+        theirs = [(chosen[variables], times) for variables, times in box]
+        out[positions(box, layout, index)] = available[at][positions(theirs, source, at)]
+    return out
+
+
+def reblock(tensor: Tensor, block_size: int) -> Tensor:
+    if tensor.layout == tensor.layout.with_block_size(block_size):
+        return tensor
+    return Selection(tensor, np.arange(tensor.layout.n), block_size)
+
+
+def _diagonal(layout: Layout, *blocks: Floats) -> Floats:
+    parts = []
+    for j, block in enumerate(blocks):
+        local = np.arange(len(layout.span(j)))[:, None].repeat(layout.order, axis=1)
+        parts.append(block[rank(layout.factors((j,) * layout.order), local)])
+    return np.concatenate(parts)
+
+
+def diagonal(tensor: Tensor) -> Node:
+    """Give the node of the vector of a tensor's entries with equal indices."""
+    layout = tensor.layout
+    blocks = (Node(tensor, (j,) * layout.order) for j in range(layout.side))
+    return small("diagonal", _diagonal, layout, *blocks)
+
+
+def _square(layout: Layout, *blocks: Floats) -> Floats:
+    out = np.empty((layout.n, layout.n))
+    for index, block in zip(layout.indices(), blocks, strict=True):
+        rows, columns = layout.entries(index).T
+        out[rows, columns] = out[columns, rows] = block
+    return out
+
+
+def square(tensor: Tensor) -> Node:
+    """Give the node of the dense form of a tensor of order two."""
+    return small("matrix", _square, tensor.layout, *tensor.nodes())

@@ -1,0 +1,129 @@
+"""Compute nodes wave by wave, and hand each result over as it is ready."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from daskcum._graph.progress import Progress
+from daskcum._graph.recipe import Key, Known, Node, walk
+from daskcum._graph.runners import ClusterRunner, DataLostError, LocalRunner, Report, choose_runner
+from daskcum._graph.waves import Wave, plan_waves
+
+_ATTEMPTS = 3
+_SLIGHT_BYTES = 2**23
+
+
+class Session:
+    """Several requests that share the first pass over the samples."""
+
+    def __init__(self, local: bool = False) -> None:
+        self._local = local
+        self._held: dict[Node, dict[Key, Any]] = {}
+        self._runner: LocalRunner | ClusterRunner | None = None
+        self._remote = False
+
+    def runner(self, nodes: Iterable[Node]) -> LocalRunner | ClusterRunner:
+        """Choose where to run: on the cluster, from the first node that belongs there."""
+        remote = self._remote or (not self._local and any(node.recipe.remote for node in nodes))
+        if self._runner is None or remote != self._remote:
+            self._runner, self._remote = choose_runner(remote), remote
+        return self._runner
+
+    def value(self, node: Node, label: str | None = None) -> Any:
+        return dict(self.results([node], label))[node]
+
+    def results(self, targets: Sequence[Node], label: str | None) -> Iterator[tuple[Node, Any]]:
+        """Give each target with its value, in an order that depends only on `targets`."""
+        pending = dict.fromkeys(targets)
+        for node in list(pending):
+            if isinstance(node.recipe, Known):
+                del pending[node]
+                yield node, node.recipe.values[node.at]
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                for node, value in self._compute(list(pending), label) if pending else ():
+                    del pending[node]
+                    yield node, value
+                return
+            except DataLostError:
+                if attempt == _ATTEMPTS:
+                    raise
+                self._held, self._runner = {}, None
+
+    def _compute(self, targets: list[Node], label: str | None) -> Iterator[tuple[Node, Any]]:
+        inputs = walk(targets, self._held)
+        if not self._held and _is_slight(inputs):
+            found = _evaluate(inputs)
+            yield from ((node, found[node.key]) for node in targets)
+            return
+        runner = self.runner(inputs)
+        for node in targets:
+            if node in self._held:
+                yield node, runner.fetch([self._held[node][node.key]])[0]
+        if not inputs:
+            return
+        workers, threads, budget = runner.machine()
+        waves = plan_waves(targets, inputs, workers * budget, workers * threads)
+
+        progress = Progress(label)
+        shares = [1.0] * len(waves)
+        if progress.shown:
+            shares = [1e-9 + sum(n.recipe.seconds(n.at) for n in wave.nodes) for wave in waves]
+        done, total = 0.0, sum(shares)
+        try:
+            for wave, share in zip(waves, shares, strict=True):
+
+                def report(fraction: float, done: float = done, share: float = share) -> None:
+                    progress.show((done + fraction * share) / total)
+
+                values = self._run(runner, wave, report if progress.shown else None)
+                report(1.0)
+                done += share
+                yield from zip(wave.targets, values, strict=True)
+                del values
+        finally:
+            progress.close()
+
+    def _run(
+        self, runner: LocalRunner | ClusterRunner, wave: Wave, report: Report | None
+    ) -> list[Any]:
+        graph: dict[Key, Any] = {}
+        outside = (node.recipe.outside(optimized=True) for node in wave.nodes)
+        for each in {id(each): each for each in outside}.values():
+            graph.update(each)
+        for node in wave.nodes:
+            graph.update((task.key, task) for task in node.recipe.tasks(node.at))
+        for node in wave.reads:
+            graph.update(self._held[node])
+
+        outputs = dict.fromkeys(wave.targets + wave.keeps)
+        keys = [key for node in outputs for key in node.recipe.keys(node.at)]
+        results = dict(zip(keys, runner.run(graph, keys, report), strict=True))
+        for node in wave.keeps:
+            self._held[node] = {key: results[key] for key in node.recipe.keys(node.at)}
+        for node in wave.frees:
+            del self._held[node]
+        return runner.fetch([results[node.key] for node in wave.targets])
+
+
+def results(targets: Sequence[Node], label: str | None) -> Iterator[tuple[Node, Any]]:
+    return Session().results(targets, label)
+
+
+def _is_slight(nodes: Iterable[Node]) -> bool:
+    """Tell work on values at hand that takes less time than a scheduler would add."""
+    nbytes = 0
+    for node in nodes:
+        nbytes += node.recipe.footprint(node.at, 1)
+        if node.recipe.remote or node.recipe.outside(optimized=False) or nbytes > _SLIGHT_BYTES:
+            return False
+    return True
+
+
+def _evaluate(nodes: Iterable[Node]) -> dict[Key, Any]:
+    values: dict[Key, Any] = {}
+    for node in nodes:
+        for task in node.recipe.tasks(node.at):
+            values[task.key] = task(values)
+    return values

@@ -1,0 +1,1 @@
+"""Pure arithmetic on shapes: block sizes, pieces of samples, limits and cost."""

@@ -1,0 +1,132 @@
+"""Choose the sizes of blocks, of store chunks and of pieces of samples.
+
+No choice here depends on the machine, so a result is the same, bit for bit,
+with any number of workers.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from daskcum._layout import Layout, n_unique
+
+#: The most entries in a default block: 16 MiB.
+BLOCK_ENTRIES = 2**21
+#: A tensor up to this size is kept between waves; a larger one is made again.
+KEPT_BYTES = 2**26
+#: Partial sums that one task of the reduction adds.
+FAN_IN = 4
+#: Data up to this size is read once and held; larger data is read for each pass.
+HELD_BYTES = 2**28
+
+_CHUNK_VALUES = 2**19
+_PIECE_BYTES = 2**26
+_MERGED_BYTES = 2**24
+_MIN_ROWS = 2048
+_PARALLEL_TASKS = 32
+
+# Nominal times in seconds on one core. Only their ratios steer the choices.
+MULTIPLY_ADD_TIME = 4.5e-11
+TASK_TIME = 2e-4
+VALUE_TIME = 1.2e-9  # to scan, centre or add one value
+_CHUNK_TIME = 1e-3
+_CHUNK_VALUE_TIME = 2e-8
+
+
+def write_time(chunks: Layout) -> float:
+    """Estimate the time to write a tensor whose blocks are store chunks."""
+    values: int = chunks.block_size**chunks.order
+    return chunks.n_blocks * (_CHUNK_TIME + values * _CHUNK_VALUE_TIME)
+
+
+@lru_cache(maxsize=1024)
+def chunk_layout(layout: Layout) -> Layout:
+    """Choose store chunks that each lie within one block."""
+    largest = min(layout.block_size, int(_CHUNK_VALUES ** (1 / layout.order) + 1e-9))
+    edges = [e for e in range(1, largest + 1) if layout.side == 1 or layout.block_size % e == 0]
+    return min(map(layout.with_block_size, edges), key=write_time)
+
+
+def _write_times(layout: Layout) -> tuple[float, float]:
+    """Estimate the time to write these blocks, and that with the best chunks of all."""
+    whole = layout.with_block_size(layout.n)
+    return write_time(chunk_layout(layout)), write_time(chunk_layout(whole))
+
+
+def default_layout(n: int, order: int, replicates: int = 1) -> Layout:
+    """Choose even blocks, as large as memory allows, that divide into good chunks."""
+    limit = BLOCK_ENTRIES if replicates == 1 else 2 * BLOCK_ENTRIES // replicates
+    if n_unique(n, order) <= limit:
+        return Layout(n, order, n)
+    sizes = range(1, n + 1)
+    largest = bisect.bisect_right(sizes, limit, key=lambda b: Layout(n, order, b).largest_block())
+    even = math.ceil(n / math.ceil(n / largest))
+    for size in sorted(range(1, largest + 1), key=lambda b: abs(b - even)):
+        actual, best = _write_times(Layout(n, order, size))
+        if actual <= 1.5 * best:
+            return Layout(n, order, size)
+    return Layout(n, order, even)
+
+
+def storable_layout(layout: Layout) -> Layout:
+    """Keep a user's block size, unless it would make far too many store chunks."""
+    actual, best = _write_times(layout)
+    return layout if actual < 3 * best + 10 else default_layout(layout.n, layout.order)
+
+
+class Cut(NamedTuple):
+    """A piece of samples: some whole chunks of the input, or an equal part of one."""
+
+    chunks: range
+    part: int = 0
+    parts: int = 1
+
+
+def cut_samples(chunk_rows: Sequence[float], layout: Layout, jobs: int = 1) -> list[Cut]:
+    """Make a piece of each chunk, but split huge chunks and join tiny ones.
+
+    `jobs` like this one run side by side.
+    """
+    n_samples = sum(chunk_rows)
+    if math.isnan(n_samples) or not n_samples:
+        return [Cut(range(k, k + 1)) for k in range(len(chunk_rows))]
+    block = layout.largest_block()
+    row_time = block * MULTIPLY_ADD_TIME + layout.n * VALUE_TIME
+    piece_time = TASK_TIME + 2 * block * VALUE_TIME
+    block_time = n_samples * row_time
+
+    # Enough tasks to share out, each well above the overhead and below about a second.
+    parallel = _PARALLEL_TASKS / (jobs * layout.n_blocks)
+    wanted = max(min(block_time / (10 * TASK_TIME), parallel), block_time)
+    wanted = 2 ** int(math.log2(max(1, min(wanted, n_samples / _MIN_ROWS))))
+    most = min(n_samples / wanted, max(1, _PIECE_BYTES / (8 * layout.n)))
+    fewest = min(most, 20 * piece_time / row_time, _MERGED_BYTES / (8 * layout.n))
+    if len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
+        fewest = 0
+
+    cuts, first, gathered = [], 0, 0.0
+    for chunk, rows in enumerate(chunk_rows):
+        parts = round(rows / most)
+        if parts > 1:
+            if first < chunk:
+                cuts.append(Cut(range(first, chunk)))
+            cuts += [Cut(range(chunk, chunk + 1), part, parts) for part in range(parts)]
+        elif gathered + rows >= 0.75 * fewest or chunk == len(chunk_rows) - 1:
+            cuts.append(Cut(range(first, chunk + 1)))
+        else:
+            gathered += rows
+            continue
+        first, gathered = chunk + 1, 0
+    return cuts
+
+
+def live_partials(n_pieces: int, threads: int) -> int:
+    """Bound the partial sums of one block that exist at once."""
+    if n_pieces == 1:
+        return 1
+    depth = math.ceil(math.log(n_pieces, FAN_IN))
+    return min(n_pieces, (FAN_IN - 1) * depth + 2 * threads) + 1
