@@ -1,0 +1,131 @@
+"""Tell numbers from words in cells of text, and convert them with Arrow."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskcum._layout import Floats
+
+Holds: TypeAlias = Literal["numbers", "booleans", "text"]
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
+    | {"missing", "\\n", "?", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+    | {"#n/a n/a", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
+)
+_MINUS = "\N{MINUS SIGN}"
+_GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_OTHER = {".": ",", ",": "."}
+# A number with a sign of currency or per cent, or in an accountant's brackets.
+_DECORATED = re.compile(rf"[-+(<>'{_MINUS}$€£¥\s]*\d[\d.,{_GAPS}]*[-)%$€£¥\s]*")
+_DOTTED_DATE = re.compile(r"\d+\.\d{1,2}\.\d+\.?")
+
+
+def _pattern(decimal: str, grouping: str) -> str:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}([{grouping}][0-9]{{3}})+"
+    digits = rf"({whole})([{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return rf"^[-+]?(({digits})([ed][-+]?[0-9]+)?|inf|infinity)$"
+
+
+_NUMBER = {mark: re.compile(_pattern(mark, _OTHER[mark] + _GAPS)) for mark in _OTHER}
+
+
+def _doubtful(marks: str) -> str:
+    return rf"^[-+]?[1-9][0-9]{{0,2}}[{marks}][0-9]{{3}}$"
+
+
+@lru_cache(maxsize=2**16)
+def decimal_marks(cell: str) -> str:
+    """Give the decimal marks under which a cell is a number."""
+    text = cell.strip().lower().replace(_MINUS, "-")
+    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.match(text))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in MISSING
+
+
+def is_word(cell: str) -> bool:
+    return not decimal_marks(cell) and not is_missing(cell)
+
+
+def what_it_holds(cells: Iterable[str]) -> Holds:
+    """Judge a column. One with a few words among numbers is numeric, so they raise later."""
+    present = [cell.strip() for cell in cells if not is_missing(cell)]
+    if present and all(cell.lower() in ("true", "false") for cell in present):
+        return "booleans"
+    words = [
+        cell
+        for cell in present
+        if not decimal_marks(cell)
+        and (not _DECORATED.fullmatch(cell) or _DOTTED_DATE.fullmatch(cell))
+    ]
+    few = 2 * len(words) <= len(present) or 2 * len(set(words)) <= len(set(present))
+    return "numbers" if few else "text"
+
+
+class Numerals(NamedTuple):
+    """How a file writes its numbers."""
+
+    decimal: str = "."
+    #: Marks that may be decimal or may group thousands, as in 1,234.
+    doubtful: str = ","
+
+
+def find_numerals(cells: Sequence[str], decimal: str | None, sep: str) -> Numerals:
+    """Take the decimal mark from the user, or from cells that can be read one way only."""
+    if decimal is not None:
+        return Numerals(decimal, "")
+    marks = list(map(decimal_marks, cells))
+    points, commas = marks.count("."), marks.count(",")
+    if points and commas:  # the rarer form raises when it is met
+        return Numerals(".", ",") if points >= commas else Numerals(",", ".")
+    if points or commas:
+        return Numerals("." if points else ",", "")
+    return Numerals(".", ",." if sep == ";" else ",")
+
+
+def to_numbers(cells: Any, numerals: Numerals, holds: Holds, where: str) -> Floats:
+    """Convert an Arrow column of strings, with NaN for missing values."""
+    if holds != "booleans" and numerals.decimal == "." and "." not in numerals.doubtful:
+        try:
+            return _floats(cells)
+        except pa.ArrowInvalid:
+            pass
+    trimmed = pc.utf8_trim_whitespace(cells)
+    text = pc.replace_substring(pc.ascii_lower(trimmed), _MINUS, "-")
+    text = pc.if_else(pc.is_in(text, pa.array(sorted(MISSING))), None, text)
+
+    def refuse(bad: Any, problem: str) -> None:
+        if pc.any(bad).as_py():
+            value = pc.filter(trimmed, bad)[0].as_py()
+            raise ValueError(f"{where} holds {value!r:.80}, which {problem}")
+
+    stray = "is not a number; mend it, or leave the column out with columns= (--columns)"
+    if holds == "booleans":
+        valid = pc.match_substring_regex(text, "^(true|false|0|1)$")
+        refuse(pc.invert(valid), "is neither true nor false")
+        return _floats(pc.cast(text, pa.bool_()))
+    settle = "say which mark is the decimal one with decimal='.' or decimal=',' (--decimal)"
+    if numerals.doubtful:
+        doubtful = pc.match_substring_regex(text, _doubtful(numerals.doubtful))
+        refuse(doubtful, f"is ambiguous: the mark may be decimal or group thousands; {settle}")
+    other = _OTHER[numerals.decimal]
+    bad = pc.invert(pc.match_substring_regex(text, _NUMBER[numerals.decimal].pattern))
+    if pc.any(bad).as_py():
+        foreign = pc.and_(bad, pc.match_substring_regex(text, _NUMBER[other].pattern))
+        refuse(pc.and_not(bad, foreign), stray)
+        refuse(foreign, f"is not a number with the decimal mark {numerals.decimal!r}; {settle}")
+    text = pc.replace_substring_regex(text, f"[{other}{_GAPS}]", "")
+    return _floats(pc.replace_substring(pc.replace_substring(text, ",", "."), "d", "e"))
+
+
+def _floats(column: Any) -> Floats:
+    return np.asarray(pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False))

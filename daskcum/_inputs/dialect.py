@@ -1,0 +1,127 @@
+"""Find a text file's encoding and separator from its start."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+
+from daskcum._inputs.cells import decimal_marks, is_word
+from daskcum._inputs.structure import COMMENT, Row, make_row
+from daskcum._inputs.table import Reading
+
+#: The separator that stands for any run of spaces and tabs.
+WHITESPACE = " "
+#: The code page that is tried when a file is not Unicode.
+FALLBACK = "cp1252"
+LINE_END = r"\r\n|\r|\n"
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ALIASES = {"\\t": "\t", "tab": "\t", "\\s+": WHITESPACE, "space": WHITESPACE}
+
+
+def check_options(reading: Reading) -> None:
+    sep, header = reading.sep, reading.header
+    if (
+        sep is not None
+        and sep not in _ALIASES
+        and not re.fullmatch(r"[^\w\"\r\n.]", str(sep), re.A)
+    ):
+        raise ValueError(f"sep must be one character, such as ',', ';', '\\t' or ' ', not {sep!r}")
+    if reading.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {reading.decimal!r}")
+    if header is not None and (not isinstance(header, int) or header < 0):
+        raise ValueError(f"header must be True, False or a line number from 0, not {header!r}")
+    try:
+        "".encode(reading.encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {reading.encoding!r}; try 'cp1252'") from None
+
+
+def decode(start: bytes, encoding: str | None, where: str) -> tuple[str, str]:
+    """Give the text of the start of a file, and its encoding."""
+    found = encoding or next((e for mark, e in _MARKS.items() if start.startswith(mark)), None)
+    if not found and start[:200].count(0) > len(start[:200]) / 4:
+        found = "utf-16-le" if start[1:200:2].count(0) > start[:200:2].count(0) else "utf-16-be"
+    try:
+        text = codecs.getincrementaldecoder(found or "utf-8")().decode(start)
+    except UnicodeError as error:
+        if encoding:
+            raise ValueError(f"{where} is not in the encoding {encoding!r}: {error}") from None
+        found = found or FALLBACK
+        text = start.decode(found, "replace")
+    if re.search("[\0-\x08]", text):
+        raise ValueError(
+            f"{where} is not text in the encoding {found or 'utf-8'!r}, nor a format that daskcum "
+            "reads (CSV, xlsx, Parquet, npy, Zarr, NetCDF); encoding= (--encoding) sets another"
+        )
+    return text.lstrip("\N{BYTE ORDER MARK}"), codecs.lookup(found or "utf-8").name
+
+
+def split_rows(lines: Sequence[str], sep: str) -> list[Row]:
+    comments = {k for k, line in enumerate(lines) if re.match(COMMENT, line)}
+    if sep == WHITESPACE:
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader(
+        ("\n" if k in comments else f"{line}\n" for k, line in enumerate(lines)),
+        delimiter=sep,
+        skipinitialspace=True,
+    )
+    rows, line = [], 0
+    for cells in reader:
+        if line in comments:
+            text = lines[line].strip().lstrip("#").strip()
+            cells = next(csv.reader([text], delimiter=sep, skipinitialspace=True))
+        rows.append(make_row(line, cells, line in comments))
+        line = reader.line_num
+    return rows
+
+
+def find_separator(lines: Sequence[str], reading: Reading, where: str) -> str:
+    """Choose the separator that leaves the most digits in cells that are numbers."""
+    if reading.sep is not None:
+        return _ALIASES.get(reading.sep, reading.sep)
+    lines = [line for line in lines if line.strip(" \t,;") and not re.match(COMMENT, line)][:200]
+    data = [line for line in lines if re.search(r"\d", line)]
+    data = data[len(data) // 2 :]
+    scores: dict[str, tuple[int, bool]] = {}
+    for sep in ["\t", ";", "|", ",", WHITESPACE]:
+        rows = [row.cells for row in split_rows(data, sep)]
+        numbers = [cell for cells in rows for cell in cells if decimal_marks(cell)]
+        splits = 2 * sum(len(cells) > 1 for cells in rows) > len(rows)
+        if sep == WHITESPACE and any(score for score, does in scores.values() if does):
+            # Labels have spaces too, so these must clearly part numbers.
+            heads = [line for line in lines if not re.search(r"\d", line)]
+            if len(numbers) < 2 * len(rows) or (heads and re.search("[,;|]", heads[-1])):
+                continue
+        scores[sep] = (sum(c.isdigit() for cell in numbers for c in cell), splits)
+    sep = max(scores, key=scores.__getitem__)
+    if sep == "," and _is_one_column(lines, reading, where):
+        return "\t"
+    return sep
+
+
+def _is_one_column(lines: Sequence[str], reading: Reading, where: str) -> bool:
+    """Tell one column of numbers such as 1,5 from two columns of whole numbers."""
+    start = next((k for k, line in enumerate(lines) if decimal_marks(line)), len(lines))
+    values = [line.strip() for line in lines[start:] if decimal_marks(line)]
+    if 10 * len(values) < 9 * len(lines[start:]) or not values:
+        return False
+    if reading.decimal == ",":
+        return True
+    named = start > 0 and "," not in lines[start - 1] and is_word(lines[start - 1])
+    if not named or reading.header is False:
+        return False
+    if reading.decimal == "." or any(re.search(r",0\d|^-0,|^[^,]*$", value) for value in values):
+        return True
+    raise ValueError(
+        f"{where} is ambiguous: {values[0]!r} may be one number or two; "
+        "pass decimal=',' for one, or sep=',' for two (--decimal, --sep)"
+    )

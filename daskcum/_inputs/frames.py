@@ -1,0 +1,161 @@
+"""Read tables with typed columns: pandas, Arrow and Dask DataFrames."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from numbers import Number
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from daskcum._inputs.cells import Numerals, to_numbers, what_it_holds
+from daskcum._inputs.structure import left_out_by_name
+from daskcum._inputs.table import Table, from_calls, from_memory
+from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._names import as_name
+
+_SAMPLE_ROWS = 2000
+
+
+def _is_text(column: pd.Series) -> bool:
+    return not isinstance(column.dtype, pd.CategoricalDtype) and (
+        column.dtype.kind in "OSU" and not pd.api.types.is_numeric_dtype(column.dtype)
+    )
+
+
+def _as_text(column: pd.Series) -> list[str]:
+    present = column.notna().to_numpy()
+    return [str(value) if known else "" for value, known in zip(column, present, strict=True)]
+
+
+def why_left_out(name: str, column: pd.Series, typed_only: bool = False) -> str | None:
+    """Say what a column holds if it is not a variable. `typed_only` looks at no value."""
+    if column.dtype.kind in "mM":
+        return "dates"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "categories"
+    if _is_text(column):
+        if typed_only or what_it_holds(_as_text(column.dropna()[:_SAMPLE_ROWS])) == "text":
+            return "text"
+    elif column.dtype.kind not in "biufcO":
+        return str(column.dtype)
+    return left_out_by_name(name)
+
+
+def _values(column: pd.Series, where: str) -> NDArray[Any]:
+    """Convert a column to floats, with NaN for null."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if _is_text(column):
+        if column.dtype == object or not pd.api.types.is_string_dtype(column.dtype):
+            objects = column.to_numpy(dtype=object)
+            kinds = set(map(type, objects[~pd.isna(objects)]))
+            if all(issubclass(kind, Number | Decimal | np.bool_) for kind in kinds):
+                return real_array(objects, where)
+        cells = _as_text(column)
+        holds = what_it_holds(cells[:_SAMPLE_ROWS])
+        return to_numbers(pa.array(cells, pa.string()), Numerals(), holds, where)
+    if isinstance(column.dtype, np.dtype):
+        return real_array(column.to_numpy(), where)
+    if column.dtype.kind in "mMV":
+        check_dtype(np.dtype("M8[s]"), where)
+    # Integers are kept whole until `real_array` has seen whether float64 can hold them.
+    missing = column.isna().to_numpy()
+    values = real_array(column[~missing].to_numpy(), where)
+    out = np.full(len(column), np.nan, dtype=values.dtype)
+    out[~missing] = values
+    return out
+
+
+def frame_matrix(frame: pd.DataFrame, where: str) -> NDArray[Any]:
+    if all(dtype == np.float64 for dtype in frame.dtypes):
+        return frame.to_numpy()
+    columns = [_values(c, f"column {as_name(name)!r} of {where}") for name, c in frame.items()]
+    return np.column_stack(columns)
+
+
+def describe_frame(
+    frame: pd.DataFrame, typed_only: bool = False
+) -> tuple[tuple[str, ...], dict[int, str]]:
+    """Give the names of the columns, and those that are not variables."""
+    names = tuple(map(as_name, frame.columns))
+    reasons = (
+        left_out_by_name(name)
+        if dtype == np.float64
+        else why_left_out(name, frame.iloc[:, k], typed_only)
+        for k, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True))
+    )
+    return names, {k: reason for k, reason in enumerate(reasons) if reason}
+
+
+def frame_table(frame: pd.DataFrame, index_columns: Sequence[str] = ()) -> Table:
+    names, left_out = describe_frame(frame)
+    left_out.update({names.index(name): "row labels" for name in index_columns if name in names})
+
+    def read(columns: list[int]) -> da.Array:
+        return from_memory(frame_matrix(frame.iloc[:, columns], "the data"))
+
+    def align(weights: Any) -> Any:
+        if not isinstance(weights, pd.Series) or weights.index.equals(frame.index):
+            return weights
+        unique = weights.index.is_unique and frame.index.is_unique
+        if unique and frame.index.isin(weights.index).all():
+            return weights.reindex(frame.index)
+        raise ValueError(
+            "the index of the weights does not match that of the data; "
+            "align them, or pass weights.to_numpy() to go by position"
+        )
+
+    table = Table(names, read, left_out, in_memory=True, estimated_rows=len(frame), align=align)
+    return replace(table, label=lambda values: pd.Series(values, frame.index))
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    def kept(kind: Any) -> Any:
+        plain = pa.types.is_floating(kind) or pa.types.is_dictionary(kind)
+        return None if plain else pd.ArrowDtype(kind)
+
+    # Polars gives views of strings, for which pandas lacks functions.
+    for k, column in enumerate(table.schema):
+        if pa.types.is_string_view(column.type):
+            table = table.set_column(k, column.name, table.column(k).cast(pa.large_string()))
+    frame: pd.DataFrame = table.to_pandas(
+        types_mapper=kept, ignore_metadata=True, use_threads=False
+    )
+    return frame
+
+
+def pandas_index(schema: Any) -> list[str]:
+    """Name the columns of an Arrow schema that were a pandas index."""
+    described = (schema.pandas_metadata or {}).get("index_columns", [])
+    return [as_name(name) for name in described if isinstance(name, str)]
+
+
+def arrow_table(data: Any) -> Table:
+    """Read whatever offers the Arrow stream interface: a table, or one column."""
+    try:
+        table = pa.table(data)
+    except (pa.ArrowInvalid, TypeError):
+        table = pa.table({getattr(data, "name", None) or "0": pa.chunked_array(data)})
+    return frame_table(from_arrow(table), pandas_index(table.schema))
+
+
+def dask_frame_table(frame: Any) -> Table:
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    names, left_out = describe_frame(frame._meta, typed_only=True)
+
+    def read(columns: list[int]) -> da.Array:
+        parts = frame[[frame.columns[k] for k in columns]].to_delayed()
+        graph = dict(parts[0].dask)
+        calls = [(frame_matrix, TaskRef(part.key), "the data") for part in parts]
+        return from_calls(calls, [math.nan] * len(calls), len(columns), graph)
+
+    return Table(names, read, left_out)

@@ -1,0 +1,204 @@
+"""Read xarray objects: some dimensions are samples, and the rest variables."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from daskcum._inputs.arrays import check_shape, lazy_array, matrix_table, read_chunks
+from daskcum._inputs.structure import left_out_by_name
+from daskcum._inputs.table import Reading, Table, from_memory
+from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._names import as_name, find, listing
+from daskcum._planning.limits import check_tensor
+
+#: Gives, for an array of a file, what the tasks slice to read it.
+Source: TypeAlias = Callable[[xr.DataArray], Any]
+
+_SAMPLE_NAMES = {"time", "date", "sample", "samples"}
+
+
+def _find(label: Any, labels: Sequence[Hashable], what: str, where: str) -> Hashable:
+    return labels[find(label, list(map(as_name, labels)), what, f" in {where}")]
+
+
+def _sample_dims(dims: Sequence[Hashable], dim: Any, where: str) -> list[Hashable]:
+    if dim is not None:
+        chosen = list(dim) if isinstance(dim, list | tuple) else [dim]
+        found = list(dict.fromkeys(_find(each, dims, "dimension", where) for each in chosen))
+        if not found:
+            raise ValueError("dim must name at least one dimension")
+        return found
+    if len(dims) > 2 or not dims:
+        raise ValueError(
+            f"{where} has the dimensions {listing(map(as_name, dims))}; "
+            "say which are the samples with dim= (--dim)"
+        )
+    return [name for name in dims if as_name(name).lower() in _SAMPLE_NAMES][:1] or [dims[0]]
+
+
+def _matrix(array: xr.DataArray, samples: list[Hashable], source: Source | None) -> Any:
+    """Flatten to samples by variables, lazily unless the values are in memory."""
+    order = [*samples, *(name for name in array.dims if name not in samples)]
+    axes = [array.dims.index(name) for name in order]
+    shape = [array.shape[axis] for axis in axes]
+    flat = (math.prod(shape[: len(samples)]), math.prod(shape[len(samples) :]))
+    check_shape(flat)
+    if array.chunks is None and array.variable._in_memory:
+        return np.transpose(array.to_numpy(), axes).reshape(flat)
+    preferred = array.encoding.get("preferred_chunks", {})
+    native = [preferred.get(name, 1) for name in order]
+    chunks = read_chunks(shape, len(samples), native)
+    if array.chunks is not None:
+        data = array.data.transpose(axes)
+        if len(samples) > 1 or len(order) > 2:
+            data = data.rechunk(chunks, method="tasks")
+    else:
+        stored = [chunks[axes.index(axis)] for axis in range(len(axes))]
+        data = lazy_array(source(array) if source else _Backend(array.variable), stored)
+        data = data.transpose(axes)
+    if len(samples) > 1 and max(data.chunks[0]) > 1:
+        data = data.rechunk(dict.fromkeys(range(1, len(order)), -1), method="tasks")
+    return data.reshape(flat)
+
+
+class _Backend:
+    """A variable that xarray has opened but not loaded."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self._variable = variable
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, region: Any) -> Any:
+        return self._variable[region].to_numpy()
+
+
+def _aligner(
+    holder: xr.DataArray | xr.Dataset, samples: list[Hashable], source: Source | None, where: str
+) -> Callable[[Any], Any]:
+    sizes = {name: holder.sizes[name] for name in samples}
+
+    def align(weights: Any) -> Any:
+        if isinstance(weights, str):
+            names = [*holder.coords, *getattr(holder, "data_vars", ())]
+            weights = holder[_find(weights, names, "column, coordinate or array", where)]
+            if source and weights.name not in holder.indexes:
+                weights = weights.copy(data=source(weights)[...])
+        if not isinstance(weights, xr.DataArray):
+            gridded = len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values())
+            return weights.reshape(-1) if gridded else weights
+        if others := [as_name(name) for name in weights.dims if name not in samples]:
+            raise ValueError(
+                f"the weights vary along {listing(others)}, not only along the samples"
+            )
+        try:
+            xr.align(holder, weights, join="exact", copy=False)
+        except ValueError as error:
+            raise ValueError(f"the weights do not match the data's coordinates: {error}") from None
+        variable: Any = weights.variable
+        return variable.set_dims(sizes).transpose(*samples).data.reshape(-1)
+
+    return align
+
+
+def _labels(array: xr.DataArray, name: Hashable) -> list[Any]:
+    if name not in array.indexes:
+        return list(range(array.sizes[name]))
+    index = array.indexes[name]
+    # NumPy's scalars, unlike Python's floats, print a float32 as it was typed.
+    return list(index.to_numpy() if index.dtype.kind == "f" else index)
+
+
+def _array_table(array: xr.DataArray, samples: list[Hashable], source: Any, where: str) -> Table:
+    others = [name for name in array.dims if name not in samples]
+    check_tensor(math.prod(array.sizes[name] for name in others), 1)
+    names = [as_name(each) for each in itertools.product(*(_labels(array, d) for d in others))]
+    if not others:
+        names = [as_name(0 if array.name is None else array.name)]
+    return matrix_table(_matrix(array, samples, source), names, where)
+
+
+def _columns_table(
+    arrays: Sequence[xr.DataArray], samples: list[Hashable], source: Source | None, where: str
+) -> Table:
+    """Make a column of each array that lies along exactly the sample dimensions."""
+    left_out = {k: reason for k, a in enumerate(arrays) if (reason := _why_not(a, samples))}
+    in_memory = all(a.chunks is None and a.variable._in_memory for a in arrays)
+
+    def read(columns: list[int]) -> da.Array:
+        for array in (arrays[k] for k in columns):
+            check_dtype(array.dtype, f"{as_name(array.name)!r} of {where}")
+            if set(array.dims) != set(samples):
+                raise ValueError(f"{array.name!r} does not lie along the samples, {samples}")
+        parts = [_matrix(arrays[k], samples, source) for k in columns]
+        if in_memory:
+            return from_memory(np.hstack([real_array(part) for part in parts]))
+        lazy = [part if isinstance(part, da.Array) else from_memory(part) for part in parts]
+        # A row of chunks is joined in one task, so each must be narrow enough for that.
+        rows = min(max(lazy[0].chunks[0]), read_chunks((len(lazy[0]), len(lazy)), 1, [1])[0])
+        return da.hstack([part.rechunk((rows, 1), method="tasks") for part in lazy])  # type: ignore[no-any-return]
+
+    names = tuple(as_name(array.name) for array in arrays)
+    return Table(names, read, left_out, where, in_memory=in_memory)
+
+
+def _why_not(array: xr.DataArray, samples: Sequence[Hashable] = ()) -> str | None:
+    if array.dtype.kind in "mM" or " since " in str(array.attrs.get("units", "")):
+        return "dates"
+    if array.dtype.kind in "OSUT":
+        return "text"
+    if not array.ndim or not set(samples) <= set(array.dims):
+        return "not along the samples"
+    return left_out_by_name(as_name(array.name))
+
+
+def labelled_table(
+    data: xr.DataArray | xr.Dataset,
+    reading: Reading,
+    where: str = "the data",
+    source: Source | None = None,
+) -> Table:
+    reading.refuse(where, but=("dim", "var") if isinstance(data, xr.Dataset) else ("dim",))
+    if isinstance(data, xr.DataArray):
+        arrays = [data]
+    elif reading.var is not None:
+        arrays = [data[_find(reading.var, list(data.data_vars), "array", where)]]
+    else:
+        bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
+        arrays = [array for name, array in data.data_vars.items() if name not in bounds]
+    weights = reading.weights if isinstance(reading.weights, str) else None
+    usable = arrays
+    if len(arrays) > 1:
+        usable = [a for a in arrays if not _why_not(a) and as_name(a.name) != weights]
+    if not usable:
+        raise ValueError(f"{where} has no array of numbers")
+
+    dims = list(dict.fromkeys(name for array in usable for name in array.dims))
+    choose = ValueError(
+        f"{where} holds the arrays {listing(as_name(array.name) for array in usable)}; choose "
+        "one with var= (--var), or name all their dimensions in dim= to make each a variable"
+    )
+    if len(usable) > 1 and len(dims) > 1 and reading.dim is None:
+        raise choose
+    samples = _sample_dims(dims, reading.dim, where)
+    along = [array for array in usable if set(samples) <= set(array.dims)]
+    if len(arrays) > 1 and along and all(array.ndim == len(samples) for array in along):
+        table = _columns_table(arrays, samples, source, where)
+    elif len(along) == 1:
+        table = _array_table(along[0], samples, source, where)
+    else:
+        raise choose
+    shape = [data.sizes[name] for name in samples]
+    coords = {name: data[name].variable for name in samples if name in data.indexes}
+    return replace(
+        table,
+        align=_aligner(data, samples, source, where),
+        label=lambda values: xr.DataArray(values.reshape(shape), coords, samples),
+    )

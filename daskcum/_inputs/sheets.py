@@ -1,0 +1,65 @@
+"""Read a sheet of an xlsx workbook, by the rules of text files."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from daskcum._extras import require
+from daskcum._inputs.cells import Numerals, to_numbers
+from daskcum._inputs.dialect import check_options
+from daskcum._inputs.streams import opened
+from daskcum._inputs.structure import COMMENT, find_structure, make_row
+from daskcum._inputs.table import Reading, Table, from_memory, tell
+from daskcum._names import find_all, listing
+from daskcum._urls import Url
+
+_SAMPLE_ROWS = 2000
+
+
+def _read_sheet(url: Url, chosen: Any) -> pd.DataFrame:
+    require("openpyxl", "excel", "Reading xlsx files")
+    with opened(url) as file:
+        try:
+            book = pd.ExcelFile(file, engine="openpyxl")
+        except (KeyError, zipfile.BadZipFile) as error:
+            raise OSError(f"it is not a sound xlsx file ({error})") from error
+        names = list(map(str, book.sheet_names))
+        at = 0 if chosen is None else find_all(chosen, names, "sheet", f" in {url}")[0]
+        if chosen is None and len(names) > 1:
+            tell(f"{url} has the sheets {listing(names)}; read the first. var= (--var) chooses")
+        return pd.read_excel(book, names[at], header=None, dtype=object, na_filter=False)
+
+
+def sheet_table(url: Url, reading: Reading) -> Table:
+    reading.refuse(f"a workbook ({url})", but=("var", "decimal", "header"))
+    check_options(reading)
+    numerals = Numerals(reading.decimal, "") if reading.decimal else Numerals()
+
+    def as_text(value: Any) -> str:
+        return str(value).replace(".", numerals.decimal) if isinstance(value, float) else str(value)
+
+    cells = [list(map(as_text, row)) for row in _read_sheet(url, reading.var).to_numpy()]
+    rows = [make_row(k, row, bool(re.match(COMMENT, row[0]))) for k, row in enumerate(cells)]
+    found = find_structure(rows[:_SAMPLE_ROWS], reading.header, str(url))
+    body = [row for row in rows[found.first_line :] if row.cells and not row.comment]
+
+    def read(columns: list[int]) -> da.Array:
+        values = [
+            to_numbers(
+                pa.array([row.cell(k) for row in body]),
+                numerals,
+                found.holds[k],
+                f"column {found.names[k]!r} of {url}",
+            )
+            for k in columns
+        ]
+        return from_memory(np.column_stack(values))
+
+    return Table(found.names, read, found.left_out, str(url))

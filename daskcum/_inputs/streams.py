@@ -1,0 +1,69 @@
+"""Open a file for reading, through any compression."""
+
+from __future__ import annotations
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+from daskcum._urls import Url
+
+
+@contextlib.contextmanager
+def opened(url: Url) -> Iterator[IO[bytes]]:
+    filesystem, path = url.filesystem()
+    with url.guarded("read"), filesystem.open(path, "rb") as file:
+        yield file
+
+
+def size_of(url: Url) -> int:
+    filesystem, path = url.filesystem()
+    with url.guarded("read"):
+        filesystem.invalidate_cache(path)
+        return int(filesystem.size(path))
+
+
+def check_unchanged(url: Url, size: int) -> None:
+    if size_of(url) != size:
+        raise ValueError(f"{url} has changed since it was opened; repeat the call")
+
+
+def _unzip(file: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not name.endswith("/") and "MACOSX" not in name]
+    if len(names) != 1:
+        raise OSError(f"the archive holds {len(names)} files, not one; unpack it")
+    return archive.open(names[0])
+
+
+def _unzstd(file: IO[bytes]) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(file, "zstd")
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"PK\x03\x04": _unzip,
+    b"\x28\xb5\x2f\xfd": _unzstd,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
+
+
+@contextlib.contextmanager
+def decompressed(url: Url) -> Iterator[tuple[IO[bytes], bool]]:
+    """Give the content of a file, and whether it is compressed."""
+    with opened(url) as file:
+        start = file.read(8)
+        file.seek(0)
+        unpack = next((f for mark, f in _DECOMPRESSORS.items() if start.startswith(mark)), None)
+        try:
+            yield (unpack(file), True) if unpack else (file, False)
+        except (lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+            raise OSError(f"the compressed data is damaged ({error})") from error

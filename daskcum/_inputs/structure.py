@@ -1,0 +1,193 @@
+"""Find the header and the numeric columns in the first rows of a text file or a sheet."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+from daskcum._inputs.cells import Holds, decimal_marks, is_missing, is_word, what_it_holds
+from daskcum._inputs.table import tell
+from daskcum._names import as_name
+
+#: The start of a comment line. "#N/A" and "#1" are data.
+COMMENT = r"\s*#(\s|#|$)"
+_SETTLE = "say so with header=True or header=False, or give the header's line from 0 (--header)"
+_WHOLE = re.compile(r"[-+]?\d+")
+
+
+class Row(NamedTuple):
+    line: int  #: where it starts, from 0
+    cells: list[str]  #: stripped, and without the empty ones at the end
+    comment: bool = False
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+Rows: TypeAlias = Sequence[Row]
+
+
+def make_row(line: int, cells: Sequence[str], comment: bool = False) -> Row:
+    stripped = [cell.strip() for cell in cells]
+    while stripped and not stripped[-1]:
+        stripped.pop()
+    return Row(line, stripped, comment)
+
+
+class Structure(NamedTuple):
+    first_line: int  #: of the data
+    names: tuple[str, ...]
+    holds: tuple[Holds, ...]
+    left_out: dict[int, str]
+    body: Rows
+
+
+def left_out_by_name(name: str) -> str | None:
+    """Tell the columns that may hold numbers, but are not variables."""
+    if re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__", name):
+        return "row labels"
+    return "dates" if name.lower() in ("date", "datetime", "timestamp") else None
+
+
+def find_structure(rows: Rows, header: bool | int | None, where: str) -> Structure:
+    comments = [row for row in rows if row.comment]
+    rows = [row for row in rows if row.cells and not row.comment]
+    if isinstance(header, int) and not isinstance(header, bool):
+        top = next((row for row in [*rows, *comments] if row.line == header), None)
+        if top is None:
+            raise ValueError(f"header={header}, but that line of {where} is empty")
+        body: Rows = [row for row in rows if row.line > header]
+    else:
+        top, body = _find_header(rows, header, where)
+    if not body:
+        raise ValueError(f"there are no samples: {where} has no rows with numbers")
+
+    width = max(len(row.cells) for row in body)
+    if top is None and header is None:  # NumPy writes the header as a comment
+        above = [row for row in comments if row.line < body[0].line and row.cells]
+        if above and len(set(above[-1].cells)) == width and all(map(is_word, above[-1].cells)):
+            top = above[-1]
+    labels = _labels(top, body, where) if top else [str(k) for k in range(width)]
+    holds = tuple(what_it_holds(row.cell(k) for row in body) for k in range(len(labels)))
+
+    left_out = {}
+    for k, label in enumerate(labels):
+        empty = not any(row.cell(k) for row in body)
+        if empty and (not label or (top is None and k == 0)):
+            left_out[k] = ""  # a margin, which is not worth a mention
+        elif not label and all(earlier in left_out for earlier in range(k)):
+            left_out[k] = "row labels"
+        elif reason := left_out_by_name(label) or (holds[k] == "text" and "text"):
+            left_out[k] = reason
+    names = [as_name(label or (f"Unnamed: {k}" if top else k)) for k, label in enumerate(labels)]
+    return Structure(body[0].line, tuple(names), holds, left_out, body)
+
+
+def _labels(top: Row, body: Rows, where: str) -> list[str]:
+    extra = Counter(len(row.cells) - len(top.cells) for row in body)
+    if 2 * sum(count for more, count in extra.items() if more > 0) <= len(body):
+        return top.cells
+    first = [row.cell(0) for row in body]
+    counted = first == [str(k + 1) for k in range(len(body))]
+    named = len(set(first)) == len(first) and (counted or all(map(is_word, first)))
+    if max(extra) == 1 and named:
+        return ["", *top.cells]  # R's write.table gives no name to the row names
+    raise ValueError(
+        f"the header of {where} (line {top.line + 1}) has {len(top.cells)} names, but the rows "
+        f"have {len(top.cells) + max(extra)} values; check sep=, decimal= and header= "
+        "(--sep, --decimal, --header)"
+    )
+
+
+def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None, Rows]:
+    """Split the rows into the header, if any, and the data. What is above them is a title."""
+    with_numbers = [row for row in rows if any(map(decimal_marks, row.cells))]
+    if not with_numbers:
+        return (rows[0], rows[1:]) if rows and header is not False else (None, rows)
+    tail = with_numbers[len(with_numbers) // 2 :]
+    width = max(len(row.cells) for row in tail)
+    numeric = [
+        k
+        for k in range(width)
+        if what_it_holds(row.cell(k) for row in tail) == "numbers"
+        and any(decimal_marks(row.cell(k)) for row in tail)
+    ]
+
+    def numbers(row: Row) -> list[str]:
+        return [row.cell(k) for k in numeric if decimal_marks(row.cell(k))]
+
+    def words(row: Row) -> list[str]:
+        return [row.cell(k) for k in numeric if is_word(row.cell(k))]
+
+    def is_header(row: Row) -> bool:
+        whole = all(map(_WHOLE.fullmatch, numbers(row)))
+        enough = 2 * sum(map(bool, row.cells)) > width or (not row.cell(0) and len(row.cells) > 1)
+        wordy = len(words(row)) > len(numbers(row)) or (not numbers(row) and _is_short(row, width))
+        return whole and wordy and (enough or _is_short(row, width, tail))
+
+    full = min(2, len(numeric))
+    solid = next((k for k, r in enumerate(rows) if len(numbers(r)) >= full and not words(r)), None)
+    candidates = [k for k, row in enumerate(rows[:solid]) if is_header(row)]
+    if candidates and header is not False:
+        top = rows[candidates[-1]]
+        rivals = [rows[k] for k in candidates[:-1] if len(rows[k].cells) == len(top.cells)]
+        if rivals and (width == 1 or all(rivals[-1].cells[1:])):
+            tell(
+                f"{where}: took line {top.line + 1} as the header, and skipped line "
+                f"{rivals[-1].line + 1}, which looks like one too; header= (--header) chooses"
+            )
+        return top, rows[candidates[-1] + 1 :]
+
+    def is_title(row: Row) -> bool:
+        alone = len(row.cells) == 1 and is_word(row.cell(0))
+        return alone and width > 1
+
+    start = next((k for k, row in enumerate(rows) if not is_title(row)), 0)
+    first, rest = rows[start], rows[start + 1 :]
+    if header is False:
+        return None, rows[start:]
+    if header or _has_corner(first, rest):
+        return first, rest
+    if words(first):
+        raise ValueError(
+            f"column {first.cells.index(words(first)[0])} of {where} holds {words(first)[0]!r} on "
+            f"line {first.line + 1}, among numbers. Mend it; or if the line is a header, {_SETTLE}"
+        )
+    if _looks_like_labels(numbers(first), [numbers(row) for row in rest]):
+        raise ValueError(
+            f"line {first.line + 1} of {where} is ambiguous: its whole numbers may be data or "
+            f"the names of the columns; {_SETTLE}"
+        )
+    return None, rows[start:]
+
+
+def _is_short(row: Row, width: int, tail: Rows | None = None) -> bool:
+    """Tell a header that lacks only the name of the row labels, as R writes it."""
+    labelled = tail is None or all(is_word(r.cell(0)) or r.cell(0).isdigit() for r in tail)
+    if tail is not None and width == 2:  # else it is a title
+        steps = {int(r.cell(0)) - r.line for r in tail if r.cell(0).isdecimal()}
+        labelled = steps == {-row.line}
+    return len(row.cells) == width - 1 and all(map(is_word, row.cells)) and labelled
+
+
+def _has_corner(first: Row, rest: Rows) -> bool:
+    """Tell a header of numbers by its first cell, which is unlike the labels below it."""
+    below = [row.cell(0) for row in rest]
+    if not below or any(map(is_missing, below)):
+        return False
+    if not first.cell(0):
+        return all(map(is_word, below)) or below == [str(k) for k in range(len(below))]
+    dated = all(is_word(cell) and sum(map(str.isdigit, cell)) >= 4 for cell in below)
+    return dated and not any(map(str.isdigit, first.cell(0)))
+
+
+def _looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
+    """Tell rising whole numbers, such as years or wavelengths, above rows of fractions."""
+    if len(first) < 2 or len(rest) < 3 or not all(map(_WHOLE.fullmatch, first)):
+        return False
+    values = list(map(int, first))
+    cells = [cell for row in rest for cell in row]
+    fractions = sum(not _WHOLE.fullmatch(cell) for cell in cells)
+    return values == sorted(set(values)) and fractions > 0.9 * len(cells)

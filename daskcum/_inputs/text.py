@@ -1,0 +1,208 @@
+"""Read delimited text: a look at its start now, and ranges of bytes in the tasks."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from fsspec.utils import read_block
+
+from daskcum._inputs import dialect
+from daskcum._inputs.cells import Holds, Numerals, find_numerals, to_numbers
+from daskcum._inputs.streams import check_unchanged, decompressed, opened, size_of
+from daskcum._inputs.structure import COMMENT, find_structure
+from daskcum._inputs.table import Reading, Table, from_calls, tell
+from daskcum._layout import Floats
+from daskcum._urls import Url
+
+RANGE_BYTES = 2**24
+SAMPLE_BYTES = 2**17
+_SAMPLE_LINES = 50
+
+
+@dataclass(frozen=True)
+class TextFile:
+    url: Url
+    size: int
+    encoding: str
+    sep: str
+    first_line: int
+    names: tuple[str, ...]
+    holds: tuple[Holds, ...]
+    numerals: Numerals
+
+    def read_range(self, columns: Sequence[int], start: int, length: int, end: bytes) -> Floats:
+        """Read the lines that begin within a range of bytes."""
+        check_unchanged(self.url, self.size)
+        with opened(self.url) as file:
+            data = read_block(file, start, length, end)
+        if not data.isascii():
+            data = data.decode(self.encoding, "replace").encode()
+        if start == 0 and self.first_line:
+            data = re.split(dialect.LINE_END.encode(), data, maxsplit=self.first_line)[-1]
+        return self._parse(data, columns)
+
+    def read_whole(self, columns: Sequence[int]) -> Floats:
+        """Read a file that cannot be entered in the middle, a stretch at a time."""
+        parts = [np.empty((0, len(columns)))]
+        with decompressed(self.url) as (stream, _):
+            text = io.TextIOWrapper(stream, self.encoding, "replace")
+            for _line in range(self.first_line):
+                text.readline()
+            while lines := [text.read(RANGE_BYTES) + text.readline()]:
+                quotes = lines[0].count('"')
+                while quotes % 2 and (line := text.readline()):
+                    lines.append(line)
+                    quotes += line.count('"')
+                if not lines[0]:
+                    break
+                parts.append(self._parse("".join(lines).encode(), columns))
+        return np.concatenate(parts)
+
+    def _parse(self, data: bytes, columns: Sequence[int]) -> Floats:
+        data = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a")
+        if b"#" in data:
+            comment = COMMENT.replace(r"\s", r"[ \t]").replace("$", r"(?=[\r\n])|$")
+            data = re.sub(rf"(?<![^\r\n]){comment}[^\r\n]*".encode(), b"", data)
+        cells = self._cells(data) if data and not data.isspace() else []
+        if not cells:
+            return np.empty((0, len(columns)))
+        filled = _filled(cells[0])
+        for column in cells[1:]:
+            if not pc.all(filled).as_py():
+                filled = pc.or_(filled, _filled(column))
+        if not pc.all(filled).as_py():  # rows of nothing but separators
+            cells = [pc.filter(column, filled) for column in cells]
+        self._check_width(cells)
+        out = np.empty((len(cells[0]), len(columns)))
+        for at, k in enumerate(columns):
+            where = f"column {self.names[k]!r} of {self.url}"
+            out[:, at] = to_numbers(cells[k], self.numerals, self.holds[k], where)
+        return out
+
+    def _check_width(self, cells: Sequence[Any]) -> None:
+        width = len(self.names)
+        for column in cells[width:]:
+            if len(extra := pc.filter(column, _filled(column))):
+                raise ValueError(
+                    f"a row of {self.url} has more than {width} values: {extra[0].as_py()!r:.80} "
+                    "is left over; mend it, or check sep= and decimal= (--sep, --decimal)"
+                )
+        if self.sep == dialect.WHITESPACE and not pc.all(_filled(cells[width - 1])).as_py():
+            first = pc.filter(cells[0], pc.invert(_filled(cells[width - 1])))
+            if len(first):
+                raise ValueError(
+                    f"the row of {self.url} that starts with {first[0].as_py()!r:.80} has fewer "
+                    f"than {width} values; write NaN for a missing one"
+                )
+
+    def _cells(self, data: bytes) -> list[Any]:
+        """Split into columns of strings: by Arrow if the rows are regular, else by pandas."""
+        sep, width = self.sep.encode(), len(self.names)
+        if self.sep == dialect.WHITESPACE:
+            irregular = b"\t" in data or b"  " in data or b"\n " in data or data[:1] == b" "
+        else:
+            irregular = b'"' in data and (b' "' in data or len(sep) > 1)
+        if not irregular:
+            first = re.match(rb"[\r\n]*([^\r\n]*)", data)
+            spare = int(bool(first) and first[1].count(sep) == width and first[1].endswith(sep))  # type: ignore[index]
+            names = list(map(str, range(width + spare)))
+            try:
+                table = pyarrow.csv.read_csv(
+                    pa.BufferReader(data),
+                    pyarrow.csv.ReadOptions(
+                        use_threads=False, block_size=len(data) + 1, column_names=names
+                    ),
+                    pyarrow.csv.ParseOptions(delimiter=self.sep, newlines_in_values=True),
+                    pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+                )
+                return list(table.columns)
+            except ValueError:
+                pass
+        return self._irregular_cells(data)
+
+    def _irregular_cells(self, data: bytes) -> list[Any]:
+        import pandas as pd
+
+        lines, spaced = data.splitlines(), self.sep == dialect.WHITESPACE
+        counts = (len(line.split(None if spaced else self.sep.encode())) for line in lines)
+        try:
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                frame = pd.read_csv(
+                    io.BytesIO(b"\n".join(lines)),
+                    sep=r"\s+" if spaced else self.sep,
+                    names=range(max(len(self.names), *counts)),
+                    index_col=False,
+                    dtype=object,
+                    na_filter=False,
+                    skipinitialspace=True,
+                )
+        except (ValueError, pd.errors.ParserWarning) as error:
+            raise ValueError(f"cannot split {self.url} into columns: {error}".strip()) from None
+        return [pa.array(column.fillna(""), pa.string()) for _, column in frame.items()]
+
+
+def _filled(column: Any) -> Any:
+    return pc.not_equal(pc.ascii_trim_whitespace(column), "")
+
+
+def _sample(url: Url) -> tuple[bytes, bool, bool]:
+    """Give the start of a file, whether that is all of it, and whether it is compressed."""
+    with decompressed(url) as (stream, compressed):
+        start = b""
+        while more := stream.read(max(SAMPLE_BYTES, len(start))):
+            lines = max(start.count(b"\n"), start.count(b"\r"))
+            if lines >= _SAMPLE_LINES or len(start) >= 4 * RANGE_BYTES:
+                return start, False, compressed
+            start += more
+    return start, True, compressed
+
+
+def text_table(url: Url, reading: Reading) -> Table:
+    where = str(url)
+    reading.refuse(f"a text file ({where})", but=("sep", "decimal", "encoding", "header"))
+    dialect.check_options(reading)
+    start, whole, compressed = _sample(url)
+    text, encoding = dialect.decode(start, reading.encoding, where)
+    lines = re.split(dialect.LINE_END, text.rstrip("\x1a"))[: None if whole else -1]
+    try:
+        sep = dialect.find_separator(lines, reading, where)
+        rows = dialect.split_rows(lines, sep)
+    except csv.Error as error:
+        raise ValueError(f"cannot split {where} into columns: {error}") from None
+    found = find_structure(rows, reading.header, where)
+    if encoding == dialect.FALLBACK and not reading.encoding and not "".join(found.names).isascii():
+        tell(f"{where} is not Unicode; read its names as cp1252, which encoding= (--encoding) sets")
+
+    numeric = [k for k in range(len(found.names)) if k not in found.left_out]
+    cells = [row.cell(k) for row in found.body for k in numeric]
+    numerals = find_numerals(cells, reading.decimal, sep)
+    size = size_of(url)
+    file = TextFile(url, size, encoding, sep, found.first_line, found.names, found.holds, numerals)
+
+    # Ranges need plain bytes in which each line end is the end of a row.
+    wide = encoding.startswith(("utf-16", "utf-32"))
+    splittable = not compressed and not wide and len(rows) == len(lines)
+    length = max(RANGE_BYTES, 2 * len(start))
+
+    def read(columns: list[int]) -> da.Array:
+        calls: list[tuple[Any, ...]] = [(file.read_whole, columns)]
+        if splittable:
+            end = b"\n" if b"\n" in start else b"\r"
+            calls = [(file.read_range, columns, k, length, end) for k in range(0, size, length)]
+        return from_calls(calls, [math.nan] * len(calls), len(columns))
+
+    growth = 1 if whole else size / len(start) * (3 if compressed else 1)
+    rows_in_all = round(len(found.body) * growth)
+    return Table(found.names, read, found.left_out, where, estimated_rows=rows_in_all)

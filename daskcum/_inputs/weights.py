@@ -1,0 +1,54 @@
+"""Check an array of weights, and chunk it as the rows of the data are."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskcum._inputs.arrays import as_numpy
+from daskcum._inputs.table import from_memory
+from daskcum._kernels.piece import check_dtype, check_weights, real_array
+
+
+def with_known_rows(array: da.Array) -> da.Array:
+    """Find the sizes of chunks, if they are unknown, by reading the array once."""
+    return array.copy().compute_chunk_sizes() if math.isnan(array.shape[0]) else array
+
+
+def _as_dask(weights: Any) -> da.Array:
+    if hasattr(weights, "to_dask_array"):
+        weights = weights.to_dask_array()
+    elif isinstance(getattr(weights, "data", None), da.Array):  # xarray
+        weights = weights.data
+    if not isinstance(weights, da.Array):
+        weights = as_numpy(weights)
+    if weights.ndim != 1:
+        raise ValueError(
+            "weights must be a column's name or have one value for each row, "
+            f"not shape {weights.shape}"
+        )
+    check_dtype(weights.dtype, "weights")
+    if isinstance(weights, da.Array):
+        return weights
+    values = real_array(weights, "weights").astype(np.float64, copy=False)
+    check_weights(values)
+    if not values.any():
+        raise ValueError("all the weights are zero; at least one must be positive")
+    return from_memory(values[:, None])[:, 0]  # type: ignore[no-any-return]
+
+
+def pair_weights(data: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
+    """Give the data and the weights, with the same chunks of rows."""
+    counts = _as_dask(weights)
+    unknown = math.isnan(data.shape[0]), math.isnan(counts.shape[0])
+    if data.numblocks[0] == counts.numblocks[0] and (
+        all(unknown) or (any(unknown) and data.numblocks[0] == 1)
+    ):
+        return data, counts  # their lengths are compared chunk by chunk, once they are read
+    data, counts = with_known_rows(data), with_known_rows(counts)
+    if len(counts) != len(data):
+        raise ValueError(f"there are {len(counts):,} weights for {len(data):,} rows")
+    return data, counts.rechunk((data.chunks[0],), method="tasks")

@@ -1,0 +1,120 @@
+"""The group attribute ``daskcum``, which describes a store. See docs/store.md."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskcum._kernels.summary import Summary
+from daskcum._layout import Layout, dimension_names
+from daskcum._store.location import Location
+from daskcum._version import __version__
+
+FORMAT = 1
+LAYOUTS = ("sorted", "full")
+
+
+@dataclass(frozen=True)
+class Header:
+    kind: str
+    orders: tuple[int, ...]
+    layout: str
+    variables: tuple[str, ...]
+    block_size: int
+    error_method: str | None
+    summary: Summary
+    #: Of the data and the options. None while an old store is being cleared.
+    fingerprint: str | None
+    id: str  #: tells this store from any that takes its place
+    complete: bool = False
+
+    def array_name(self, order: int, errors: bool = False) -> str:
+        return f"{self.kind}_{order}{'_stderr' if errors else ''}"
+
+    def arrays(self) -> dict[str, Layout]:
+        """Give the blocks of each array of entries."""
+        return {
+            self.array_name(order, errors): Layout(len(self.variables), order, self.block_size)
+            for order in self.orders
+            for errors in ([False, True] if self.error_method else [False])
+        }
+
+    def dimensions(self) -> list[str]:
+        return dimension_names(max(self.orders))
+
+    def is_full(self, order: int) -> bool:
+        return self.layout == "full" or order <= 2
+
+    def attributes(self) -> dict[str, Any]:
+        summary = self.summary
+        mean, remainder = None, None
+        if summary.mean is not None:  # JSON has no NaN
+            rows = summary.mean.tolist()
+            mean, remainder = ([None if math.isnan(v) else v for v in row] for row in rows)
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "kind": self.kind,
+            "orders": list(self.orders),
+            "layout": self.layout,
+            "variables": list(self.variables),
+            "block_size": self.block_size,
+            "errors": self.error_method,
+            "n_samples": summary.n_samples,
+            "n_omitted": summary.n_omitted,
+            "total_weight": summary.total_weight,
+            "whole_weights": summary.whole_weights,
+            "mean": mean,
+            "mean_remainder": remainder,
+            "fingerprint": self.fingerprint,
+            "id": self.id,
+            "complete": self.complete,
+        }
+
+
+def read_attributes(location: Location) -> dict[str, Any] | None:
+    attributes = (location.metadata() or {}).get("attributes")
+    found = attributes.get("daskcum") if isinstance(attributes, dict) else None
+    return found if isinstance(found, dict) and "format" in found else None
+
+
+def read_id(location: Location) -> str | None:
+    return (read_attributes(location) or {}).get("id")
+
+
+def read_header(location: Location) -> Header | None:
+    """Read a store's header, or give None if there is no daskcum store."""
+    found = read_attributes(location)
+    if found is None:
+        return None
+    if found["format"] != FORMAT:
+        raise ValueError(
+            f"{location} has store format {found['format']!r}, but daskcum {__version__} "
+            f"reads only format {FORMAT}; upgrade daskcum"
+        )
+    try:
+        mean = found["mean"] and np.array([found["mean"], found["mean_remainder"]], dtype=float)
+        return Header(
+            kind=found["kind"],
+            orders=tuple(found["orders"]),
+            layout=found["layout"],
+            variables=tuple(found["variables"]),
+            block_size=found["block_size"],
+            error_method=found["errors"],
+            summary=Summary(
+                fingerprint=str(found["fingerprint"]),
+                n_samples=found["n_samples"],
+                n_omitted=found["n_omitted"],
+                total_weight=found["total_weight"],
+                whole_weights=found["whole_weights"],
+                mean=mean,
+            ),
+            fingerprint=found["fingerprint"],
+            id=found["id"],
+            complete=found["complete"] is True,
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

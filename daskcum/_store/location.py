@@ -1,0 +1,114 @@
+"""Where a store lives: a folder, a URL or a Zarr store object."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import zarr
+from zarr.abc.store import Store
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import collect_aiterator, sync
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
+
+from daskcum._urls import Url
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    url: Url
+    given: Store | None = None
+
+    @classmethod
+    def of(cls, store: Any, options: Mapping[str, Any] | None = None) -> Location:
+        if isinstance(store, LocalStore):
+            store = store.root
+        if isinstance(store, str | os.PathLike):
+            url = Url.of(store, options)
+            return cls(Url(os.path.realpath(url.url)) if url.local else url)
+        if isinstance(store, Store):
+            return cls(Url(f"zarr://{type(store).__name__}"), store)
+        raise TypeError(f"store must be a path, a URL or a Zarr store, not {type(store).__name__}")
+
+    def __repr__(self) -> str:
+        return repr(self.url)
+
+    @property
+    def folder(self) -> Path | None:
+        return Path(self.url.url) if self.url.local else None
+
+    @property
+    def shared(self) -> bool:
+        """Whether other processes could reach it."""
+        return not isinstance(self.given, MemoryStore) and not self.url.url.startswith("memory:")
+
+    def beside(self, role: str) -> Location:
+        """Give the hidden neighbour of a folder that has `role`: "new", "old" or "lock"."""
+        folder = Path(self.url.url)
+        return Location(Url(str(folder.with_name(f".{folder.name}.daskcum-{role}"))))
+
+    @contextlib.contextmanager
+    def store(self, action: str) -> Iterator[Store]:
+        """Open the store to "read" or to "write"."""
+        read_only = action == "read"
+        with self.url.guarded(action):
+            if self.given is not None:
+                yield self.given
+            elif self.url.local:
+                yield LocalStore(self.url.url, read_only=read_only)
+            else:
+                options = dict(self.url.options or {})
+                yield FsspecStore.from_url(self.url.url, options, read_only=read_only)
+
+    def array(self, store: Store, name: str) -> Any:
+        return zarr.Array.open(zarr.storage.StorePath(store, name))
+
+    def metadata(self) -> dict[str, Any] | None:
+        """Read the root's ``zarr.json``, if there is one that makes sense."""
+        if self.folder and not self.folder.is_dir():
+            return None
+        with self.store("read") as store:
+            found = sync(store.get("zarr.json", default_buffer_prototype()))
+        try:
+            metadata = json.loads(found.to_bytes()) if found is not None else None
+        except ValueError:
+            return None
+        return metadata if isinstance(metadata, dict) else None
+
+    def keys(self, prefix: str) -> set[str]:
+        with self.store("read") as store:
+            return set(collect_aiterator(store.list_prefix(prefix)))
+
+    def children(self) -> set[str]:
+        """List the top level, but for files that a killed writer left half-written."""
+        if self.folder and not self.folder.is_dir():
+            return {self.folder.name} if self.folder.exists() else set()
+        with self.store("read") as store:
+            names = collect_aiterator(store.list_dir(""))
+        return {name for name in names if name and not is_unfinished(name)}
+
+    def exists(self, key: str) -> bool:
+        with self.store("read") as store:
+            return sync(store.exists(key))
+
+    def delete(self, key: str, *, tree: bool = False) -> None:
+        with self.store("write") as store:
+            sync(store.delete_dir(key) if tree else store.delete(key))
+
+    def consolidate(self) -> None:
+        # Zarr warns that consolidation is not yet in its specification. Without it,
+        # xarray warns every reader.
+        with self.store("write") as store, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(store)
+
+
+def is_unfinished(key: str) -> bool:
+    """Tell the temporary files that Zarr writes and then renames."""
+    return key.endswith(".partial") and len(key.rsplit(".", 2)[-2]) == 32

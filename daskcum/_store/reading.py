@@ -1,0 +1,97 @@
+"""Open a store lazily, and find out how much of it is there."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from daskcum._graph.content import Content
+from daskcum._graph.recipe import Call, Constant, Node, Tensor
+from daskcum._layout import Index, Layout
+from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
+from daskcum._store.header import Header, read_header
+from daskcum._store.location import Location
+
+
+class Stored(Tensor):
+    def __init__(self, location: Location, store_id: str, array: str, layout: Layout) -> None:
+        super().__init__("read", layout)
+        self.location, self.store_id, self.array = location, store_id, array
+        self.remote = location.shared
+        self.paths = (location.url.url,)
+        self._chunks = stored_chunks(location, array)
+
+    def call(self, index: Index) -> Call:
+        return read_block, self.location, self.store_id, self.array, self.layout, index
+
+    def finest(self) -> Tensor:
+        finest = copy.copy(self)
+        Tensor.__init__(finest, "read", self._chunks)
+        return finest
+
+
+def find_store(location: Location) -> tuple[Location, Header]:
+    """Read the header of a store, whole or not."""
+    if location.folder and not location.folder.exists():
+        # An overwrite that was killed between its two renames left the old store aside.
+        old = location.beside("old")
+        if header := read_header(old):
+            return old, header
+    if header := read_header(location):
+        return location, header
+    if location.children():
+        raise ValueError(f"{location} is not a daskcum store")
+    raise FileNotFoundError(f"there is no store at {location}")
+
+
+def open_store(store: Any, storage_options: dict[str, Any] | None) -> Content:
+    location, header = find_store(Location.of(store, storage_options))
+    if not header.complete:
+        raise ValueError(
+            f"{location} is incomplete: its writer was stopped or is still at work. "
+            "To finish it, repeat the job with resume=True (--resume)"
+        )
+    return describe_store(header, partial(Stored, location, header.id))
+
+
+def describe_store(header: Header, make: Callable[[str, Layout], Tensor] = Tensor) -> Content:
+    """Give the content that a header promises, with a tensor from `make` for each array."""
+    arrays = header.arrays()
+
+    def tensors(errors: bool) -> dict[int, Tensor]:
+        names = {order: header.array_name(order, errors) for order in header.orders}
+        return {order: make(name, arrays[name]) for order, name in names.items()}
+
+    return Content(
+        kind=header.kind,
+        variables=header.variables,
+        values=tensors(False),
+        errors=tensors(True) if header.error_method else {},
+        error_method=header.error_method,
+        summary=Node(Constant("summary", header.summary)),
+        token=header.id,
+    )
+
+
+def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]:
+    """List, for each array, the blocks that lack a chunk."""
+    missing = {}
+    for name, layout in header.arrays().items():
+        present = location.keys(f"{name}/")
+        missing[name] = list(layout.indices())
+        if f"{name}/zarr.json" in present:
+            chunks, full = stored_chunks(location, name), header.is_full(layout.order)
+            missing[name] = [
+                index
+                for index in missing[name]
+                if not present.issuperset(chunk_keys(name, layout, index, chunks, full))
+            ]
+    return missing
+
+
+def blocks_written(location: Location, header: Header) -> tuple[int, int]:
+    """Count the blocks that are in a store, and all that belong there."""
+    total = sum(layout.n_blocks for layout in header.arrays().values())
+    return total - sum(map(len, missing_blocks(location, header).values())), total

@@ -1,0 +1,173 @@
+"""Write a result: check, read the data once, write the missing blocks, then mark it whole."""
+
+from __future__ import annotations
+
+import shutil
+import uuid
+from dataclasses import replace
+from typing import Any
+
+from daskcum._graph.content import Content
+from daskcum._graph.recipe import Call, Keep, Node, Recipe, Tensor, walk
+from daskcum._graph.selection import reblock
+from daskcum._graph.session import Session
+from daskcum._kernels.summary import Summary, digest
+from daskcum._layout import Index
+from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
+from daskcum._planning.sizes import storable_layout
+from daskcum._store import destination
+from daskcum._store.chunks import create_arrays, unreachable, write_block
+from daskcum._store.header import LAYOUTS, Header, read_header, read_id
+from daskcum._store.location import Location, is_unfinished
+from daskcum._store.reading import missing_blocks
+
+
+class Write(Recipe):
+    keep = Keep.NEVER
+
+    def __init__(self, location: Location, header: Header, array: str, tensor: Tensor) -> None:
+        super().__init__(f"write_{array}")
+        self.tensor = tensor
+        self._where = (location, header.id, array, header.is_full(tensor.layout.order))
+
+    def call(self, index: Index) -> Call:
+        return write_block, *self._where, self.tensor.layout, index, Node(self.tensor, index)
+
+    def seconds(self, index: Index) -> float:
+        return 3e-8 * self.tensor.layout.size(index)
+
+
+def write_store(
+    content: Content,
+    store: Any,
+    layout: str,
+    overwrite: bool,
+    resume: bool,
+    storage_options: dict[str, Any] | None,
+) -> None:
+    if layout not in LAYOUTS:
+        raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
+    location = Location.of(store, storage_options)
+    block_size = storable_layout(content.layout).block_size
+    content = content.map(lambda tensor: reblock(tensor, block_size))
+    corners = [Node(tensor, (0,) * tensor.layout.order) for tensor in content.tensors]
+    behind = walk([content.summary, *corners])
+    destination.check_apart(location.url.url, {p for node in behind for p in node.recipe.paths})
+
+    with destination.locked(location):
+        old = destination.existing_header(location, overwrite, resume)
+        if not resume:
+            _check_room(location, content, layout)
+        session = Session(local=not location.shared)
+        runner = session.runner(behind)
+        if location.folder:  # before a long first pass; the lock is the file to look for
+            _check_visible(location, runner.on_workers(_exists, location.beside("lock")))
+
+        # Bad data is found here, before anything is written.
+        summary = session.value(content.summary, "daskcum: reading")
+        header = _new_header(content, layout, summary)
+        target, started = _choose_target(location, old, header, overwrite, resume)
+        if started is not None:
+            header = started
+        elif resume:
+            _check_room(location, content, layout)
+        try:
+            _fill(session, content, target, header)
+        except OSError as error:
+            raise type(error)(
+                f"{error}. What was written is kept: mend the cause, "
+                "then repeat the job with resume=True (--resume)"
+            ) from error.__cause__
+        if target is not location:
+            destination.swap_in(location)
+
+
+def _exists(location: Location) -> bool:
+    return location.folder is not None and location.folder.exists()
+
+
+def _check_visible(location: Location, answers: dict[str, Any]) -> None:
+    for worker, visible in answers.items():
+        if not visible:
+            raise OSError(unreachable(location, f"worker {worker}"))
+
+
+def _check_room(location: Location, content: Content, layout: str) -> None:
+    nbytes, remedy = content.nbytes, "choose another place"
+    if layout == "full":
+        nbytes = sum(8 * tensor.layout.n**tensor.layout.order for tensor in content.tensors)
+        remedy = f"use layout='sorted', which needs {size_text(content.nbytes)}"
+    room = shutil.disk_usage(location.folder.parent).free if location.folder else MAX_TENSOR_BYTES
+    # Small stores are simply tried. Large ones may compress a little.
+    if nbytes > max(2**30, 1.2 * room):
+        raise ValueError(
+            f"the store needs about {size_text(nbytes)}, "
+            f"but {location} has room for {size_text(room)}; {remedy}"
+        )
+
+
+def _new_header(content: Content, layout: str, summary: Summary) -> Header:
+    options = (content.kind, tuple(content.values), layout, content.variables)
+    more = (content.layout.block_size, content.error_method)
+    fingerprint = digest(summary.fingerprint, summary.n_omitted, *options, *more)
+    return Header(*options, *more, summary, fingerprint, id=uuid.uuid4().hex)
+
+
+def _choose_target(
+    location: Location, old: Header | None, new: Header, overwrite: bool, resume: bool
+) -> tuple[Location, Header | None]:
+    """Give the place to write in, and the header of the work begun there, if any."""
+    if old is None:
+        return location, None
+    if resume and old.fingerprint == new.fingerprint:
+        return location, old
+    staging = location.beside("new") if location.folder else None
+    begun = read_header(staging) if resume and staging else None
+    if staging and begun and begun.fingerprint == new.fingerprint:
+        return staging, begun
+    if not overwrite and old.fingerprint is not None:
+        raise ValueError(
+            f"cannot resume {location}: it was begun with {_difference(old, new)}, so its "
+            "fingerprint differs. Pass overwrite=True (--overwrite) to replace it"
+        )
+    if staging:
+        destination.remove(staging)
+        return staging, None
+    destination.clear(location, old)
+    return location, None
+
+
+def _difference(old: Header, new: Header) -> str:
+    for name in ("kind", "orders", "layout", "variables", "error_method", "block_size"):
+        if getattr(old, name) != getattr(new, name):
+            return f"other options ({name}={getattr(old, name)!r:.80})"
+    return "different data"
+
+
+def _fill(session: Session, content: Content, target: Location, header: Header) -> None:
+    missing = missing_blocks(target, header) if read_id(target) == header.id else None
+    if header.complete and missing is not None and not any(missing.values()):
+        return
+    destination.write_header(target, replace(header, complete=False))
+    create_arrays(target, header)
+    if missing is None:
+        missing = {name: list(layout.indices()) for name, layout in header.arrays().items()}
+    elif target.folder:
+        for key in filter(is_unfinished, target.keys("")):
+            target.delete(key)
+
+    nodes = []
+    for order in content.values:
+        tensors = {header.array_name(order): content.values[order]}
+        if content.errors:
+            tensors[header.array_name(order, errors=True)] = content.errors[order]
+        writes = {name: Write(target, header, name, tensor) for name, tensor in tensors.items()}
+        wanted = [Node(write, index) for name, write in writes.items() for index in missing[name]]
+        nodes += sorted(wanted, key=lambda node: node.at)
+    for _ in session.results(nodes, "daskcum: computing"):
+        pass
+
+    if read_id(target) != header.id or any(missing_blocks(target, header).values()):
+        raise OSError(f"blocks are missing after writing: {unreachable(target, 'a worker')}")
+    target.consolidate()
+    destination.write_header(target, replace(header, complete=True))
