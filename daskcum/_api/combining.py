@@ -1,0 +1,119 @@
+"""Results for unions of samples, and for windows of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Unpack
+
+from daskcum._api.options import Options, prepare, spelled_out
+from daskcum._graph.content import Content
+from daskcum._graph.kinds import check_series
+from daskcum._graph.merging import merge_contents
+from daskcum._graph.scaling import subset
+from daskcum._graph.selection import reblock
+from daskcum._graph.windows import windows
+from daskcum._inputs.table import tell
+from daskcum._inputs.weights import with_known_rows
+from daskcum._names import listing
+from daskcum._planning.limits import check_memory, whole_number
+from daskcum._results.tensor_set import TensorSet
+
+
+def _like(first: Content, other: Content, number: int) -> Content:
+    """Give another result the variables' order and the blocks of the first."""
+    check_series(other, "merge")
+    for what, mine, theirs in [
+        ("kind", first.kind, other.kind),
+        ("order", first.layout.order, other.layout.order),
+    ]:
+        if mine != theirs:
+            raise ValueError(
+                f"cannot merge: result 1 has {what} {mine!r}, but result {number} has {theirs!r}"
+            )
+    if odd := sorted(set(first.variables) ^ set(other.variables)):
+        raise ValueError(
+            f"cannot merge: results 1 and {number} do not share the variables {listing(odd)}; "
+            "take the shared ones with subset()"
+        )
+    size = first.layout.block_size
+    if first.variables == other.variables:
+        return other.map(lambda tensor: reblock(tensor, size))
+    places = {name: at for at, name in enumerate(other.variables)}
+    return subset(other, [places[name] for name in first.variables], size)
+
+
+def merge(*results: TensorSet) -> TensorSet:
+    """Combine results into the result for all their samples, without the data.
+
+    Parameters
+    ----------
+    *results : TensorSet
+        Of one kind and order, computed, lazy or stored. Variables are matched by name.
+
+    Returns
+    -------
+    TensorSet
+        Lazy if any of `results` is. It has no standard errors: they cannot be merged.
+
+    Raises
+    ------
+    ValueError
+        If the kinds, the orders or the variables differ.
+
+    Examples
+    --------
+    >>> dc.merge(dc.cumulants([0, 0]), dc.cumulants([0, 4]))[4].packed()
+    array([-6.])
+    """
+    if not results:
+        raise ValueError("merge needs at least one result")
+    for result in results:
+        if not isinstance(result, TensorSet):
+            raise TypeError(
+                f"merge takes each result as a TensorSet, with all its orders, not a "
+                f"{type(result).__name__}; use merge(*results), and open_zarr for a store"
+            )
+    contents = [result._content for result in results]
+    merged = merge_contents([_like(contents[0], each, k) for k, each in enumerate(contents, 1)])
+    return TensorSet._of(merged if any(each.lazy for each in contents) else merged.computed())
+
+
+@spelled_out(Options)
+def rolling(
+    data: Any, order: int = 4, *, window: int, step: int, **options: Unpack[Options]
+) -> Iterator[tuple[int, TensorSet]]:
+    """Compute the cumulants of each whole window of rows, as the iterator advances.
+
+    The other parameters are those of `cumulants`.
+
+    Parameters
+    ----------
+    window : int
+        Rows in a window, counted before any are omitted.
+    step : int
+        Rows from the start of one window to that of the next.
+
+    Returns
+    -------
+    iterator of (int, TensorSet)
+        Each window's first row and its computed cumulants. A window whose rows are all
+        omitted, or all have weight zero, has ``n_samples == 0`` and entries of NaN.
+
+    Examples
+    --------
+    >>> for first, c in dc.rolling([1e9, 0, 0, 0, 4], window=4, step=1):
+    ...     print(first, f"{c[2][0, 0]:g}")
+    0 1.875e+17
+    1 3
+    """
+    window, step = whole_number(window, "window"), whole_number(step, "step")
+    samples, request = prepare(data, "cumulant", order, options)
+    check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
+    weights = None if samples.weights is None else with_known_rows(samples.weights)
+    samples = replace(samples, data=with_known_rows(samples.data), weights=weights)
+    if weights is not None and len(weights) != samples.n_rows:
+        raise ValueError(f"there are {len(weights):,} weights for {samples.n_rows:,} rows")
+    if window > samples.n_rows:
+        tell(f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}")
+    return ((first, TensorSet._of(each)) for first, each in windows(samples, request, window, step))

@@ -1,0 +1,163 @@
+"""Moments, cumulants and k-statistics of data."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from daskcum._api.options import Options, prepare, spelled_out
+from daskcum._graph.content import Content
+from daskcum._graph.estimate import estimate
+from daskcum._planning.limits import transposed_hint
+from daskcum._results.tensor import SymmetricTensor
+from daskcum._results.tensor_set import TensorSet
+
+
+def _content(data: Any, kind: str, order: int, options: Options, alone: bool = False) -> Content:
+    samples, request = prepare(data, kind, order, options)
+    content = estimate(samples, request)
+    if alone:
+        content = content.only(request.layout.order)
+    if not samples.in_memory:
+        return content
+    content.check_fits(transposed_hint(request.layout.n, samples.n_rows))
+    return content.computed()
+
+
+def _moment_kind(central: bool) -> str:
+    if central not in (True, False):
+        raise TypeError(f"central must be True or False, not {central!r}")
+    return "central_moment" if central else "moment"
+
+
+@spelled_out(Options)
+def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet:
+    """Compute the cumulant tensors of orders 1 to `order`, normalised by ``1/t``.
+
+    Parameters
+    ----------
+    data : array, table, xarray object, path, URL, or list of paths
+        `t` samples (rows) by `n` variables (columns). Data in memory gives a computed
+        result. Dask collections, Zarr arrays and files give a lazy one.
+    order : int
+        From 1 to 20.
+    dim : str or tuple of str, optional
+        The sample dimensions of xarray, NetCDF or Zarr data.
+    var : str, optional
+        The array of a dataset or a group, or the sheet of a workbook.
+    columns : sequence of str or int, optional
+        The variables, by name or position. By default, all numeric columns.
+    sep, decimal, encoding : str, optional
+        The separator, decimal mark and encoding of a text file. Detected by default.
+    header : bool or int, optional
+        Whether a text file has a header, or the header's line from 0. Detected by default.
+    storage_options : dict, optional
+        Passed to fsspec for a URL.
+    block_size : int, optional
+        Variables along each side of a block. It changes no value beyond rounding.
+    weights : array or str, optional
+        A weight for each row, or the name of their column. Whole numbers repeat rows.
+    nan_policy : {"raise", "omit", "propagate"}
+        Refuse missing values, drop their rows, or spoil their variables' entries.
+    errors : bool
+        Also estimate each entry's standard error, by a jackknife over 32 runs of rows.
+
+    Returns
+    -------
+    TensorSet
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad arguments or bad data. Faults in lazy data are found when it is computed.
+
+    Notes
+    -----
+    With ``m`` the central moments, the cumulant at a multi-index ``S`` is
+    ``k[S] = m[S] - sum(k[T] * m[S - T])``, over the parts ``T`` of ``S`` that hold one
+    chosen index. Orders 1 to 3 are the mean, the covariance and the co-skewness.
+
+    References
+    ----------
+    Domino, Gawron and Pawela, *Efficient computation of higher order cumulant
+    tensors*, SIAM J. Sci. Comput. 40 (2018), A1590.
+
+    Examples
+    --------
+    >>> c = dc.cumulants([1, 2, 3, 4])
+    >>> [float(c[d].diagonal()[0]) for d in c]
+    [2.5, 1.25, 0.0, -2.125]
+    """
+    return TensorSet._of(_content(data, "cumulant", order, options))
+
+
+@spelled_out(Options)
+def cumulant(data: Any, order: int, **options: Unpack[Options]) -> SymmetricTensor:
+    """Compute one cumulant tensor, which needs no moment of order ``order - 1``.
+
+    The parameters are those of `cumulants`.
+
+    Examples
+    --------
+    >>> dc.cumulant([-1, 1], 6).packed()
+    array([16.])
+    """
+    return SymmetricTensor._of(_content(data, "cumulant", order, options, alone=True))
+
+
+@spelled_out(Options)
+def moments(
+    data: Any, order: int = 4, *, central: bool = False, **options: Unpack[Options]
+) -> TensorSet:
+    """Compute the moment tensors of orders 1 to `order`: the means of products of variables.
+
+    The other parameters are those of `cumulants`.
+
+    Parameters
+    ----------
+    central : bool
+        Subtract each variable's mean first. Order 1 is then zero.
+    errors : bool or "bound"
+        For raw moments, True gives ``sqrt((M_2d - M_d**2) / t)``, where ``M_2d`` is the
+        mean square of the product, and "bound" gives ``sqrt(M_2d / t)``. Central moments
+        use the jackknife.
+
+    Examples
+    --------
+    >>> dc.moments([0, 0, 0, 4], central=True)[4].packed()
+    array([21.])
+    """
+    return TensorSet._of(_content(data, _moment_kind(central), order, options))
+
+
+@spelled_out(Options)
+def moment(
+    data: Any, order: int, *, central: bool = False, **options: Unpack[Options]
+) -> SymmetricTensor:
+    """Compute one moment tensor. The parameters are those of `moments`.
+
+    Examples
+    --------
+    >>> dc.moment([0, 0, 0, 4], 3).packed()
+    array([16.])
+    """
+    return SymmetricTensor._of(_content(data, _moment_kind(central), order, options, alone=True))
+
+
+@spelled_out(Options)
+def kstats(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet:
+    """Compute the k-statistics of orders 1 to `order`: unbiased estimates of the cumulants.
+
+    The parameters are those of `cumulants`.
+
+    Raises
+    ------
+    ValueError
+        If there are fewer samples than `order`, or weights that are not whole numbers.
+
+    Examples
+    --------
+    >>> k = dc.kstats([0, 0, 0, 4])
+    >>> k[2].packed(), k[3].packed()
+    (array([4.]), array([16.]))
+    """
+    return TensorSet._of(_content(data, "kstat", order, options))

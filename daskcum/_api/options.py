@@ -1,0 +1,95 @@
+"""The options that the estimating functions share, and their checks."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypedDict, TypeVar
+
+from daskcum._graph.estimate import Request
+from daskcum._graph.samples import Samples
+from daskcum._inputs.loading import load
+from daskcum._inputs.table import Reading
+from daskcum._kernels.jackknife import GROUPS
+from daskcum._planning.limits import check_blocks, check_order, whole_number
+from daskcum._planning.sizes import default_layout
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+NAN_POLICIES = ("raise", "omit", "propagate")
+
+
+class ReadOptions(TypedDict, total=False):
+    dim: Any
+    var: Any
+    columns: Any
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    header: bool | int | None
+    storage_options: Mapping[str, Any] | None
+
+
+class Options(ReadOptions, total=False):
+    block_size: int | None
+    weights: Any
+    nan_policy: str
+    errors: bool | Literal["bound"]
+
+
+_DEFAULTS = {"nan_policy": "raise", "errors": False}
+
+
+def spelled_out(options: Any) -> Callable[[Function], Function]:
+    """Show each key of a TypedDict in the signature, in place of ``**options``."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        named = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=_DEFAULTS.get(name))
+            for name in options.__annotations__
+        ]
+        parameters = [*list(signature.parameters.values())[:-1], *named]
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def check_names(given: Mapping[str, Any], options: Any) -> None:
+    for name in given.keys() - options.__annotations__.keys():
+        raise TypeError(
+            f"unexpected keyword argument {name!r}; the options are "
+            f"{', '.join(options.__annotations__)}"
+        )
+
+
+def _error_method(errors: Any, kind: str) -> str | None:
+    if errors not in (False, True, None, "bound"):
+        raise ValueError(f"errors must be True, False or 'bound', not {errors!r}")
+    if errors == "bound" and kind != "moment":
+        raise ValueError("errors='bound' is for raw moments only; pass errors=True")
+    if not errors:
+        return None
+    return "bound" if errors == "bound" else "formula" if kind == "moment" else "jackknife"
+
+
+def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples, Request]:
+    """Check the arguments and open the data."""
+    check_names(options, Options)
+    order = check_order(order)
+    rest: dict[str, Any] = {**_DEFAULTS, **options}
+    nan_policy, block_size = rest.pop("nan_policy"), rest.pop("block_size", None)
+    if nan_policy not in NAN_POLICIES:
+        raise ValueError(f"nan_policy must be 'raise', 'omit' or 'propagate', not {nan_policy!r}")
+    if block_size is not None:
+        block_size = whole_number(block_size, "block_size")
+    method = _error_method(rest.pop("errors"), kind)
+
+    samples = load(data, Reading(**rest), order)
+    n = len(samples.variables)
+    layout = default_layout(n, order, GROUPS + 1 if method == "jackknife" else 1)
+    if block_size is not None:
+        layout = layout.with_block_size(block_size)
+    check_blocks(layout)
+    return samples, Request(kind, layout, nan_policy, method)

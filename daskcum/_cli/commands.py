@@ -1,0 +1,118 @@
+"""The subcommands. Each docstring is its line of help."""
+
+from __future__ import annotations
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import dask
+
+from daskcum._api import combining, estimators, planning
+from daskcum._api.opening import open_zarr
+from daskcum._api.options import Options
+from daskcum._inputs.table import tell
+from daskcum._names import listing
+from daskcum._results.tensor_set import TensorSet
+from daskcum._results.text import aligned, facts
+
+_CONNECT_SECONDS = 10
+
+
+def _options(parsed: Namespace) -> dict[str, Any]:
+    return {name: getattr(parsed, name) for name in Options.__annotations__}
+
+
+@contextlib.contextmanager
+def _scheduler(parsed: Namespace) -> Iterator[None]:
+    if parsed.scheduler is None:
+        yield
+        return
+    from distributed import Client
+
+    try:
+        client = Client(parsed.scheduler, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"cannot reach a Dask scheduler at {parsed.scheduler} ({error}); "
+            "check the address, and that `dask scheduler` is running"
+        ) from error
+    try:
+        with dask.config.set({"daskcum.worker-timeout": parsed.worker_timeout}):
+            yield
+    finally:
+        with contextlib.suppress(OSError):
+            client.close(timeout=2)
+
+
+def _write(result: TensorSet, parsed: Namespace) -> None:
+    with _scheduler(parsed):
+        result.to_zarr(
+            parsed.output,
+            layout=parsed.layout,
+            overwrite=parsed.overwrite,
+            resume=parsed.resume,
+            storage_options=parsed.storage_options,
+        )
+    written = open_zarr(parsed.output, storage_options=parsed.storage_options)
+    print(aligned(facts(written._content)))
+
+
+def compute(parsed: Namespace) -> None:
+    """Compute the tensors of orders 1 to --order, and write them to a Zarr store."""
+    functions: dict[str, Any] = {
+        "cumulant": estimators.cumulants,
+        "moment": estimators.moments,
+        "central-moment": partial(estimators.moments, central=True),
+        "kstat": estimators.kstats,
+    }
+    _write(functions[parsed.kind](parsed.inputs, parsed.order, **_options(parsed)), parsed)
+
+
+def plan(parsed: Namespace) -> None:
+    """Estimate the blocks, tasks, memory and time of a job, without running it."""
+    machine = {name: getattr(parsed, name) for name in ("workers", "threads", "memory")}
+    kind = parsed.kind.replace("-", "_")
+    found = planning.plan(parsed.inputs, parsed.order, kind=kind, **machine, **_options(parsed))
+    print(aligned(found._facts()))
+
+
+def info(parsed: Namespace) -> None:
+    """Describe a store, and tell how much of it is written."""
+    from daskcum._store.header import read_header
+    from daskcum._store.location import Location
+    from daskcum._store.reading import blocks_written, describe_store, find_store
+
+    location, header = find_store(Location.of(parsed.store, parsed.storage_options))
+    written, total = blocks_written(location, header)
+    rows = {"store": str(location), **facts(describe_store(header)), "layout": header.layout}
+    rows["variables"] = f"{len(header.variables):,} ({listing(header.variables, 100)})"
+    share = f"{written:,} of {total:,} blocks ({100 * written // total}%)"
+    rows["state"] = "complete" if header.complete and written == total else f"incomplete, {share}"
+    if not header.complete:
+        rows["state"] += "; repeat the job with --resume to finish it"
+    if location.folder and (staged := read_header(location.beside("new"))):
+        done, of = blocks_written(location.beside("new"), staged)
+        rows["replacement"] = f"incomplete, {done:,} of {of:,} blocks; --resume finishes it"
+    print(aligned(rows))
+    if header.complete and written < total:
+        raise ValueError(f"{location} is damaged: chunks are missing; repeat the job with --resume")
+
+
+def export(parsed: Namespace) -> None:
+    """Write one order of a store as CSV, Parquet, .npy or NetCDF."""
+    from daskcum._cli.export import export_tensor
+
+    result = open_zarr(parsed.store, storage_options=parsed.storage_options)
+    tensor = result[max(result) if parsed.order is None else parsed.order]
+    export_tensor(tensor._content, parsed.output, parsed.overwrite)
+
+
+def merge(parsed: Namespace) -> None:
+    """Combine stores into the result for all their samples."""
+    parts = [open_zarr(store, storage_options=parsed.storage_options) for store in parsed.stores]
+    if any(part.stderr is not None for part in parts):
+        tell("standard errors cannot be merged, so the new store has none")
+    _write(combining.merge(*parts), parsed)

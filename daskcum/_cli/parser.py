@@ -1,0 +1,140 @@
+"""The command's arguments."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+from typing import Any
+
+from daskcum._api.options import NAN_POLICIES
+from daskcum._cli import commands
+from daskcum._version import __version__
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _header(text: str) -> bool | int:
+    answers = {"yes": True, "true": True, "no": False, "false": False, "none": False}
+    if text.lower() not in answers and not text.isdecimal():
+        raise argparse.ArgumentTypeError("must be yes, no, or the header's line from 0")
+    return int(text) if text.isdecimal() else answers[text.lower()]
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        options = json.loads(text)
+    except ValueError:
+        options = None
+    if not isinstance(options, dict):  # argparse's own message would repeat the secrets
+        raise argparse.ArgumentTypeError('must be a JSON object, such as {"anon": true}')
+    return options
+
+
+def _add_request(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="a file, a folder, a glob or a URL")
+    add("--order", type=int, default=4, help="the highest order (default: 4)")
+    add(
+        "--kind",
+        choices=["cumulant", "moment", "central-moment", "kstat"],
+        default="cumulant",
+        help="what to estimate (default: cumulant)",
+    )
+    add("--errors", action="store_true", help="also estimate standard errors")
+    add(
+        "--error-bound",
+        dest="errors",
+        action="store_const",
+        const="bound",
+        help="for raw moments, give a bound on the standard errors",
+    )
+    add("--block-size", type=int, metavar="N", help="variables along a side of a block")
+
+    add = parser.add_argument_group("choosing the data").add_argument
+    add("--columns", type=_names, metavar="A,B", help="the variables (default: all numeric)")
+    add("--var", metavar="NAME", help="the array of a dataset or group, or a workbook's sheet")
+    add("--dim", type=_names, action="extend", metavar="NAME", help="the sample dimensions")
+    add("--weights", metavar="COLUMN", help="the column that weighs the rows")
+    add(
+        "--nan-policy",
+        choices=NAN_POLICIES,
+        default="raise",
+        help="refuse missing values (default), drop their rows, or spoil their variables",
+    )
+
+    add = parser.add_argument_group("text files (detected by default)").add_argument
+    add("--sep", metavar="CHAR", help="the separator; also 'tab' or 'space'")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--header", type=_header, metavar="yes|no|LINE", help="LINE counts from 0")
+
+
+def _add_store(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the store").add_argument
+    add("-o", "--output", required=True, metavar="OUT.zarr", help="a path or a URL")
+    add(
+        "--layout",
+        choices=["sorted", "full"],
+        default="sorted",
+        help="only entries with sorted indices (default), or every permutation",
+    )
+    add("--overwrite", action="store_true", help="replace a daskcum store")
+    add("--resume", action="store_true", help="compute only the blocks that the store lacks")
+
+    add = parser.add_argument_group("running").add_argument
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: local threads)")
+    add(
+        "--worker-timeout",
+        type=float,
+        default=20,
+        metavar="SECONDS",
+        help="how long a cluster may be without workers (default: 20)",
+    )
+    add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "daskcum", description="Moment and cumulant tensors of any order.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"daskcum {__version__}")
+    subparsers = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(name: str) -> argparse.ArgumentParser:
+        run = getattr(commands, name)
+        sub = subparsers.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        sub.set_defaults(run=run)
+        sub.add_argument(
+            "--storage-options", type=_json_object, metavar="JSON", help="for URLs, as in fsspec"
+        )
+        return sub
+
+    compute = command("compute")
+    _add_request(compute)
+    _add_store(compute)
+
+    plan = command("plan")
+    _add_request(plan)
+    add = plan.add_argument_group("a cluster to plan for (default: this machine)").add_argument
+    add("--workers", type=int, metavar="N", help="the number of workers")
+    add("--threads", type=int, metavar="N", help="the threads of each")
+    add("--memory", metavar="SIZE", help="the memory of each, such as 8GB")
+
+    command("info").add_argument("store", metavar="OUT.zarr")
+
+    add = command("export").add_argument
+    add("store", metavar="OUT.zarr")
+    add("--order", type=int, help="the order to write (default: the highest)")
+    add("-o", "--output", required=True, metavar="FILE", help=".csv, .parquet, .npy or .nc")
+    add("--overwrite", action="store_true", help="replace the file")
+    add("--no-progress", action="store_true", help="show no progress bar")
+
+    merge = command("merge")
+    merge.add_argument("stores", nargs="+", metavar="IN.zarr")
+    _add_store(merge)
+    return parser

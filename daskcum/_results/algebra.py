@@ -1,0 +1,195 @@
+"""The algebra of one symmetric tensor, block by block."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from daskcum._graph import reductions
+from daskcum._graph.content import Content
+from daskcum._graph.recipe import Computed, Constant, Node, Tensor
+from daskcum._kernels.summary import Summary, digest
+from daskcum._layout import Floats
+from daskcum._planning.limits import check_memory, whole_number
+from daskcum._results import conversion, entries, operands
+from daskcum._results.collection import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Algebra(Result):
+    __array_priority__ = 100  # so that NumPy's scalars leave arithmetic to this class
+
+    @property
+    def _tensor(self) -> Tensor:
+        return self._content.tensors[0]
+
+    def _arithmetic(self, function: Callable[..., Any], left: Any, right: Any) -> Self:
+        found: list[Content | float] = []
+        for each in (left, right):
+            if isinstance(each, Algebra):
+                found.append(each._content)
+            elif isinstance(each, Real) or (
+                np.ndim(each) == 0 and np.asarray(each).dtype.kind in "biuf"
+            ):
+                found.append(float(each))
+            else:
+                raise TypeError(
+                    "arithmetic takes a real number or a SymmetricTensor of the same shape, "
+                    f"not {type(each).__name__}"
+                )
+        return self._of(operands.entrywise(function, *found))
+
+    def __add__(self, other: Self | float) -> Self:
+        return self._arithmetic(np.add, self, other)
+
+    def __radd__(self, other: float) -> Self:
+        return self._arithmetic(np.add, other, self)
+
+    def __sub__(self, other: Self | float) -> Self:
+        return self._arithmetic(np.subtract, self, other)
+
+    def __rsub__(self, other: float) -> Self:
+        return self._arithmetic(np.subtract, other, self)
+
+    def __mul__(self, other: Self | float) -> Self:
+        return self._arithmetic(np.multiply, self, other)
+
+    def __rmul__(self, other: float) -> Self:
+        return self._arithmetic(np.multiply, other, self)
+
+    def __truediv__(self, other: Self | float) -> Self:
+        return self._arithmetic(np.divide, self, other)
+
+    def __rtruediv__(self, other: float) -> Self:
+        return self._arithmetic(np.divide, other, self)
+
+    def __neg__(self) -> Self:
+        return self._of(operands.entrywise(np.negative, self._content))
+
+    def __abs__(self) -> Self:
+        return self._of(operands.entrywise(np.absolute, self._content))
+
+    def contract(self, vector: Any, times: int | None = None) -> Any:
+        """Multiply some modes by a vector, and sum over them.
+
+        Parameters
+        ----------
+        vector : array_like of shape (n,), Series or dict
+            Labels are matched to the variables.
+        times : int, optional
+            The number of modes; by default, all.
+
+        Returns
+        -------
+        float or SymmetricTensor
+            With all modes, the statistic of ``x @ vector``. Otherwise a computed tensor
+            of order ``order - times``.
+
+        Examples
+        --------
+        >>> t = dc.moment([[1, 2], [3, 4]], 3)
+        >>> t.contract([1, 1]), t.contract([1, 1], times=2).packed()
+        (185.0, array([ 78., 107.]))
+        """
+        layout = self._tensor.layout
+        times = layout.order if times is None else whole_number(times, "times", 0, layout.order)
+        values = operands.per_variable(vector, self.variables, 1, "the vector")
+        if not times:
+            return self.compute()
+        left = layout.with_order(layout.order - times)
+        check_memory(left.nbytes, "the contracted tensor", "contract more modes")
+        blocks = reductions.contract(self._tensor, values, times)
+        if not left.order:
+            return float(blocks[()][0])
+        summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
+        tensors = {left.order: Computed("tensor", left, blocks)}
+        return self._of(Content("tensor", self.variables, tensors, summary))
+
+    def norm(self, p: float = 2) -> float:
+        """Give the `p`-norm of all ``n ** order`` entries.
+
+        Parameters
+        ----------
+        p : float
+            Positive; ``math.inf`` gives the largest size.
+
+        Examples
+        --------
+        >>> dc.SymmetricTensor.from_dense([[1, 2], [2, 4]]).norm()
+        5.0
+        """
+        if not isinstance(p, Real) or not 0 < float(p) <= math.inf:
+            raise ValueError(f"p must be a positive number, not {p!r}")
+        return reductions.norm(self._tensor, float(p))
+
+    def gram(self) -> Floats:
+        """Give ``unfold() @ unfold().T``, an `n` by `n` matrix.
+
+        Examples
+        --------
+        >>> dc.SymmetricTensor.from_dense([[1, 2], [2, 4]]).gram()
+        array([[ 5., 10.],
+               [10., 20.]])
+        """
+        entries.check_dense([len(self.variables)] * 2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix = reductions.gram(self._tensor)
+        if np.isinf(matrix).any():
+            raise ValueError("the squares of the entries overflow float64; standardize first")
+        return matrix
+
+    def hosvd(self, rank: int) -> tuple[Self, Floats]:
+        """Truncate the higher-order singular value decomposition.
+
+        Parameters
+        ----------
+        rank : int
+            From 1 to `n`.
+
+        Returns
+        -------
+        core : SymmetricTensor
+            Over `rank` variables; ``core.transform(factors)`` approximates this tensor.
+        factors : ndarray of shape (n, rank)
+            The leading eigenvectors of `gram`, each with its largest component positive.
+
+        Examples
+        --------
+        >>> core, factors = dc.SymmetricTensor.from_dense([[1, 0], [0, 3]]).hosvd(1)
+        >>> core.packed(), factors.T
+        (array([3.]), array([[0., 1.]]))
+        """
+        rank = whole_number(rank, "rank", 1, len(self.variables))
+        matrix = self.gram()
+        if np.isnan(matrix).any():
+            raise ValueError("the tensor has NaN entries; leave their variables out with subset()")
+        factors = np.linalg.eigh(matrix)[1][:, ::-1][:, :rank]
+        factors = factors * np.sign(factors[np.abs(factors).argmax(axis=0), range(rank)]) + 0.0
+        return self.transform(factors.T), factors
+
+    def top(self, k: int = 10) -> pd.DataFrame:
+        """Give the `k` unique entries that are largest in size, the largest first.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `to_pandas`. Entries that are NaN are left out.
+
+        Examples
+        --------
+        >>> dc.moment({"a": [1, 3], "b": [2, -4]}, 2).top(2)
+          i1 i2  value
+        0  b  b   10.0
+        1  a  a    5.0
+        """
+        indices, values = reductions.top(self._tensor, whole_number(k, "k"))
+        table = conversion.entry_table(self.variables, indices, value=values)
+        for errors in self._content.errors.values():
+            table["stderr"] = entries.at(errors, indices)
+        return table

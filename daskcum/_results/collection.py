@@ -1,0 +1,249 @@
+"""What `SymmetricTensor` and `TensorSet` share: being a Dask collection, and being stored."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import dask.array as da
+import dask.threaded
+import numpy as np
+from dask.base import DaskMethodsMixin
+from dask.highlevelgraph import HighLevelGraph
+
+from daskcum._graph import scaling
+from daskcum._graph.content import Content
+from daskcum._graph.recipe import Adopted, AdoptedTensor, Key, Node, build_graph
+from daskcum._graph.session import Session
+from daskcum._kernels.summary import Summary, digest
+from daskcum._names import find_all
+from daskcum._planning.limits import check_tensor
+from daskcum._results import html, operands, text
+from daskcum._results.entries import packed
+
+
+class Result(DaskMethodsMixin):
+    _content: Content
+
+    def __init__(self) -> None:
+        raise TypeError(
+            f"a {type(self).__name__} is not made directly; use cumulants(), open_zarr(), "
+            "SymmetricTensor.from_dense() and the like"
+        )
+
+    @classmethod
+    def _of(cls, content: Content) -> Self:
+        result = cls.__new__(cls)
+        result._content = content
+        return result
+
+    def _then(self, content: Content) -> Self:
+        """Give a derived result, which is lazy only if this one is."""
+        return self._of(content if self._content.lazy else content.computed())
+
+    def __repr__(self) -> str:
+        return text.describe(type(self).__name__, self._content)
+
+    def _repr_html_(self) -> str:
+        content = self._content
+        return html.card(
+            type(self).__name__, text.state(content), text.facts(content), content.layout
+        )
+
+    @cached_property
+    def _summary(self) -> Summary:
+        summary: Summary = Session().value(self._content.summary, "daskcum: reading")
+        return summary
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the variables; "0", "1" and so on if the data had none."""
+        return self._content.variables
+
+    @property
+    def block_size(self) -> int:
+        """The number of variables along each side of a block."""
+        return self._content.layout.block_size
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the unique entries take, without standard errors."""
+        return sum(tensor.layout.nbytes for tensor in self._content.values.values())
+
+    @property
+    def stderr(self) -> Self | None:
+        """The standard error of each entry if ``errors`` was asked for, else None."""
+        content = self._content
+        if not content.errors:
+            return None
+        return self._of(content.derive("stderr", kind="tensor", values=content.errors))
+
+    def compute(self, **kwargs: Any) -> Self:
+        """Compute all blocks, in waves that fit memory, and give a result that holds them.
+
+        Parameters
+        ----------
+        **kwargs
+            As for `dask.compute`. With any of them, the work is one Dask graph.
+
+        Examples
+        --------
+        >>> import dask.array as da
+        >>> dc.cumulants(da.arange(4, chunks=2), 2).compute()[2][0, 0]
+        1.25
+        """
+        if not kwargs:
+            return self._of(self._content.computed())
+        self._content.check_fits()
+        result: Self = super().compute(**kwargs)  # type: ignore[no-untyped-call]
+        return result
+
+    def subset(self, variables: Any) -> Self:
+        """Keep some variables, in the given order. Standard errors are kept too.
+
+        Parameters
+        ----------
+        variables : sequence of str or int
+            Names or positions.
+
+        Examples
+        --------
+        >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
+        array([10.])
+        """
+        return self._then(scaling.subset(self._content, find_all(variables, self.variables)))
+
+    def transform(self, matrix: Any) -> Self:
+        """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
+
+        Parameters
+        ----------
+        matrix : array_like of shape (m, n), or DataFrame
+            A frame's columns are matched to the variables, and its index names the new ones.
+
+        Examples
+        --------
+        >>> dc.moment([[1, 2], [3, 4]], 2).transform([[1, 1]]).packed()
+        array([29.])
+        """
+        values = operands.per_variable(matrix, self.variables, 2, "the matrix")
+        check_tensor(len(values), self._content.layout.order)
+        names = operands.new_variables(matrix, len(values))
+        return self._then(scaling.transform(self._content, values, names))
+
+    def to_zarr(
+        self,
+        store: Any,
+        *,
+        layout: str = "sorted",
+        overwrite: bool = False,
+        resume: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write a Zarr group. A lazy result is computed and written by the tasks.
+
+        Parameters
+        ----------
+        store : path, URL or zarr store
+        layout : {"sorted", "full"}
+            Whether to write only the entries with sorted indices, or every permutation.
+        overwrite : bool
+            Replace a daskcum store. Nothing else is ever deleted.
+        resume : bool
+            Compute only the blocks that the store lacks. The data and the options must
+            be those that it was begun with. With no store there, start afresh.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+
+        Raises
+        ------
+        FileExistsError
+            If the path is taken, or another process is writing it.
+        ValueError
+            If the store to resume was begun with other data or options.
+
+        Examples
+        --------
+        >>> dc.cumulants([0, 0, 0, 4]).to_zarr("z.zarr")
+        >>> dc.open_zarr("z.zarr")[4][0, 0, 0, 0]
+        -6.0
+        """
+        from daskcum._store.writing import write_store  # zarr is slow to import
+
+        write_store(self._content, store, layout, overwrite, resume, storage_options)
+
+    def __eq__(self, other: object) -> bool:
+        """Compare kinds, variables and every entry. This computes lazy results."""
+        if type(other) is not type(self):
+            return NotImplemented
+        mine, theirs = self._content, other._content
+        if (mine.kind, mine.variables) != (theirs.kind, theirs.variables):
+            return False
+        return list(mine.values) == list(theirs.values) and all(
+            np.array_equal(packed(tensor), packed(theirs.values[order]), equal_nan=True)
+            for order, tensor in mine.values.items()
+        )
+
+    __hash__ = None  # type: ignore[assignment]
+
+    @cached_property
+    def _graph(self) -> HighLevelGraph:
+        return build_graph(self._content.nodes())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_content": self._content}
+
+    def __dask_graph__(self) -> HighLevelGraph:
+        return self._graph
+
+    def __dask_keys__(self) -> list[Key]:
+        return [node.key for node in self._content.nodes()]
+
+    def __dask_layers__(self) -> tuple[str, ...]:
+        recipes = [self._content.summary.recipe, *self._content.tensors]
+        return tuple(dict.fromkeys(recipe.name for recipe in recipes))
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        content = self._content
+        identity: Any = content.token or self.__dask_layers__()
+        if not content.lazy:
+            identity = digest(*(packed(tensor) for tensor in content.tensors))
+        return type(self).__name__, content.kind, content.variables, tuple(content.values), identity
+
+    # Sharing dask.array's optimiser lets a joint compute read the input once for both.
+    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
+    __dask_scheduler__ = staticmethod(dask.threaded.get)
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
+        # On a cluster this goes into a task, which must not drag the recipes along.
+        return _from_values, (type(self), _adopt(self._content, {}, {}))
+
+    def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
+        return _from_graph, (type(self), _adopt(self._content, {}, {}))
+
+
+def _adopt(content: Content, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Content:
+    """Point a result at the keys of `graph` in place of its recipes."""
+    name = content.summary.recipe.name
+    adopted = content.map(lambda t: AdoptedTensor(rename.get(t.name, t.name), graph, t.layout))
+    summary = Node(Adopted(rename.get(name, name), graph))
+    return replace(adopted, summary=summary, token=None if rename else content.token)
+
+
+def _from_values(values: list[Any], cls: type[Result], content: Content) -> Result:
+    return cls._of(content.filled(dict(zip(content.nodes(), values, strict=True))))
+
+
+def _from_graph(
+    graph: Mapping[Key, Any],
+    cls: type[Result],
+    content: Content,
+    rename: Mapping[str, str] | None = None,
+) -> Result:
+    adopted = _adopt(content, graph, rename or {})
+    values = [graph.get(node.key) for node in adopted.nodes()]
+    if all(isinstance(value, np.ndarray | Summary) for value in values):
+        return _from_values(values, cls, adopted)
+    return cls._of(adopted)

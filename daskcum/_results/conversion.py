@@ -1,0 +1,146 @@
+"""Convert a tensor to and from the objects of NumPy, Dask, xarray and pandas."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Task, TaskRef
+
+from daskcum._graph.content import Content
+from daskcum._graph.recipe import Computed, Constant, Node, Tensor, build_graph
+from daskcum._kernels.piece import real_array
+from daskcum._kernels.positions import box_of, dense_positions, gather, positions
+from daskcum._kernels.summary import Summary, digest
+from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries, n_unique
+from daskcum._names import variable_names
+from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_order, whole_number
+from daskcum._planning.sizes import default_layout
+from daskcum._results.entries import check_dense, dense, packed
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_DENSE_CHUNK_VALUES = 2**24
+
+
+def from_packed(
+    values: Any, n: int, order: int, variables: Iterable[Any] | None, block_size: int | None
+) -> Content:
+    n, order = whole_number(n, "n"), check_order(order)
+    flat = real_array(values, "the values").astype(np.float64)
+    if flat.shape != (n_unique(n, order),):
+        raise ValueError(
+            f"a tensor of order {order} over {n} variables has {n_unique(n, order)} unique "
+            f"entries, but the values have shape {flat.shape}"
+        )
+    layout = default_layout(n, order)
+    if block_size is not None:
+        layout = layout.with_block_size(whole_number(block_size, "block_size"))
+    whole, origin = layout.with_block_size(n), (0,) * order
+    blocks = {j: flat[positions(box_of(layout, j), whole, origin)] for j in layout.indices()}
+    summary = Node(Constant("summary", Summary(digest(flat))))
+    tensor = Computed("tensor", layout, blocks)
+    return Content("tensor", variable_names(variables, n), {order: tensor}, summary)
+
+
+def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | None) -> Content:
+    source = np.asarray(array)
+    if not source.size or len(set(source.shape)) != 1:
+        raise ValueError(f"a symmetric tensor has sides of one length, not shape {source.shape}")
+    values = real_array(array, "the array").astype(np.float64, copy=False)
+    n, order = len(values), check_order(values.ndim)
+    flat = values.reshape(-1)[dense_positions(((n, order),))]
+    expected = gather(flat, Layout(n, order, n), (0,) * order, [np.arange(n)] * order)
+    # Room for the rounding of sums that were taken in different orders.
+    rounding = np.finfo(source.dtype if source.dtype.kind == "f" else np.float64).eps ** (2 / 3)
+    scale = np.abs(flat[np.isfinite(flat)]).max(initial=0.0)
+    wrong = ~np.isclose(values, expected, rounding, rounding * scale / 100, equal_nan=True)
+    if wrong.any():
+        index = [int(i) for i in np.unravel_index(wrong.argmax(), wrong.shape)]
+        raise ValueError(
+            f"the array is not symmetric: entry {index} is {values[tuple(index)]}, "
+            f"but entry {sorted(index)} is {expected[tuple(index)]}"
+        )
+    return from_packed(flat, n, order, variables, block_size)
+
+
+def _with_dense_layer(
+    tensor: Tensor, spans: dict[Index, list[range]]
+) -> tuple[str, HighLevelGraph]:
+    """Add to a tensor's graph a task for each dense region, which lies within one block."""
+    name, layout = f"dense-{uuid.uuid4().hex}", tensor.layout
+    layer = {}
+    for place, axes in spans.items():
+        index = tuple(sorted(axis.start // layout.block_size for axis in axes))
+        block = TaskRef(Node(tensor, index).key)
+        layer[(name, *place)] = Task((name, *place), _dense_region, block, layout, index, axes)
+    graph = build_graph(tensor.nodes())
+    layers = {**graph.layers, name: MaterializedLayer(layer)}
+    return name, HighLevelGraph(layers, {**graph.dependencies, name: {tensor.name}})
+
+
+def _dense_region(block: Floats, layout: Layout, index: Index, axes: list[range]) -> Floats:
+    check_dense([len(axis) for axis in axes])
+    return gather(block, layout, index, [np.array(axis) for axis in axes])
+
+
+def to_delayed(tensor: Tensor) -> dict[Index, Delayed]:
+    layout = tensor.layout
+    spans = {index: [layout.span(j) for j in index] for index in layout.indices()}
+    name, graph = _with_dense_layer(tensor, spans)
+    return {index: Delayed((name, *index), graph, layer=name) for index in spans}
+
+
+def to_dask(tensor: Tensor) -> da.Array:
+    layout = tensor.layout
+    edge = int(_DENSE_CHUNK_VALUES ** (1 / layout.order) + 1e-9)
+    blocks = map(layout.span, range(layout.side))
+    sides = [span[k : k + edge] for span in blocks for k in range(0, len(span), edge)]
+    if len(sides) ** layout.order > MAX_BLOCKS:
+        raise ValueError(
+            f"the dense tensor would have {len(sides) ** layout.order:.2g} chunks, too many "
+            "for a dask array; use to_delayed(), packed(), slices or to_zarr() instead"
+        )
+    places = itertools.product(range(len(sides)), repeat=layout.order)
+    name, graph = _with_dense_layer(tensor, {p: [sides[k] for k in p] for p in places})
+    chunks = (tuple(map(len, sides)),) * layout.order
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * layout.order))
+
+
+def to_xarray(content: Content) -> xr.Dataset:
+    import xarray as xr
+
+    arrays = {}
+    for suffix, tensors in [("", content.values), ("_stderr", content.errors)]:
+        for order, tensor in tensors.items():
+            axes = [range(tensor.layout.n)] * order
+            data = to_dask(tensor) if content.lazy else dense(tensor, axes)
+            arrays[f"{content.kind}_{order}{suffix}"] = (dimension_names(order), data)
+    labels = np.array(content.variables, dtype=object)
+    return xr.Dataset(arrays, dict.fromkeys(dimension_names(max(content.values)), labels))
+
+
+def entry_table(variables: Sequence[str], indices: Ints, **columns: Floats) -> pd.DataFrame:
+    """Make a frame with a row for each multi-index, and its variables by name."""
+    import pandas as pd
+
+    names = pd.Index(list(variables))
+    modes = zip(dimension_names(indices.shape[1]), indices.T, strict=True)
+    labels = {mode: pd.Categorical.from_codes(codes, names) for mode, codes in modes}
+    return pd.DataFrame({**labels, **columns})
+
+
+def to_pandas(content: Content) -> pd.DataFrame:
+    layout = content.layout
+    remedy = "use `daskcum export`, which writes it block by block"
+    check_memory(layout.nbytes * 2 * (layout.order + 2), "a table of all entries", remedy)
+    columns = dict(zip(["value", "stderr"], map(packed, content.computed().tensors), strict=False))
+    return entry_table(content.variables, entries(((layout.n, layout.order),)), **columns)

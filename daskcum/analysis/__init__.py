@@ -1,0 +1,26 @@
+"""From tensors to answers: portfolios, non-Gaussianity, variable selection and outliers."""
+
+from daskcum.analysis._gaussianity import non_gaussianity
+from daskcum.analysis._outliers import cumulant_outliers, mahalanobis, rx_outliers
+from daskcum.analysis._portfolio import (
+    Objective,
+    portfolio,
+    portfolio_gradient,
+    portfolio_hessian,
+    portfolio_objective,
+)
+from daskcum.analysis._selection import Selection, select_variables
+
+__all__ = [
+    "Objective",
+    "Selection",
+    "cumulant_outliers",
+    "mahalanobis",
+    "non_gaussianity",
+    "portfolio",
+    "portfolio_gradient",
+    "portfolio_hessian",
+    "portfolio_objective",
+    "rx_outliers",
+    "select_variables",
+]
