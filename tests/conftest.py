@@ -1,0 +1,75 @@
+import contextlib
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+
+from daskcum._cli import main
+
+
+def local_cluster(**options):
+    return LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        **options,
+    )
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with local_cluster() as started:
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture(params=["threads", "cluster"])
+def anywhere(request):
+    """Run a test on local threads, and on two worker processes."""
+    if request.param == "cluster":
+        request.getfixturevalue("client")
+
+
+@pytest.fixture
+def no_computing():
+    def refuse(*_, **__):
+        raise AssertionError("something was computed")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture
+def tasks_run():
+    """Give a context that lists the keys of the tasks that run in it."""
+
+    @contextlib.contextmanager
+    def record():
+        keys = []
+        with dask.callbacks.Callback(pretask=lambda key, *_: keys.append(key)):
+            yield keys
+
+    return record
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process; give its status, output and messages."""
+
+    def run(*arguments):
+        status = main(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "out.zarr"

@@ -1,0 +1,87 @@
+"""Answers that share no code with daskcum: exact arithmetic and dense formulas."""
+
+import itertools
+import math
+from fractions import Fraction
+from functools import cache, reduce
+
+import numpy as np
+
+Z = [0, 0, 0, 4]
+Z_CUMULANTS = [1, 3, 6, -6]
+
+
+def indices(n, order):
+    return list(itertools.combinations_with_replacement(range(n), order))
+
+
+def _fraction(value):
+    exact = isinstance(value, int | np.integer)
+    return Fraction(int(value)) if exact else Fraction(*value.as_integer_ratio())
+
+
+class Exact:
+    """Moments and cumulants of the stored values, in rational arithmetic."""
+
+    def __init__(self, x, weights=None):
+        x = np.asarray(x).reshape(len(x), -1)
+        self.n = x.shape[1]
+        self.rows = [[_fraction(value) for value in row] for row in x]
+        self.weights = [1] * len(x) if weights is None else [_fraction(w) for w in weights]
+        means = [self._average(row[k] for row in self.rows) for k in range(self.n)]
+        self.centred = [[v - mean for v, mean in zip(row, means, strict=True)] for row in self.rows]
+        for name in ("moment", "central_moment", "cumulant"):
+            setattr(self, name, cache(getattr(self, name)))
+
+    def _average(self, values):
+        return sum(w * v for w, v in zip(self.weights, values, strict=True)) / sum(self.weights)
+
+    def moment(self, index):
+        return self._average(math.prod(row[k] for k in index) for row in self.rows)
+
+    def central_moment(self, index):
+        return self._average(math.prod(row[k] for k in index) for row in self.centred)
+
+    def cumulant(self, index):
+        """From raw moments, by the recursion on the first index."""
+        total, others = self.moment(index), range(1, len(index))
+        for size in range(len(index) - 1):
+            for chosen in itertools.combinations(others, size):
+                rest = tuple(index[k] for k in others if k not in chosen)
+                total -= self.cumulant((index[0], *(index[k] for k in chosen))) * self.moment(rest)
+        return total
+
+    def scale(self, index):
+        return self._average(abs(math.prod(row[k] for k in index)) for row in self.centred)
+
+    def check(self, result, tolerance=1e-10):
+        """Assert the promise of accuracy for each entry of a `TensorSet`."""
+        for order, tensor in result.compute().items():
+            for index, value in zip(indices(self.n, order), tensor.packed(), strict=True):
+                exact = getattr(self, result.kind)(index)
+                allowed = tolerance * max(abs(exact), self.scale(index))
+                assert abs(Fraction(value) - exact) <= allowed, (index, value, float(exact))
+
+
+def dense_moment(x, order):
+    return sum(reduce(np.multiply.outer, [row] * order) for row in x) / len(x)
+
+
+def skewed(t, n, seed=0):
+    """Make correlated samples with cumulants of every order."""
+    rng = np.random.default_rng(seed)
+    return rng.exponential(size=(t, n)) @ (np.eye(n) + 0.3 * rng.normal(size=(n, n)))
+
+
+def univariate(result):
+    return [float(tensor.diagonal()[0]) for tensor in result.values()]
+
+
+def assert_close(found, expected, rtol=1e-10):
+    """Compare two results, relative to the largest entry of each order."""
+    assert list(found) == list(expected)
+    found, expected = found.compute(), expected.compute()
+    for order, tensor in expected.items():
+        values = tensor.packed()
+        scale = np.abs(values[np.isfinite(values)]).max(initial=0)
+        np.testing.assert_allclose(found[order].packed(), values, rtol=rtol, atol=rtol * scale)

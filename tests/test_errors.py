@@ -1,0 +1,85 @@
+import math
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import daskcum as dc
+from tests.oracles import Exact, assert_close, indices, skewed
+
+
+def central(*arguments, **options):
+    return dc.moments(*arguments, central=True, **options)
+
+
+@pytest.mark.parametrize("estimator", [dc.cumulants, dc.kstats, central])
+@pytest.mark.parametrize("t", [9, 96])
+def test_the_jackknife_is_that_of_leaving_groups_out(estimator, t, anywhere):
+    x, groups = skewed(t, 3), min(t, 32)
+    found = estimator(da.from_array(x, 7), 5, errors=True, block_size=2).compute()
+    assert_close(found, estimator(x, 5))
+    without = [estimator(np.delete(x, g, axis=0), 5) for g in np.split(np.arange(t), groups)]
+    for order, errors in found.stderr.items():
+        expected = np.std([each[order].packed() for each in without], axis=0) * (groups - 1) ** 0.5
+        np.testing.assert_allclose(errors.packed(), expected, rtol=1e-9)
+
+
+def test_unequal_groups_and_fractional_weights():
+    x, weights = skewed(75, 1)[:, 0], np.random.default_rng(0).random(75)
+    edges = [75 * g // 32 for g in range(33)]
+    h, whole = 75 / np.diff(edges), np.average(x, weights=weights)
+    rests = [np.r_[: edges[g], edges[g + 1] : 75] for g in range(32)]
+    without = np.array([np.average(x[rest], weights=weights[rest]) for rest in rests])
+    pseudo, centre = h * whole - (h - 1) * without, 32 * whole - ((1 - 1 / h) * without).sum()
+    expected = np.sqrt(((pseudo - centre) ** 2 / (h - 1)).mean())
+    assert dc.cumulants(x, 2, weights=weights, errors=True).stderr[1][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("estimator", [dc.cumulants, dc.kstats, dc.moments])
+def test_errors_depend_only_on_the_rows_that_count(estimator):
+    x, weights = skewed(50, 2), np.random.default_rng(1).integers(0, 9, 50)
+    rows = np.repeat(x, weights, axis=0)
+    expected = estimator(rows, errors=True).stderr
+    assert_close(estimator(da.from_array(x, 7), weights=weights, errors=True).stderr, expected)
+    gappy = da.from_array(np.insert(rows, [0, 5, 5, 90], np.nan, axis=0), 11)
+    assert_close(estimator(gappy, nan_policy="omit", errors=True).stderr, expected)
+
+
+def test_offsets_and_constants():
+    x = np.round(skewed(64, 2) * 8)
+    plain, moved = (dc.cumulants(x + offset, errors=True) for offset in (0, 1e12))
+    assert_close(moved.stderr, plain.stderr)
+    assert not dc.cumulants([0.1] * 50, errors=True).stderr[4].packed().any()
+    assert math.isnan(dc.cumulants([1.0], errors=True).stderr[1][0])
+
+
+@pytest.mark.parametrize(("offset", "rtol"), [(0, 1e-11), (1e8, 1e-6)])
+def test_raw_moments_use_the_papers_formula_and_its_bound(offset, rtol, anywhere):
+    x = skewed(20, 3) + offset
+    exact, lazy = Exact(x), da.from_array(x, 6)
+    errors, bounds = (dc.moments(lazy, errors=e, block_size=2).stderr for e in (True, "bound"))
+    for order in range(1, 5):
+        pairs = [(exact.moment(2 * index), exact.moment(index)) for index in indices(3, order)]
+        expected = [math.sqrt((square - mean**2) / 20) for square, mean in pairs]
+        np.testing.assert_allclose(errors[order].packed(), expected, rtol=rtol)
+        expected = [math.sqrt(square / 20) for square, _ in pairs]
+        np.testing.assert_allclose(bounds[order].packed(), expected, rtol=1e-11)
+
+
+def test_gaussian_entries_over_their_errors_have_unit_spread():
+    found = dc.cumulants(np.random.default_rng(2).normal(size=(20_000, 10)), errors=True)
+    for order in (3, 4):
+        assert 0.8 < (found[order] / found.stderr[order]).packed().std() < 1.25
+
+
+def test_what_becomes_of_errors(store):
+    result = dc.cumulants(skewed(70, 4), errors=True)
+    result.to_zarr(store)
+    assert dc.open_zarr(store).stderr == result.stderr
+    assert result.subset([2, 0]).stderr[3][0, 1, 1] == result.stderr[3][2, 0, 0]
+    row = result[3].top(1).iloc[0]
+    assert row["stderr"] == result[3].stderr.sel(*row[:3])
+    assert "cumulant_3_stderr" in result.to_xarray()
+    assert list(result[2].to_pandas()) == ["i1", "i2", "value", "stderr"]
+    for derived in (result.standardize(), result.to_moments(), dc.merge(result, result)):
+        assert derived.stderr is None

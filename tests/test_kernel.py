@@ -1,0 +1,69 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from daskcum._kernels.moments import moment_sums
+from daskcum._layout import Layout
+from tests.processes import ROOT
+
+CHECK = """
+import numpy as np, daskcum as dc
+x = np.random.default_rng(0).exponential(size=(777, 9))
+expected = np.einsum("ti,tj,tk,tl->ijkl", x, x, x, x) / len(x)
+np.testing.assert_allclose(dc.moment(x, 4).to_numpy(), expected, rtol=1e-12)
+print(dc.__file__)
+"""
+
+
+@pytest.mark.parametrize(
+    ("n", "order", "size", "t"),
+    [
+        (1, 12, 1, 5),
+        (3, 9, 2, 257),
+        (7, 5, 3, 1),
+        (31, 4, 31, 515),
+        (30, 4, 11, 300),
+        (45, 3, 45, 1030),
+        (450, 2, 450, 259),
+        (450, 2, 230, 7),
+        (9, 1, 4, 600),
+    ],
+)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_sums_match_a_product_for_each_entry(n, order, size, t, weighted):
+    rng = np.random.default_rng(n)
+    x, centre = rng.normal(size=(t, n)), rng.normal(size=(2, n))
+    weights = rng.random(t) if weighted else None
+    layout, z = Layout(n, order, size), (x - centre[0] - centre[1]).T
+    for index in layout.indices():
+        found = moment_sums(x, weights, centre, layout.variables(index), layout.factors(index))
+        products = np.ones((len(found), t)) * (weights if weighted else 1)
+        for mode in layout.entries(index).T:
+            products *= z[mode]
+        assert (np.abs(found - products.sum(axis=1)) <= 1e-13 * np.abs(products).sum(axis=1)).all()
+
+
+def run_check(cwd=None, **variables):
+    env = {**os.environ, **{name: str(value) for name, value in variables.items()}}
+    return subprocess.check_output([sys.executable, "-c", CHECK], env=env, cwd=cwd, text=True)
+
+
+def test_a_processor_without_wide_vectors_and_the_cache(tmp_path):
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
+    run_check(**plain)
+    second = run_check(**plain, NUMBA_DEBUG_CACHE=1)
+    assert "data loaded" in second
+    assert "data saved" not in second
+
+
+def test_an_install_with_nowhere_to_cache(tmp_path):
+    # Files in the place of the cache folders stop even root from writing there.
+    shutil.copytree(ROOT / "daskcum", tmp_path / "daskcum", ignore=lambda *_: ["__pycache__"])
+    blocked = tmp_path / "daskcum" / "_kernels" / "__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
+    assert str(tmp_path) in run_check(tmp_path, **homes)
