@@ -134,8 +134,7 @@ def non_gaussianity(
     >>> dc.plot.non_gaussianity(dc.cumulants([0, 0, 0, 4])).get_xlabel()
     'order'
     """
-    given = isinstance(result, pd.Series | pd.DataFrame)
-    measures: Any = result if given else _measure(result)
+    measures: Any = result if isinstance(result, pd.Series | pd.DataFrame) else _measure(result)
     ax = _axes(ax)
     if measures.ndim == 1:
         ax.plot(measures.index, measures.to_numpy(), "o-", label=label and _plain(label))

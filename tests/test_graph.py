@@ -6,7 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from dask.graph_manipulation import clone
+from dask.graph_manipulation import bind, clone
 from dask.utils import key_split
 
 import daskcum as dc
@@ -79,6 +79,7 @@ def test_the_ways_to_compute_a_collection(anywhere):
     assert result.persist().standardize() == computed.standardize()
     assert dask.optimize(result)[0].compute() == computed
     assert clone(result).compute() == computed
+    assert bind(result, da.ones(3)).compute() == computed
     assert pickle.loads(pickle.dumps(result)) == computed
     assert dask.delayed(lambda t: t[0, 1])(result[2]).compute() == computed[2][0, 1]
 
@@ -99,9 +100,9 @@ def test_a_large_array_in_memory_goes_to_a_cluster_quietly(client):
 
 
 def test_tokens_and_pictures():
-    assert dask.tokenize(lazy()) == dask.tokenize(lazy())
+    assert dask.base.tokenize(lazy()) == dask.base.tokenize(lazy())
     others = [lazy(), lazy(errors=True), lazy()[2], lazy().standardize(), lazy().subset([0])]
-    assert len(set(map(dask.tokenize, others))) == len(others)
+    assert len(set(map(dask.base.tokenize, others))) == len(others)
     assert "partial" in lazy()[2].visualize(filename=None, format="svg").data
 
 

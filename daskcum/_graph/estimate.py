@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from dask.tokenize import tokenize
 
 from daskcum._graph.content import Content
 from daskcum._graph.errors import jackknife, raw_errors
-from daskcum._graph.kinds import from_central, mean_tensor
+from daskcum._graph.kinds import check_kstat, from_central, mean_tensor
 from daskcum._graph.moments import Moment
 from daskcum._graph.polynomial import Series
 from daskcum._graph.samples import Samples, two_passes
@@ -32,7 +33,8 @@ def estimate(
     """Describe orders one and up. Only those that are asked for later are computed."""
     kind, layout, method = request.kind, request.layout, request.error_method
     power = layout.order * (2 if method in ("formula", "bound") else 1)
-    demands = Demands(request.nan_policy, power, kind == "moment", allow_empty)
+    check = partial(check_kstat, layout.order, method is not None) if kind == "kstat" else None
+    demands = Demands(request.nan_policy, power, kind == "moment", allow_empty, check)
     passes = two_passes(samples, cuts or cut_samples(samples.chunk_rows, layout), demands)
     errors: Series = {}
     if method == "jackknife":

@@ -54,13 +54,19 @@ def shift(label: str, moments: Series, offset: Tensor, order: int) -> dict[int, 
     }
 
 
-def _check_kstat(summary: Summary, order: int, fewest: int) -> None:
+def _sample_sizes(summary: Summary, replicated: bool) -> list[int]:
+    if replicated and isinstance(summary, Survey):
+        return replicate_sizes(summary)
+    return [int(summary.total_weight or 0)]
+
+
+def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
     if not summary.whole_weights:
         raise ValueError(
             "k-statistics need weights that are whole numbers, which count repeated rows; "
             "no unbiased formula holds for others. Use cumulants instead"
         )
-    if fewest < order:
+    if (fewest := min(_sample_sizes(summary, replicated and order > 1))) < order:
         spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
         raise ValueError(
             f"too few samples: a k-statistic of order {order} needs at least {order}{spare}, "
@@ -69,10 +75,7 @@ def _check_kstat(summary: Summary, order: int, fewest: int) -> None:
 
 
 def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool) -> Floats:
-    sizes = [int(summary.total_weight or 0)]
-    if replicated and isinstance(summary, Survey):
-        sizes = replicate_sizes(summary)
-    _check_kstat(summary, sum(shape), min(sizes))
+    sizes = _sample_sizes(summary, replicated)
     found = [coefficient(shape, size) for size in sizes]
     if inverse:
         leading = coefficient((sum(shape),), sizes[0])

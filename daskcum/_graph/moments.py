@@ -77,7 +77,8 @@ class Moment(Tensor):
                 for k, group in enumerate(groups)
             ]
             depth += 1
-        yield Task((self.name, *index), self.finish, survey, level[0])
+        yield level[0]
+        yield Task((self.name, *index), self.finish, survey, level[0].ref())
 
     def footprint(self, index: Index, threads: int) -> int:
         copies = live_partials(self.passes.n_pieces, threads) + 2 * (self.replicates - 1)

@@ -11,6 +11,8 @@ import uuid
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+from dask.base import clone_key
+from dask.graph_manipulation import chunks
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
@@ -204,6 +206,22 @@ def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, lis
     return found
 
 
+class TaskLayer(MaterializedLayer):
+    """A layer that Dask's `clone` and `bind` can copy; its own sees only into tuple tasks."""
+
+    def clone(self, keys: set[Key], seed: Any, bind_to: Key = None) -> tuple[TaskLayer, bool]:
+        tasks, bound = {}, False
+        for key, task in self.items():
+            if key in keys:
+                key = clone_key(key, seed)
+                copies = {other: clone_key(other, seed) for other in task.dependencies & keys}
+                task = task.substitute(copies, key=key)
+                if bind_to is not None and not copies:
+                    task, bound = Task(key, chunks.bind, task, TaskRef(bind_to)), True
+            tasks[key] = task
+        return TaskLayer(tasks), bound
+
+
 def build_graph(targets: Iterable[Node]) -> HighLevelGraph:
     """Make one graph, with a layer for each recipe, for Dask to run as it likes."""
     tasks: dict[Recipe, dict[Key, Any]] = {}
@@ -225,6 +243,6 @@ def build_graph(targets: Iterable[Node]) -> HighLevelGraph:
             layers[name], dependencies[name] = MaterializedLayer(outside), set()
             reads[recipe].add(name)
         if recipe.name not in layers:
-            layers[recipe.name] = MaterializedLayer(layer)
+            layers[recipe.name] = TaskLayer(layer)
             dependencies[recipe.name] = reads[recipe] - {recipe.name}
     return HighLevelGraph(layers, dependencies)

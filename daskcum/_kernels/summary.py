@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -119,12 +119,13 @@ class Demands(NamedTuple):
     power: int  #: products of this many values must stay within float64
     raw: bool = False  #: also when they are not centred
     allow_empty: bool = False
+    check: Callable[[Survey], None] | None = None  #: any further test, which raises
 
 
 @np.errstate(all="ignore")
 def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) -> Survey:
     """Combine the pieces, and refuse data that does not meet the demands."""
-    _, power, raw, allow_empty = demands
+    _, power, raw, allow_empty, check = demands
     n_samples, n_omitted = sum(p.n_samples for p in parts), sum(p.n_omitted for p in parts)
     if not n_samples and not allow_empty:
         if n_omitted:
@@ -159,7 +160,7 @@ def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) 
     total_weight = float(weight[0, 0])
     lengths = [part.weights.total[0, 0] if whole else part.n_samples for part in parts]
     checksums = [part.checksums for part in parts]
-    return Survey(
+    survey = Survey(
         fingerprint=digest(*(reduce(Checksum.then, run) for run in zip(*checksums, strict=True))),
         n_samples=n_samples,
         n_omitted=n_omitted,
@@ -174,3 +175,6 @@ def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) 
         checksums=checksums,
         starts=np.concatenate([[0.0], np.cumsum(lengths, dtype=np.float64)]),
     )
+    if check:
+        check(survey)
+    return survey

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from daskcum._graph.content import Content
-from daskcum._graph.recipe import Computed, Constant, Node, Tensor, build_graph
+from daskcum._graph.recipe import Computed, Constant, Node, TaskLayer, Tensor, build_graph
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.positions import box_of, dense_positions, gather, positions
 from daskcum._kernels.summary import Summary, digest
@@ -83,7 +83,7 @@ def _with_dense_layer(
         block = TaskRef(Node(tensor, index).key)
         layer[(name, *place)] = Task((name, *place), _dense_region, block, layout, index, axes)
     graph = build_graph(tensor.nodes())
-    layers = {**graph.layers, name: MaterializedLayer(layer)}
+    layers = {**graph.layers, name: TaskLayer(layer)}
     return name, HighLevelGraph(layers, {**graph.dependencies, name: {tensor.name}})
 
 
