@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from daskcum._extras import missing
+
 _USER = re.compile(r"(?<=://)[^/\s]+(?=@)")
 _QUERY = re.compile(r"(?<=\?)[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|signature|connection", re.I)
@@ -75,8 +77,9 @@ class Url:
         try:
             yield
         except Exception as error:
-            if isinstance(error, ImportError) and self.url.startswith("s3"):
-                raise ImportError("S3 needs the extra 's3': pip install 'daskcum[s3]'") from None
+            extra = re.match("s3|http", self.url)
+            if isinstance(error, ImportError) and extra and "the extra" not in str(error):
+                raise missing(extra[0], f"Opening {self}") from None
             plain = isinstance(error, ValueError | TypeError | ImportError)
             if (plain or self.local) and not isinstance(error, OSError | EOFError):
                 if self.scrub(str(error)) == str(error):

@@ -23,11 +23,11 @@ def environment(**more):
     return {**os.environ, "PATH": path, **{name: str(value) for name, value in more.items()}}
 
 
-def wait_for(condition, seconds=90):
+def wait_for(condition, seconds=90, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (answer := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
+        time.sleep(pause)
     return answer
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from typing import Any, TextIO
 
@@ -34,8 +35,9 @@ class Progress:
                 leave=not delay,
                 miniters=0,
                 smoothing=0,
-                dynamic_ncols=screen is sys.stderr,
-                ncols=None if screen is sys.stderr else 72,
+                # Left to itself, tqdm shows nothing on a terminal that does not tell its size.
+                ncols=min(72, shutil.get_terminal_size().columns - 1),
+                nrows=20,
                 bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
             )
 

@@ -33,7 +33,8 @@ Report: TypeAlias = Callable[[float], None]
 
 #: The share of a worker's memory that a wave may take.
 MEMORY_SHARE = 0.2
-_SCATTER_BYTES = 2**19
+_SCATTER_BYTES = 2**12
+_GRAPH_BYTES = 2**22
 _PATIENCE = 10.0
 
 
@@ -46,6 +47,9 @@ def wave_budget(threads: int, memory: float | None) -> float:
 class LocalRunner:
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
+
+    def wait_for_workers(self) -> None:
+        pass
 
     def machine(self) -> Machine:
         threads = dask.config.get("num_workers", None) or CPU_COUNT
@@ -94,8 +98,21 @@ class ClusterRunner:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._scattered: dict[Key, Any] = {}
-        self._workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
-        self._check_versions(list(client.nthreads()))
+        self._find_workers()
+
+    def _find_workers(self) -> None:
+        found = self._client.scheduler_info(n_workers=-1)["workers"]
+        self._workers = list(found.values())
+        self._check_versions(list(found))
+
+    def wait_for_workers(self) -> None:
+        """Wait for a first worker, with a task that makes an adaptive cluster start one.
+
+        A real task would crash a worker that lacks daskcum, before it could be asked.
+        """
+        if not self._workers:
+            self._watch([self._client.submit(int, pure=False)], None)
+            self._find_workers()
 
     def _check_versions(self, workers: Sequence[str]) -> None:
         """Make sure that the scheduler and `workers` run this very daskcum."""
@@ -137,7 +154,7 @@ class ClusterRunner:
             if isinstance(task, DataNode) and sizeof(task.value) > _SCATTER_BYTES
         }
         new = [key for key in large if key not in self._scattered]
-        if new and self._workers:
+        if sum(sizeof(large[key]) for key in new) > _GRAPH_BYTES and self._workers:
             futures = self._client.scatter([large[key] for key in new], hash=False)
             self._scattered.update(zip(new, futures, strict=True))
         graph.update({key: self._scattered[key] for key in large if key in self._scattered})

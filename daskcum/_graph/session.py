@@ -28,6 +28,7 @@ class Session:
         remote = self._remote or (not self._local and any(node.recipe.remote for node in nodes))
         if self._runner is None or remote != self._remote:
             self._runner, self._remote = choose_runner(remote), remote
+            self._runner.wait_for_workers()
         return self._runner
 
     def value(self, node: Node, label: str | None = None) -> Any:

@@ -15,7 +15,7 @@ from daskcum._extras import require
 from daskcum._inputs.cells import Numerals, to_numbers
 from daskcum._inputs.dialect import check_options
 from daskcum._inputs.streams import opened
-from daskcum._inputs.structure import COMMENT, find_structure, make_row
+from daskcum._inputs.structure import COMMENT, find_structure, is_total, make_row
 from daskcum._inputs.table import Reading, Table, from_memory, tell
 from daskcum._names import find_all, listing
 from daskcum._urls import Url
@@ -49,6 +49,8 @@ def sheet_table(url: Url, reading: Reading) -> Table:
     rows = [make_row(k, row, bool(re.match(COMMENT, row[0]))) for k, row in enumerate(cells)]
     found = find_structure(rows[:_SAMPLE_ROWS], reading.header, str(url))
     body = [row for row in rows[found.first_line :] if row.cells and not row.comment]
+    if len(body) > 1 and is_total(map(body[-1].cell, found.left_out), str(url)):
+        body.pop()
 
     def read(columns: list[int]) -> da.Array:
         values = [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -13,19 +14,29 @@ from typing import IO, Any
 
 from daskcum._urls import Url
 
+_DOWNLOAD_BYTES = 2**24
+
 
 @contextlib.contextmanager
 def opened(url: Url) -> Iterator[IO[bytes]]:
     filesystem, path = url.filesystem()
-    with url.guarded("read"), filesystem.open(path, "rb") as file:
-        yield file
+    with url.guarded("read"):
+        # Not every web server can send a part of a file, or tell its size.
+        whole = url.url.startswith("http") and (filesystem.size(path) or 0) <= _DOWNLOAD_BYTES
+        try:
+            with io.BytesIO(filesystem.cat_file(path)) if whole else filesystem.open(path) as file:
+                yield file
+        except ValueError as error:
+            if "range requests" not in str(error):
+                raise
+            raise OSError("the server cannot send parts of the file; download it first") from None
 
 
 def size_of(url: Url) -> int:
     filesystem, path = url.filesystem()
     with url.guarded("read"):
         filesystem.invalidate_cache(path)
-        return int(filesystem.size(path))
+        return int(filesystem.size(path) or len(filesystem.cat_file(path)))
 
 
 def check_unchanged(url: Url, size: int) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from daskcum._inputs.cells import Holds, decimal_marks, is_missing, is_word, what_it_holds
@@ -14,13 +14,15 @@ from daskcum._names import as_name
 #: The start of a comment line. "#N/A" and "#1" are data.
 COMMENT = r"\s*#(\s|#|$)"
 _SETTLE = "say so with header=True or header=False, or give the header's line from 0 (--header)"
+_TOTAL = re.compile(r"((grand )?totals?|sum|average|mean):?", re.IGNORECASE)
 _WHOLE = re.compile(r"[-+]?\d+")
 
 
 class Row(NamedTuple):
     line: int  #: where it starts, from 0
     cells: list[str]  #: stripped, and without the empty ones at the end
-    comment: bool = False
+    comment: bool
+    width: int  #: with the empty cells at the end
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -33,7 +35,7 @@ def make_row(line: int, cells: Sequence[str], comment: bool = False) -> Row:
     stripped = [cell.strip() for cell in cells]
     while stripped and not stripped[-1]:
         stripped.pop()
-    return Row(line, stripped, comment)
+    return Row(line, stripped, comment, len(cells))
 
 
 class Structure(NamedTuple):
@@ -89,6 +91,8 @@ def _labels(top: Row, body: Rows, where: str) -> list[str]:
     extra = Counter(len(row.cells) - len(top.cells) for row in body)
     if 2 * sum(count for more, count in extra.items() if more > 0) <= len(body):
         return top.cells
+    if len(top.cells) + max(extra) <= top.width:
+        return top.cells + [""] * max(extra)
     first = [row.cell(0) for row in body]
     counted = first == [str(k + 1) for k in range(len(body))]
     named = len(set(first)) == len(first) and (counted or all(map(is_word, first)))
@@ -132,8 +136,11 @@ def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | Non
     candidates = [k for k, row in enumerate(rows[:solid]) if is_header(row)]
     if candidates and header is not False:
         top = rows[candidates[-1]]
-        rivals = [rows[k] for k in candidates[:-1] if len(rows[k].cells) == len(top.cells)]
-        if rivals and (width == 1 or all(rivals[-1].cells[1:])):
+        rivals = [rows[k] for k in candidates[:-1] if len(rows[k].cells) >= len(top.cells)]
+        if rivals and _is_units(top, rivals[-1]):
+            tell(f"{where}: skipped line {top.line + 1}, which seems to hold units")
+            top = rivals[-1]
+        elif rivals and (width == 1 or all(rivals[-1].cells[1:])):
             tell(
                 f"{where}: took line {top.line + 1} as the header, and skipped line "
                 f"{rivals[-1].line + 1}, which looks like one too; header= (--header) chooses"
@@ -161,6 +168,23 @@ def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | Non
             f"the names of the columns; {_SETTLE}"
         )
     return None, rows[start:]
+
+
+def _is_units(row: Row, above: Row) -> bool:
+    """Tell a row that is unfit to name the columns, right below one that is fit."""
+
+    def fit(cells: list[str]) -> bool:
+        return len(set(cells)) == len(above.cells) and all(re.match(r"\w", c) for c in cells[1:])
+
+    return row.line == above.line + 1 and fit(above.cells) and not fit(row.cells)
+
+
+def is_total(labels: Iterable[str], where: str) -> bool:
+    """Tell, by its labels, a last row that sums up the others."""
+    found = next((label for label in labels if _TOTAL.fullmatch(label.strip())), None)
+    if found:
+        tell(f"left out the last row of {where}: its label {found!r} marks a summary, not a sample")
+    return bool(found)
 
 
 def _is_short(row: Row, width: int, tail: Rows | None = None) -> bool:

@@ -21,7 +21,7 @@ from fsspec.utils import read_block
 from daskcum._inputs import dialect
 from daskcum._inputs.cells import Holds, Numerals, find_numerals, to_numbers
 from daskcum._inputs.streams import check_unchanged, decompressed, opened, size_of
-from daskcum._inputs.structure import COMMENT, find_structure
+from daskcum._inputs.structure import COMMENT, find_structure, is_total
 from daskcum._inputs.table import Reading, Table, from_calls, tell
 from daskcum._layout import Floats
 from daskcum._urls import Url
@@ -47,11 +47,12 @@ class TextFile:
         check_unchanged(self.url, self.size)
         with opened(self.url) as file:
             data = read_block(file, start, length, end)
+            last = file.tell() >= self.size
         if not data.isascii():
             data = data.decode(self.encoding, "replace").encode()
         if start == 0 and self.first_line:
             data = re.split(dialect.LINE_END.encode(), data, maxsplit=self.first_line)[-1]
-        return self._parse(data, columns)
+        return self._parse(data, columns, last)
 
     def read_whole(self, columns: Sequence[int]) -> Floats:
         """Read a file that cannot be entered in the middle, a stretch at a time."""
@@ -60,17 +61,18 @@ class TextFile:
             text = io.TextIOWrapper(stream, self.encoding, "replace")
             for _line in range(self.first_line):
                 text.readline()
-            while lines := [text.read(RANGE_BYTES) + text.readline()]:
+            ahead = text.read(1)
+            while ahead:
+                lines = [ahead + text.read(RANGE_BYTES) + text.readline()]
                 quotes = lines[0].count('"')
                 while quotes % 2 and (line := text.readline()):
                     lines.append(line)
                     quotes += line.count('"')
-                if not lines[0]:
-                    break
-                parts.append(self._parse("".join(lines).encode(), columns))
+                ahead = text.read(1)
+                parts.append(self._parse("".join(lines).encode(), columns, last=not ahead))
         return np.concatenate(parts)
 
-    def _parse(self, data: bytes, columns: Sequence[int]) -> Floats:
+    def _parse(self, data: bytes, columns: Sequence[int], last: bool) -> Floats:
         data = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a")
         if b"#" in data:
             comment = COMMENT.replace(r"\s", r"[ \t]").replace("$", r"(?=[\r\n])|$")
@@ -84,6 +86,9 @@ class TextFile:
                 filled = pc.or_(filled, _filled(column))
         if not pc.all(filled).as_py():  # rows of nothing but separators
             cells = [pc.filter(column, filled) for column in cells]
+        labels = (cells[k] for k in set(range(len(cells))).difference(columns))
+        if last and len(cells[0]) > 1 and is_total((c[-1].as_py() for c in labels), str(self.url)):
+            cells = [column[:-1] for column in cells]
         self._check_width(cells)
         out = np.empty((len(cells[0]), len(columns)))
         for at, k in enumerate(columns):

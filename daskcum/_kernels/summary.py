@@ -129,7 +129,10 @@ def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) 
     n_samples, n_omitted = sum(p.n_samples for p in parts), sum(p.n_omitted for p in parts)
     if not n_samples and not allow_empty:
         if n_omitted:
-            raise ValueError(f"no samples are left: all {n_omitted} rows have a missing value")
+            raise ValueError(
+                f"no samples are left: all {n_omitted} rows have a missing value. Leave out any "
+                "empty column with columns= (--columns); nan_policy='raise' names the first"
+            )
         raise ValueError("there are no samples: the data is empty, or all its weights are zero")
     weight = exact_sum(np.vstack([part.weights.total for part in parts]))
     if not np.isfinite(weight[0, 0]):

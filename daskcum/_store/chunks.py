@@ -97,7 +97,7 @@ def write_block(
         raise OSError(unreachable(location, "a worker"))
     with location.store("write") as store:
         # A chunk of NaN is written too, so that a missing chunk always means damage.
-        array = location.array(store, name).with_config({"write_empty_chunks": True})
+        array = location.array(store, name, store_id).with_config({"write_empty_chunks": True})
         chunks = layout.with_block_size(array.chunks[0])
         for chunk, box in _chunks_in(layout, index, chunks):
             axes = [np.array(chunks.span(j)) for j in chunk]
@@ -125,7 +125,7 @@ def read_block(
     block = np.empty(layout.size(index))
     try:
         with location.store("read") as store:
-            array = location.array(store, name)
+            array = location.array(store, name, store_id)
             chunks = layout.with_block_size(array.chunks[0])
             for chunk, box in _chunks_in(layout, index, chunks):
                 dense = _read_chunk(location, array, _key(name, chunk), _region(chunks, chunk))

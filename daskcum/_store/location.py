@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -66,17 +67,24 @@ class Location:
                 options = dict(self.url.options or {})
                 yield FsspecStore.from_url(self.url.url, options, read_only=read_only)
 
-    def array(self, store: Store, name: str) -> Any:
+    def array(self, store: Store, name: str, store_id: str | None = None) -> Any:
+        """Open an array. With the store's id, a local one is opened once for all its blocks."""
+        if store_id and self.url.local:
+            return _local_array(self.url.url, name, store.read_only, store_id)
         return zarr.Array.open(zarr.storage.StorePath(store, name))
 
     def metadata(self) -> dict[str, Any] | None:
         """Read the root's ``zarr.json``, if there is one that makes sense."""
-        if self.folder and not self.folder.is_dir():
-            return None
-        with self.store("read") as store:
-            found = sync(store.get("zarr.json", default_buffer_prototype()))
+        text = b""
+        with self.url.guarded("read"), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            if self.folder:  # every task asks, and Zarr's event loop is slow
+                text = (self.folder / "zarr.json").read_bytes()
+            else:
+                with self.store("read") as store:
+                    found = sync(store.get("zarr.json", default_buffer_prototype()))
+                text = b"" if found is None else found.to_bytes()
         try:
-            metadata = json.loads(found.to_bytes()) if found is not None else None
+            metadata = json.loads(text)
         except ValueError:
             return None
         return metadata if isinstance(metadata, dict) else None
@@ -107,6 +115,11 @@ class Location:
         with self.store("write") as store, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(store)
+
+
+@lru_cache(maxsize=64)
+def _local_array(folder: str, name: str, read_only: bool, store_id: str) -> Any:
+    return zarr.Array.open(zarr.storage.StorePath(LocalStore(folder, read_only=read_only), name))
 
 
 def is_unfinished(key: str) -> bool:

@@ -1,0 +1,12 @@
+# Build from the top of the repository: docker build -f deploy/Dockerfile -t daskcum .
+FROM python:3.13-slim
+WORKDIR /src
+COPY pyproject.toml README.md LICENSE ./
+COPY daskcum daskcum
+RUN python -m pip install --no-cache-dir ".[excel,http,netcdf,s3]"
+# Compile the moment kernel now. A processor of another kind compiles it again, once.
+RUN python -I -c "import daskcum; daskcum.cumulants([0, 0, 0, 4])"
+WORKDIR /data
+USER 1000
+ENV HOME=/tmp
+CMD ["daskcum", "--help"]

@@ -1,0 +1,156 @@
+import csv
+import os
+import pty
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import daskcum as dc
+from daskcum._cli import export
+from daskcum._planning import sizes
+from tests.oracles import assert_close, indices, skewed
+from tests.processes import COMMAND, command
+
+X = skewed(40, 4)
+FRAME = pd.DataFrame(X, columns=["=1+1", "a, b", "é", "@c"])
+
+
+@pytest.fixture
+def table(tmp_path):
+    FRAME.to_csv(tmp_path / "x.csv", index=False)
+    return tmp_path / "x.csv"
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [
+        ("cumulant", dc.cumulants(X, 3)),
+        ("moment", dc.moments(X, 3)),
+        ("central-moment", dc.moments(X, 3, central=True)),
+        ("kstat", dc.kstats(X, 3)),
+    ],
+)
+def test_compute_and_info(cli, table, store, kind, expected):
+    options = ["--kind", kind, "--order", 3, "--errors", "--layout", "full"]
+    assert cli("compute", table, "-o", store, *options)[::2] == (0, "")
+    result = dc.open_zarr(store)
+    assert_close(result, expected)
+    assert (result.kind, list(result.stderr)) == (expected.kind, [1, 2, 3])
+    status, output, _ = cli("info", store)
+    assert status == 0
+    assert all(word in output for word in (expected.kind, "40", "'a, b'", "full", "complete"))
+
+
+def test_columns_and_weights(cli, table, store):
+    FRAME.assign(w=np.arange(40)).to_csv(table, index=False)
+    assert cli("compute", table, "-o", store, "--columns", 'é,"a, b"', "--weights", "w")[0] == 0
+    assert_close(dc.open_zarr(store), dc.cumulants(X[:, [2, 1]], weights=np.arange(40)))
+
+
+def test_missing_values(cli, table, store):
+    table.write_text("day,a\nMon,1\nTue,\nWed,3\n")
+    status, _, message = cli("compute", table, "-o", store)
+    assert status == 1
+    assert all(word in message for word in ("'day'", "variable 'a'", "--nan-policy omit"))
+    assert not store.exists()
+    assert "1 incomplete row" in cli("compute", table, "-o", store, "--nan-policy", "omit")[1]
+
+
+def test_plan_and_merge(cli, table, store):
+    status, output, _ = cli("plan", table, "--order", 5, "--workers", 3, "--memory", "4GB")
+    assert status == 0
+    assert all(word in output for word in ("40 samples", "tasks", "peak memory", "3 workers"))
+    parts = [store.with_name(name) for name in "ab"]
+    dc.cumulants(FRAME[:15]).to_zarr(parts[0])
+    dc.cumulants(FRAME.iloc[15:, ::-1]).to_zarr(parts[1])
+    assert cli("merge", *parts, "-o", store)[0] == 0
+    assert_close(dc.open_zarr(store), dc.cumulants(X))
+    assert "is the input" in cli("merge", *parts, "-o", parts[0], "--overwrite")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["compute", "none.csv", "-o", "o"], "no such file"),
+        (["compute", "x.csv", "-o", "o", "--order", "1000"], "from 1 to 20"),
+        (["compute", "x.csv", "-o", "o", "--columns", "z"], "choose from"),
+        (["compute", "x.csv", "-o", "x.csv", "--overwrite"], "is the input"),
+        (["compute", "x.csv", "-o", "x.csv/../x.csv/o"], "is the input"),
+        (["info", "x.csv"], "not a daskcum store"),
+        (["compute", "x.csv"], "--output"),
+    ],
+)
+def test_a_failure_is_a_short_message(table, arguments, message):
+    done = command(*arguments, cwd=table.parent)
+    assert done.returncode != 0
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def on_a_terminal(*arguments):
+    screen, terminal = pty.openpty()
+    os.set_blocking(screen, False)
+    subprocess.run([*COMMAND, *map(str, arguments)], stderr=terminal, check=True)
+    os.write(terminal, b"end")
+    with open(screen, "rb") as shown, open(terminal):
+        return shown.read().decode()
+
+
+def test_progress_shows_on_a_terminal_only(table, store, cluster):
+    job = ["compute", table, "-o", store, "--overwrite"]
+    assert "computing: 100%" in on_a_terminal(*job)
+    assert "computing: 100%" in on_a_terminal(*job, "--scheduler", cluster.scheduler_address)
+    assert "%" not in on_a_terminal(*job, "--no-progress")
+    assert command(*job).stderr == ""
+
+
+@pytest.fixture(params=["one block", "many blocks"])
+def result(request, store, monkeypatch):
+    found = dc.cumulants(FRAME, errors=True, block_size=3)
+    found.to_zarr(store)
+    if request.param == "many blocks":
+        monkeypatch.setattr(sizes, "BLOCK_ENTRIES", 8)
+        monkeypatch.setattr(export, "_BATCH_ROWS", 3)
+        monkeypatch.setattr(export, "_REGION_VALUES", 4)
+    return found
+
+
+def test_export_of_unique_entries(cli, store, result):
+    tensor, errors = result[3], result.stderr[3]
+    for suffix, names in [(".csv", ["'=1+1", "a, b", "é", "'@c"]), (".parquet", FRAME.columns)]:
+        path = store.with_suffix(suffix)
+        assert cli("export", store, "--order", 3, "-o", path)[0] == 0
+        if suffix == ".csv":
+            header, *rows = csv.reader(path.read_text("utf-8-sig").splitlines())
+            rows = [[*row[:3], *map(float, row[3:])] for row in rows]
+        else:
+            header, rows = list(frame := pd.read_parquet(path)), frame.to_numpy().tolist()
+        assert header == ["i1", "i2", "i3", "value", "stderr"]
+        expected = [[*(names[k] for k in i), tensor[i], errors[i]] for i in indices(4, 3)]
+        assert sorted(rows) == sorted(expected)
+
+
+def test_export_of_the_dense_tensor(cli, store, result):
+    for suffix in (".npy", ".nc"):
+        assert cli("export", store, "-o", store.with_suffix(suffix))[0] == 0
+    np.testing.assert_array_equal(np.load(store.with_suffix(".npy")), result[4])
+    dataset = xr.load_dataset(store.with_suffix(".nc"))
+    np.testing.assert_array_equal(dataset.cumulant_4, result[4])
+    np.testing.assert_array_equal(dataset.cumulant_4_stderr, result.stderr[4])
+    assert list(dataset.i4.values) == list(FRAME.columns)
+
+
+def test_export_loses_nothing(cli, store, table):
+    dc.cumulants(X).to_zarr(store)
+    before = table.read_bytes()
+    assert "--overwrite" in cli("export", store, "-o", table)[2]
+    assert "orders [1, 2, 3, 4]" in cli("export", store, "--order", 7, "-o", "t.csv")[2]
+    assert ".parquet" in cli("export", store, "-o", store.with_suffix(".doc"))[2]
+    (store / "cumulant_4" / "c" / "0" / "0" / "0" / "0").unlink()
+    assert "is missing" in cli("export", store, "-o", table, "--overwrite")[2]
+    assert table.read_bytes() == before
+    assert sorted(path.name for path in store.parent.iterdir()) == ["out.zarr", "x.csv"]
+    assert cli("info", store)[0] == 1
