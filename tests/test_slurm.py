@@ -35,6 +35,8 @@ def test_a_job_resumes_after_its_time_limit(tmp_path, store):
         with pytest.raises(ValueError, match="resume"):
             dc.open_zarr(store)
         slurm("scontrol", "update", f"JobId={job}", "TimeLimit=2")
+        wait_for(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job), 180, pause=0.5)
+        slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60")
         wait_for(lambda: not slurm("squeue", "--noheader"), 400, pause=1)
     finally:
         slurm("scancel", "--me")

@@ -36,6 +36,7 @@ MEMORY_SHARE = 0.2
 _SCATTER_BYTES = 2**12
 _GRAPH_BYTES = 2**22
 _PATIENCE = 10.0
+_SETTLING = 1.0
 
 
 def wave_budget(threads: int, memory: float | None) -> float:
@@ -98,6 +99,7 @@ class ClusterRunner:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._scattered: dict[Key, Any] = {}
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self._find_workers()
 
     def _find_workers(self) -> None:
@@ -163,6 +165,7 @@ class ClusterRunner:
         self._scatter(graph)
         try:
             futures: list[Any] = self._client.get(graph, list(keys), sync=False)
+            self._futures.update(futures)
             self._watch(futures, report)
         except CancelledError as error:
             raise self._cancelled() from error
@@ -171,6 +174,10 @@ class ClusterRunner:
     def _cancelled(self) -> Exception:
         if self._client.status != "running" or self._client.scheduler_comm.closed():
             return ConnectionError("the connection to the Dask scheduler was lost")
+        # A new future shares the state of any old one with its key, so these must go first.
+        for future in [*self._futures, *self._scattered.values()]:
+            future.release()
+        time.sleep(_SETTLING)
         return DataLostError("the cluster cancelled the work, or lost data sent from the client")
 
     def _watch(self, futures: Sequence[Any], report: Report | None) -> None:

@@ -1,0 +1,1 @@
+"""Benchmarks. Each gives a Markdown table for the page on performance."""

@@ -1,0 +1,80 @@
+"""The cost and the calibration of standard errors, and the cost of windows."""
+
+import collections
+
+import numpy as np
+
+import daskcum as dc
+from benchmarks.tools import best, gb, isolated, peak_memory, samples, table, timed
+
+N, RUNS = 4, 200
+
+
+def student_cumulant(order, freedom):
+    """Give the cumulant of an even order, up to 6, of one variable of Student's t."""
+    m1, m2, m3 = np.cumprod(freedom / (freedom - 2.0 * np.arange(1, 4)))
+    return {2: m1, 4: 3 * (m2 - m1**2), 6: 15 * (m3 - 3 * m2 * m1 + 2 * m1**3)}[order]
+
+
+#: How to draw independent variables, and their cumulants of orders 3 and 4.
+DISTRIBUTIONS = {
+    "Gaussian": (lambda rng, shape: rng.normal(size=shape), 0, 0),
+    "gamma, shape 4": (lambda rng, shape: rng.gamma(4, size=shape), 8, 24),
+    "Student-t, 14 d.f.": (
+        lambda rng, shape: rng.standard_t(14, shape),
+        0,
+        student_cumulant(4, 14),
+    ),
+}
+
+
+def coverage():
+    rows = []
+    for name, (draw, *truths) in DISTRIBUTIONS.items():
+        for t in (1000, 50_000):
+            rng = np.random.default_rng(0)
+            results = [dc.cumulants(draw(rng, (t, N)), errors=True) for _ in range(RUNS)]
+            row = [name, f"{t:,}"]
+            for order, truth in zip((3, 4), truths, strict=True):
+                dense = np.zeros((N,) * order)
+                np.fill_diagonal(dense, truth)
+                expected = dc.SymmetricTensor.from_dense(dense)
+                scores = [(result[order] - expected) / result.stderr[order] for result in results]
+                every = np.array([each.packed() for each in scores])
+                diagonal = np.array([each.diagonal() for each in scores])
+                shares = [np.mean(np.abs(each) < 1.96) for each in (every, diagonal)]
+                row += ["{:.1%} ({:.1%})".format(*shares), f"{every.std():.2f}"]
+            rows.append(row)
+    return table(["data", "t", "covered, order 3", "spread", "covered, order 4", "spread"], rows)
+
+
+def errors():
+    x = samples(1e6, 60)
+    dc.cumulants(x[:1000], errors=True)
+    plain, both = (timed(lambda e=e: dc.cumulants(x, errors=e))[0] for e in (False, True))
+    row = [f"{plain:.1f} s", f"{both:.1f} s", f"**{both / plain:.2f}**", 1.5]
+    return table(["values", "values and errors", "ratio", "target"], [row])
+
+
+def all_windows(x, window, step):
+    collections.deque(dc.rolling(x, window=window, step=step), maxlen=0)
+
+
+def peak_of_windows(t):
+    import dask.array as da
+
+    x = da.random.default_rng(0).random((t, 30), chunks=(10_000, 30))
+    all_windows(x, 100_000, 10_000)
+    return peak_memory()
+
+
+def windows():
+    x = samples(1e6, 30)
+    once, every = best(lambda: dc.cumulants(x), lambda: all_windows(x, 100_000, 10_000))
+    row = [f"{once:.2f} s", f"{every:.2f} s", f"**{every / once:.2f}**", 3]
+    row += [gb(isolated(peak_of_windows, t)) for t in (10**6, 5 * 10**6)]
+    header = ["one call", "91 windows", "ratio", "target", "peak, 91 windows", "peak, 491"]
+    return table(header, [row])
+
+
+BENCHMARKS = [errors, coverage, windows]
