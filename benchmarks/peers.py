@@ -4,6 +4,7 @@ import importlib.util
 import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numba
 import numpy as np
@@ -18,7 +19,22 @@ CORES = len(os.sched_getaffinity(0))
 
 @numba.njit(parallel=True)
 def scalar_loop(columns, indices):
-    """The paper's Algorithm 1 at order 4: a pass over the samples for each entry."""
+    """The paper's Algorithm 1, for any order: a pass over the samples for each entry."""
+    out = np.empty(len(indices))
+    for at in numba.prange(len(indices)):
+        index, total = indices[at], 0.0
+        for sample in range(columns.shape[1]):
+            product = 1.0
+            for mode in range(len(index)):
+                product *= columns[np.uint64(index[mode]), sample]
+            total += product
+        out[at] = total / columns.shape[1]
+    return out
+
+
+@numba.njit(parallel=True)
+def unrolled_loop(columns, indices):
+    """The same, written out for order 4 alone."""
     out = np.empty(len(indices))
     for at in numba.prange(len(indices)):
         i, j, k, m = indices[at]
@@ -75,14 +91,13 @@ def peers():
     ways = [
         ("NumPy, `P.T @ P`", lambda: pair_products(x), whole[i, j][:, i, j], 1, 2.5),
         ("`np.einsum`", lambda: einsum(tenth), part, 10, ""),
-        (
-            "the paper's loop, compiled",
-            lambda: scalar_loop(centred_columns(x), entries),
-            whole[tuple(entries.T)],
-            20,
-            40,
-        ),
     ]
+    for name, loop, target in [
+        ("the paper's loop", scalar_loop, 40),
+        ("the same, unrolled for order 4", unrolled_loop, 40),
+    ]:
+        call = partial(loop, centred_columns(x), entries)
+        ways.append((name, call, whole[tuple(entries.T)], 20, target))
     if importlib.util.find_spec("riskfolio"):
         import riskfolio
 

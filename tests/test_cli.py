@@ -12,7 +12,7 @@ import daskcum as dc
 from daskcum._cli import export
 from daskcum._planning import sizes
 from tests.oracles import assert_close, indices, skewed
-from tests.processes import COMMAND, command
+from tests.processes import COMMAND, ROOT, command
 
 X = skewed(40, 4)
 FRAME = pd.DataFrame(X, columns=["=1+1", "a, b", "é", "@c"])
@@ -154,3 +154,12 @@ def test_export_loses_nothing(cli, store, table):
     assert table.read_bytes() == before
     assert sorted(path.name for path in store.parent.iterdir()) == ["out.zarr", "x.csv"]
     assert cli("info", store)[0] == 1
+
+
+def test_the_commands_in_the_manual(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("returns.csv", index=False)
+    dc.cumulants(FRAME).to_zarr("earlier.zarr")
+    lines = (ROOT / "docs" / "command.md").read_text().splitlines()
+    statuses = [cli(*line.split()[1:])[0] for line in lines if line.startswith("daskcum ")]
+    assert statuses == [0] * 5
