@@ -28,6 +28,7 @@ _PIECE_BYTES = 2**26
 _MERGED_BYTES = 2**24
 _MIN_ROWS = 2048
 _PARALLEL_TASKS = 32
+_MANY_TASKS = 100_000
 
 # Nominal times in seconds on one core. Only their ratios steer the choices.
 MULTIPLY_ADD_TIME = 4.5e-11
@@ -104,6 +105,10 @@ def cut_samples(chunk_rows: Sequence[float], layout: Layout, jobs: int = 1) -> l
     wanted = max(min(block_time / (10 * TASK_TIME), parallel), block_time)
     wanted = 2 ** int(math.log2(max(1, min(wanted, n_samples / _MIN_ROWS))))
     most = min(n_samples / wanted, max(1, _PIECE_BYTES / (8 * layout.n)))
+    # In a very large job, the scheduler has more to fear from more tasks than from long ones.
+    most = max(
+        most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * _PIECE_BYTES / (8 * layout.n))
+    )
     fewest = min(most, 20 * piece_time / row_time, _MERGED_BYTES / (8 * layout.n))
     if len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
         fewest = 0
