@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import shutil
 import weakref
 
 import dask
@@ -99,10 +100,14 @@ def test_a_large_array_in_memory_goes_to_a_cluster_quietly(client):
     assert dc.cumulants(x) == local
 
 
-def test_tokens_and_pictures():
+def test_tokens():
     assert dask.base.tokenize(lazy()) == dask.base.tokenize(lazy())
     others = [lazy(), lazy(errors=True), lazy()[2], lazy().standardize(), lazy().subset([0])]
     assert len(set(map(dask.base.tokenize, others))) == len(others)
+
+
+@pytest.mark.skipif(not shutil.which("dot"), reason="no Graphviz: .ci/run installs it")
+def test_the_graph_can_be_drawn():
     assert "partial" in lazy()[2].visualize(filename=None, format="svg").data
 
 

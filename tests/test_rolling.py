@@ -84,3 +84,9 @@ def test_bad_windows_are_refused_at_the_call():
             dc.rolling(X, **options)
     with pytest.warns(UserWarning, match="no whole window"):
         assert list(dc.rolling(X, window=51, step=1)) == []
+
+
+def test_a_step_of_one_row_makes_few_tasks(tasks_run):
+    with tasks_run() as keys:
+        count = len(list(dc.rolling(skewed(200, 3), window=100, step=1)))
+    assert len(keys) < 30 * count

@@ -110,7 +110,7 @@ def cut_samples(chunk_rows: Sequence[float], layout: Layout, jobs: int = 1) -> l
         most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * _PIECE_BYTES / (8 * layout.n))
     )
     fewest = min(most, 20 * piece_time / row_time, _MERGED_BYTES / (8 * layout.n))
-    if len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
+    if jobs * len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
         fewest = 0
 
     cuts, first, gathered = [], 0, 0.0
