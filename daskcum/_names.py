@@ -73,6 +73,11 @@ def find_all(
     found = []
     for label in labels:
         if not by_name and isinstance(label, Integral) and -len(names) <= int(label) < len(names):
+            if known.get(as_name(label), int(label)) != int(label):
+                raise ValueError(
+                    f"{label} is ambiguous: it is the name of one {what} and the position of "
+                    f"another{where}; choose by name, from {listing(names)}"
+                )
             found.append(int(label) % len(names))
         else:
             name = as_name(label)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 
 import daskcum as dc
 from tests.oracles import Z_CUMULANTS, Exact, assert_close, indices, skewed, univariate
@@ -116,3 +117,69 @@ def test_bad_weights(wrap, weights, message):
 def test_a_wrong_name_of_the_weights():
     with pytest.raises(ValueError, match=r"no column 'v'.*'x', 'w'"):
         dc.cumulants({"x": [1, 2], "w": [1, 1]}, weights="v")
+
+
+DAYS = pd.date_range("2020-01-01", periods=20, name="time")
+DATED = pd.DataFrame(X, DAYS, pd.Index(["a", "b", "c"], name="name"))
+BACKWARDS = pd.Series(COUNTS, DAYS)[::-1]
+REPEATED = dc.cumulants(np.repeat(X, COUNTS, axis=0))
+
+dated = pytest.mark.parametrize(
+    "data",
+    [DATED, dd.from_pandas(DATED, 3), xr.DataArray(DATED), DATED.to_xarray().chunk(time=7)],
+    ids=["pandas", "dask frame", "array", "dataset"],
+)
+labelled = pytest.mark.parametrize(
+    "wrap",
+    [
+        pd.Series,
+        xr.DataArray,
+        lambda series: xr.DataArray(series).chunk(6),
+        lambda series: dd.from_pandas(series, 3),
+        lambda series: dd.from_pandas(series, 2, sort=False),
+    ],
+    ids=["pandas", "xarray", "lazy xarray", "dask series", "unsorted dask series"],
+)
+
+
+@dated
+@labelled
+def test_labelled_weights_go_by_label(data, wrap):
+    assert_close(dc.cumulants(data, weights=wrap(BACKWARDS)), REPEATED)
+
+
+@dated
+@labelled
+def test_weights_with_other_labels_are_refused(data, wrap):
+    with pytest.raises(ValueError, match=r"labels of the weights.*by position"):
+        dc.cumulants(data, weights=wrap(BACKWARDS.shift(1, freq="D"))).compute()
+
+
+@dated
+def test_a_series_with_no_labels_of_its_own_goes_by_position(data):
+    assert_close(dc.cumulants(data, weights=pd.Series(COUNTS)), REPEATED)
+
+
+def test_partitions_that_hold_other_rows_are_refused():
+    data, weights = (dd.from_pandas(each, 2).clear_divisions() for each in (DATED, BACKWARDS))
+    with pytest.raises(ValueError, match="labels of the weights"):
+        dc.cumulants(data, weights=weights.partitions[[1, 0]]).compute()
+
+
+def test_the_levels_of_the_weights_labels_go_by_name():
+    cube = xr.DataArray(X[:16].reshape(4, 4, 3), {"y": range(4), "x": range(4)}, ["y", "x", "band"])
+    weights = xr.DataArray(COUNTS[:16].reshape(4, 4), dims=["y", "x"]).T.to_series()
+    expected = dc.cumulants(np.repeat(X[:16], COUNTS[:16], axis=0))
+    assert_close(dc.cumulants(cube, dim=("y", "x"), weights=weights), expected)
+
+
+def test_labels_that_a_file_cannot_match_are_pointed_out(tmp_path):
+    DATED.to_parquet(tmp_path / "x.parquet")
+    with pytest.warns(UserWarning, match="by position"):
+        result = dc.cumulants(tmp_path / "x.parquet", columns=[0, 1, 2], weights=BACKWARDS[::-1])
+    assert_close(result, REPEATED)
+
+
+def test_weights_in_a_column_with_two_levels():
+    frame = pd.concat({"x": DATED, "w": BACKWARDS.to_frame("all")}, axis=1, sort=True)
+    assert_close(dc.cumulants(frame, weights=("w", "all")), REPEATED)

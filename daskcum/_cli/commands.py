@@ -113,6 +113,8 @@ def export(parsed: Namespace) -> None:
 def merge(parsed: Namespace) -> None:
     """Combine stores into the result for all their samples."""
     parts = [open_zarr(store, storage_options=parsed.storage_options) for store in parsed.stores]
+    if len({part._content.token for part in parts}) < len(parts):
+        tell("a store is given more than once, so its samples count more than once")
     if any(part.stderr is not None for part in parts):
         tell("standard errors cannot be merged, so the new store has none")
     _write(combining.merge(*parts), parsed)

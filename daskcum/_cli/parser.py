@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import csv
 import json
+import re
 from typing import Any
 
 from daskcum._api.options import NAN_POLICIES
@@ -14,6 +15,10 @@ from daskcum._version import __version__
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _columns(text: str) -> list[str | int]:
+    return [int(name) if re.fullmatch("0|[1-9][0-9]*", name) else name for name in _names(text)]
 
 
 def _header(text: str) -> bool | int:
@@ -54,7 +59,7 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     add("--block-size", type=int, metavar="N", help="variables along a side of a block")
 
     add = parser.add_argument_group("choosing the data").add_argument
-    add("--columns", type=_names, metavar="A,B", help="the variables (default: all numeric)")
+    add("--columns", type=_columns, metavar="A,B", help="the variables (default: all numeric)")
     add("--var", metavar="NAME", help="the array of a dataset or group, or a workbook's sheet")
     add("--dim", type=_names, action="extend", metavar="NAME", help="the sample dimensions")
     add("--weights", metavar="COLUMN", help="the column that weighs the rows")

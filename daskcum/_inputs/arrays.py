@@ -72,7 +72,8 @@ def as_numpy(data: Any) -> NDArray[Any]:
     except ValueError as error:
         raise ValueError(f"the rows of the data differ in length: {error}") from None
     if array.ndim == 0 and array.dtype == object:
-        remedy = "; call toarray() on it" if hasattr(data, "toarray") else ""
+        way = next((name for name in ("toarray", "collect") if hasattr(data, name)), None)
+        remedy = f"; call {way}() on it" if way else ""
         raise TypeError(
             f"the data must be an array, a table or a path, not {type(data).__name__}{remedy}"
         )

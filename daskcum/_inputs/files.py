@@ -11,7 +11,7 @@ from typing import Any
 
 from daskcum._inputs.arrays import npy_table
 from daskcum._inputs.streams import opened
-from daskcum._inputs.table import Reading, Table
+from daskcum._inputs.table import Reading, Table, tell
 from daskcum._urls import Url
 
 _ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
@@ -95,9 +95,12 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
 
 
 def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
-    tables = []
+    tables, seen = [], set()
     for given in (Url.of(path, reading.storage_options) for path in paths):
         for url, is_zarr in _expand(given):
+            if url.url in seen:
+                tell(f"{url} is given more than once, so its rows count more than once")
+            seen.add(url.url)
             table = _file_table(url, is_zarr, reading)
             shared = not url.url.startswith("memory:")
             tables.append(

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -16,9 +17,10 @@ import pyarrow as pa
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
+from daskcum._inputs.alignment import by_label
 from daskcum._inputs.cells import Numerals, to_numbers, what_it_holds
 from daskcum._inputs.structure import left_out_by_name
-from daskcum._inputs.table import Table, from_calls, from_memory
+from daskcum._inputs.table import Table, from_calls, from_memory, is_a
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._names import as_name
 
@@ -103,17 +105,7 @@ def frame_table(frame: pd.DataFrame, index_columns: Sequence[str] = ()) -> Table
     def read(columns: list[int]) -> da.Array:
         return from_memory(frame_matrix(frame.iloc[:, columns], "the data"))
 
-    def align(weights: Any) -> Any:
-        if not isinstance(weights, pd.Series) or weights.index.equals(frame.index):
-            return weights
-        unique = weights.index.is_unique and frame.index.is_unique
-        if unique and frame.index.isin(weights.index).all():
-            return weights.reindex(frame.index)
-        raise ValueError(
-            "the index of the weights does not match that of the data; "
-            "align them, or pass weights.to_numpy() to go by position"
-        )
-
+    align = partial(by_label, rows=lambda: frame.index)
     table = Table(names, read, left_out, in_memory=True, estimated_rows=len(frame), align=align)
     return replace(table, label=lambda values: pd.Series(values, frame.index))
 
@@ -145,7 +137,11 @@ def arrow_table(data: Any) -> Table:
         table = pa.table(data)
     except (pa.ArrowInvalid, TypeError):
         table = pa.table({getattr(data, "name", None) or "0": pa.chunked_array(data)})
-    return frame_table(from_arrow(table), pandas_index(table.schema))
+    return replace(frame_table(from_arrow(table), pandas_index(table.schema)), align=None)
+
+
+def _part_weights(weights: pd.Series, rows: pd.Index) -> NDArray[Any]:
+    return frame_matrix(by_label(weights, lambda: rows).to_frame(), "the weights")
 
 
 def dask_frame_table(frame: Any) -> Table:
@@ -158,4 +154,14 @@ def dask_frame_table(frame: Any) -> Table:
         calls = [(frame_matrix, TaskRef(part.key), "the data") for part in parts]
         return from_calls(calls, [math.nan] * len(calls), len(columns), graph)
 
-    return Table(names, read, left_out)
+    def align(weights: Any) -> Any:
+        if is_a(weights, "dask.dataframe", "Series") and weights.divisions == frame.divisions:
+            counts, labels = weights.to_delayed(), frame.index.to_delayed()
+            if len(counts) == len(labels):  # the optimiser may have joined partitions
+                pairs = zip(counts, labels, strict=True)
+                calls = [(_part_weights, TaskRef(w.key), TaskRef(i.key)) for w, i in pairs]
+                graph = {**counts[0].dask, **labels[0].dask}
+                return from_calls(calls, [math.nan] * len(calls), 1, graph)[:, 0]
+        return by_label(weights, frame.index.compute)
+
+    return Table(names, read, left_out, align=align)

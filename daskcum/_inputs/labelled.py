@@ -10,8 +10,10 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from daskcum._inputs.alignment import by_label, places
 from daskcum._inputs.arrays import check_shape, lazy_array, matrix_table, read_chunks
 from daskcum._inputs.structure import left_out_by_name
 from daskcum._inputs.table import Reading, Table, from_memory
@@ -85,6 +87,10 @@ def _aligner(
 ) -> Callable[[Any], Any]:
     sizes = {name: holder.sizes[name] for name in samples}
 
+    def rows() -> pd.Index:
+        labels = [holder.get_index(name) for name in samples]
+        return labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels, names=samples)
+
     def align(weights: Any) -> Any:
         if isinstance(weights, str):
             names = [*holder.coords, *getattr(holder, "data_vars", ())]
@@ -93,11 +99,17 @@ def _aligner(
                 weights = weights.copy(data=source(weights)[...])
         if not isinstance(weights, xr.DataArray):
             gridded = len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values())
-            return weights.reshape(-1) if gridded else weights
+            if gridded:
+                return weights.reshape(-1)
+            return by_label(weights, rows) if any(n in holder.indexes for n in samples) else weights
         if others := [as_name(name) for name in weights.dims if name not in samples]:
             raise ValueError(
                 f"the weights vary along {listing(others)}, not only along the samples"
             )
+        shared = [
+            name for name in weights.dims if name in weights.indexes and name in holder.indexes
+        ]
+        weights = weights.isel({n: places(weights.indexes[n], holder.indexes[n]) for n in shared})
         try:
             xr.align(holder, weights, join="exact", copy=False)
         except ValueError as error:
@@ -122,7 +134,8 @@ def _array_table(array: xr.DataArray, samples: list[Hashable], source: Any, wher
     names = [as_name(each) for each in itertools.product(*(_labels(array, d) for d in others))]
     if not others:
         names = [as_name(0 if array.name is None else array.name)]
-    return matrix_table(_matrix(array, samples, source), names, where)
+    table = matrix_table(_matrix(array, samples, source), names, where)
+    return replace(table, dims=(tuple(map(as_name, samples)), tuple(map(as_name, others))))
 
 
 def _columns_table(

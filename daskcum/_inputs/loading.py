@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -14,27 +14,21 @@ from dask.base import is_dask_collection
 from daskcum._graph.samples import Samples
 from daskcum._inputs.arrays import as_numpy, matrix_table
 from daskcum._inputs.files import file_tables
-from daskcum._inputs.table import Reading, Table, tell
+from daskcum._inputs.table import Reading, Table, is_a, tell
 from daskcum._inputs.weights import pair_weights
 from daskcum._names import as_name, check_distinct, find, find_all, listing
 from daskcum._planning.limits import check_tensor
-
-
-def _is(data: Any, module: str, *classes: str) -> bool:
-    """Test for a class without importing its library."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))
 
 
 def _tables(data: Any, reading: Reading) -> list[Table]:
     paths = data if isinstance(data, list | tuple) and data else [data]
     if all(isinstance(path, str | os.PathLike) for path in paths):
         return file_tables(paths, reading)
-    if _is(data, "xarray", "DataArray", "Dataset"):
+    if is_a(data, "xarray", "DataArray", "Dataset"):
         from daskcum._inputs.labelled import labelled_table
 
         return [labelled_table(data, reading)]
-    if _is(data, "zarr", "Array", "Group"):
+    if is_a(data, "zarr", "Array", "Group"):
         from daskcum._inputs.datasets import zarr_table
 
         return [zarr_table(data, reading)]
@@ -48,7 +42,9 @@ def _tables(data: Any, reading: Reading) -> list[Table]:
 
 
 def _is_frame(data: Any) -> bool:
-    return hasattr(data, "__arrow_c_stream__") or _is(data, "dask.dataframe", "DataFrame", "Series")
+    return hasattr(data, "__arrow_c_stream__") or is_a(
+        data, "dask.dataframe", "DataFrame", "Series"
+    )
 
 
 def _frame_table(data: Any) -> Table:
@@ -56,7 +52,7 @@ def _frame_table(data: Any) -> Table:
 
     from daskcum._inputs import frames
 
-    if _is(data, "dask.dataframe", "DataFrame", "Series"):
+    if is_a(data, "dask.dataframe", "DataFrame", "Series"):
         return frames.dask_frame_table(data)
     if isinstance(data, pd.DataFrame | pd.Series) or not _is_frame(data):
         return frames.frame_table(pd.DataFrame(data))
@@ -82,6 +78,12 @@ def _variables(table: Table, columns: Any, weight: int | None) -> list[int]:
 
 def _match(table: Table, chosen: list[int], names: Sequence[str], first: Table) -> list[int]:
     """Put a further file's columns in the order of the first's."""
+    (samples, others), (first_samples, first_others) = table.dims, first.dims
+    if others != first_others and {*samples, *others} == {*first_samples, *first_others}:
+        raise ValueError(
+            f"the variables of {table.where} lie along ({listing(others)}), but those of "
+            f"{first.where} along ({listing(first_others)}); transpose one, or join them in xarray"
+        )
     own = {table.names[k]: k for k in chosen}
     for name in dict.fromkeys([*names, *own]):
         if name not in own or name not in names:
@@ -120,6 +122,9 @@ def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Cal
 
 
 def _samples(tables: Sequence[Table], reading: Reading, order: int) -> Samples:
+    given = reading.weights
+    if isinstance(given, tuple) and any(isinstance(part, str) for part in given):
+        reading = replace(reading, weights=as_name(given))  # a column of a MultiIndex
     named = isinstance(reading.weights, str)
     names: list[str] = []
     matrices, weights = [], []
@@ -138,7 +143,7 @@ def _samples(tables: Sequence[Table], reading: Reading, order: int) -> Samples:
             continue
         matrices.append(table.read(chosen))
         if named:
-            found = table.align(reading.weights)
+            found = table.align(reading.weights) if table.align else reading.weights
             if isinstance(found, str):
                 find(found, table.names, "column", f" in {table.where} for the weights")
             weights.append(pair_weights(matrices[-1], found)[1])
@@ -147,8 +152,13 @@ def _samples(tables: Sequence[Table], reading: Reading, order: int) -> Samples:
 
     matrix = matrices[0] if len(tables) == 1 else da.concatenate(matrices)
     counts = da.concatenate(weights) if named else None
-    if not named and reading.weights is not None:
-        given = tables[0].align(reading.weights) if len(tables) == 1 else reading.weights
+    if not named and given is not None:
+        if len(tables) == 1 and tables[0].align:
+            given = tables[0].align(given)
+        elif len(tables) > 1 or tables[0].left_out:
+            from daskcum._inputs.alignment import warn_of_labels  # pandas is slow to import
+
+            warn_of_labels(given)
         matrix, counts = pair_weights(matrix, given)
     if matrix.shape[0] == 0:
         raise ValueError(f"there are no samples: {tables[0].where} is empty")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import sys
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -53,10 +54,18 @@ class Table:
     remote: bool = True
     paths: tuple[str, ...] = ()
     estimated_rows: float = math.nan
-    #: Matches labelled weights to the rows, and finds named ones that are not columns.
-    align: Callable[[Any], Any] = lambda weights: weights
+    #: If the rows have labels: matches weights to them, and finds named ones that are not columns.
+    align: Callable[[Any], Any] | None = None
+    #: For labelled arrays: the dimensions of the samples, and those of the variables.
+    dims: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
     #: Gives a value for each row the labels of the rows.
     label: Callable[[Any], Any] = lambda values: values
+
+
+def is_a(data: Any, module: str, *classes: str) -> bool:
+    """Test for a class without importing its library."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))
 
 
 def tell(message: str) -> None:
