@@ -120,6 +120,32 @@ def test_several_files_are_matched_by_name(tmp_path, suffix):
     assert dc.cumulants(tmp_path, columns=["a"]).n_samples == 48
 
 
+def test_files_whose_dimensions_differ_in_order_are_refused(tmp_path):
+    cube = xr.DataArray(X.reshape(8, 3, 3), dims=["time", "y", "x"], name="cube")
+    cube.to_netcdf(tmp_path / "1.nc", engine="h5netcdf")
+    cube.transpose("time", "x", "y").to_netcdf(tmp_path / "2.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match=r"2\.nc lie along \('x', 'y'\)"):
+        dc.cumulants(tmp_path / "*.nc", dim="time")
+
+
+def test_a_file_given_twice_is_pointed_out(tmp_path):
+    WRITERS["x.csv"](tmp_path / "x.csv")
+    with pytest.warns(UserWarning, match="more than once"):
+        assert dc.cumulants([tmp_path / "x.csv", tmp_path / "*.csv"]).n_samples == 48
+
+
+def test_formulas_without_results_are_pointed_out(tmp_path):
+    FRAME.assign(d="=A2+B2").to_excel(tmp_path / "x.xlsx", index=False)
+    with pytest.warns(UserWarning, match="'d'.*formulas"):
+        dc.cumulants(tmp_path / "x.xlsx")
+
+
+def test_columns_by_position_on_the_command_line(tmp_path, cli, store):
+    WRITERS["x.csv"](tmp_path / "x.csv")
+    assert cli("compute", tmp_path / "x.csv", "-o", store, "--columns", "2,0")[0] == 0
+    assert dc.open_zarr(store).variables == ("c", "a")
+
+
 @pytest.mark.parametrize("name", ["x.csv", "*.csv"])
 def test_a_missing_file_is_named(tmp_path, name):
     with pytest.raises(FileNotFoundError, match=r"\.csv: no"):

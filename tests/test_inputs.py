@@ -127,6 +127,14 @@ def test_a_shuffled_frame_on_a_cluster(client, monkeypatch, held):
     assert_close(dc.cumulants(dd.from_pandas(FRAME, npartitions=4).shuffle("a")), EXPECTED)
 
 
+def test_integers_are_names_or_positions_but_never_both():
+    frame = pd.DataFrame(X, columns=[1, 2, 3])
+    assert dc.cumulants(frame, columns=[1, 2]).variables == ("1", "2")
+    assert dc.cumulants(frame, columns=[0, -1]).variables == ("1", "3")
+    with pytest.raises(ValueError, match="1 is ambiguous"):
+        dc.cumulants(frame, columns=[0, 1])
+
+
 def test_lazy_data_is_not_read_until_asked(no_computing):
     cube = xr.DataArray(da.ones((4, 6, 3), chunks=2), dims=["y", "x", "band"])
     with no_computing():

@@ -60,7 +60,7 @@ SAME = {
     "title": "Returns of 2020\n\n" + CLEAN,
     "padded title": "Returns, by month,\n,,\n" + CLEAN,
     "comments": "# made by a script, v1.2\n# 1,2,3\n" + CLEAN + "# the end\n",
-    "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "empty rows": CLEAN.replace("\n", "\n\n") + ",,\n,,\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing in rows only": each_line(lambda k, line: line + "," * bool(k)),
     "header as a comment": "# " + CLEAN,
@@ -129,11 +129,46 @@ def test_other_columns_are_left_out_and_named(read, content, told):
     assert_close(result, dc.cumulants(X))
 
 
+def test_rows_of_only_separators_are_skipped_and_pointed_out(read):
+    with pytest.warns(UserWarning, match="cells are all empty"):
+        assert_close(read(CLEAN.replace("\n", "\n\n,,\n")), dc.cumulants(X))
+
+
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_a_row_of_totals_is_no_sample(read, pack):
-    content = each_line(lambda k, line: f"x{'x' * k},{line}") + "Total,3.875,14,64\n"
-    with pytest.warns(UserWarning, match="last row.*'Total'"):
+@pytest.mark.parametrize(
+    "footer", [["Total"], ["Total 2020"], ["Total", "Mean"], ["count", "mean", "std", "25%", "max"]]
+)
+def test_rows_of_summaries_are_no_samples(read, pack, footer):
+    content = each_line(lambda k, line: f"x{'x' * k},{line}")
+    content += "".join(f"{label},3.875,14,64\n" for label in footer)
+    with pytest.warns(UserWarning, match=f"last .*row.*'{footer[0]}'"):
         assert_close(read(pack(content.encode()), columns=NAMES), dc.cumulants(X))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_total_below_a_column_of_years(tmp_path, suffix):
+    frame = pd.DataFrame({"year": [2019, 2020, 2021, "Total"], "a": [1, 2, 6, 9]})
+    (frame.to_csv if suffix == "csv" else frame.to_excel)(tmp_path / f"x.{suffix}", index=False)
+    with pytest.warns(UserWarning, match="'Total'"):
+        assert dc.cumulants(tmp_path / f"x.{suffix}", columns=["a"])[1][0] == 3
+
+
+@pytest.mark.parametrize("last", ["Average", "Max"])
+def test_a_last_label_that_is_a_category_or_a_name_is_a_sample(read, last):
+    labels = ["grade", "Good", "Average", "Poor", "Good", last]
+    result = read(each_line(lambda k, line: f"{labels[k]},{line}"), columns=NAMES)
+    assert_close(result, dc.cumulants(X))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_a_header_of_two_levels(tmp_path, suffix):
+    levels = pd.MultiIndex.from_product([["Close", "Open"], ["A", "B"]], names=["Price", "Ticker"])
+    frame = pd.DataFrame(skewed(9, 4), pd.date_range("2020", periods=9, name="Date"), levels)
+    getattr(frame, "to_excel" if suffix == "xlsx" else f"to_{suffix}")(tmp_path / f"x.{suffix}")
+    with pytest.warns(UserWarning, match="left out.*'Date'"):
+        result = dc.cumulants(tmp_path / f"x.{suffix}")
+    assert result.variables == ("Close/A", "Close/B", "Open/A", "Open/B")
+    assert_close(result, dc.cumulants(frame))
 
 
 @pytest.mark.parametrize("units", ["m,m,kg", "[m],[s],[kg]", ",$,kg"])
@@ -182,6 +217,15 @@ def test_each_row_of_a_large_file_counts_once(read, large, end, pack):
     assert_close(result, dc.cumulants(large[0]))
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_footer_is_found_wherever_a_range_ends(read, large, pack):
+    for rows in range(485, 625, 3):
+        content = "name,value\n" + "sample,1.5\n" * (rows - 50) + "Total,999\nMean,1.5\n" * 3
+        with pytest.warns(UserWarning, match="last 6 rows"):
+            result = read(pack(content.encode()), order=1, columns=["value"])
+        assert (result.n_samples, result[1][0]) == (rows - 50, 1.5)
+
+
 def test_a_word_deep_in_a_large_file(read, large):
     with pytest.raises(ValueError, match=r"column 'c' of .*données.*'deep'"):
         read(large[1] + "1,2,deep\n1,2,3\n", nan_policy="omit")
@@ -195,12 +239,22 @@ def test_a_word_deep_in_a_large_file(read, large):
         ("a;b\n1.234;1\n2.000;2\n", "decimal=", {"decimal": ","}, 1617),
         ("a\n1,234\n2,500\n", "decimal=", {"decimal": ","}, 1.867),
         ("2019,2020\n.5,.1\n.5,.2\n.5,.4\n", "header=", {"header": True}, 0.5),
+        ("400,410\n.25,.12\n.75,.25\n", "header=", {"header": True}, 0.5),
+        ("420.5,410.5,400.5\n.25,.1,.3\n.75,.2,.1\n", "header=", {"header": True}, 0.5),
+        ("1,2,3,4,5,6,7,8,9\n" + "4,9,1,7,2,8,3,5,5\n" * 2, "header=", {"header": True}, 4),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, option, settings, mean):
     with pytest.raises(ValueError, match=f"ambiguous.*{option}"):
         read(content)
     assert read(content, **settings)[1][0] == pytest.approx(mean)
+
+
+def test_plain_samples_are_seldom_taken_for_a_header(read):
+    rng = np.random.default_rng(0)
+    for rows, columns in rng.integers(2, 12, (60, 2)):
+        content = pd.DataFrame(rng.normal(size=(rows, columns))).to_csv(index=False, header=False)
+        assert read(content, order=1).n_samples == rows
 
 
 def test_options_override_what_is_detected(read):

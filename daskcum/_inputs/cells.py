@@ -48,6 +48,13 @@ def decimal_marks(cell: str) -> str:
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.match(text))
 
 
+def rough_value(cell: str) -> float:
+    """Read a cell that is a number, by the first decimal mark that fits it."""
+    text = cell.strip().lower().replace(_MINUS, "-")
+    text = re.sub(f"[{_OTHER[decimal_marks(cell)[0]]}{_GAPS}]", "", text)
+    return float(text.replace(",", ".").replace("d", "e"))
+
+
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from daskcum._inputs.frames import describe_frame, frame_matrix, from_arrow, pandas_index
 from daskcum._inputs.streams import check_unchanged, opened, size_of
 from daskcum._inputs.table import CHUNK_BYTES, Reading, Table, from_calls
+from daskcum._names import as_name
 from daskcum._urls import Url
 
 
@@ -21,6 +23,15 @@ def _read_groups(url: Url, size: int, groups: Sequence[int], fields: list[str]) 
     with opened(url) as file:
         table = pq.ParquetFile(file).read_row_groups(groups, fields, use_threads=False)
     return frame_matrix(from_arrow(table.select(fields)), str(url))
+
+
+def _from_levels(name: str) -> str:
+    """Name a column of a MultiIndex, which is stored as the text of a tuple, as in memory."""
+    try:
+        levels = ast.literal_eval(name)
+    except (SyntaxError, ValueError):
+        return name
+    return as_name(levels) if isinstance(levels, tuple) else name
 
 
 def parquet_table(url: Url, reading: Reading) -> Table:
@@ -44,6 +55,8 @@ def parquet_table(url: Url, reading: Reading) -> Table:
     left_out.update(
         {names.index(name): "row labels" for name in pandas_index(schema) if name in names}
     )
+    if len((schema.pandas_metadata or {}).get("column_indexes", [])) > 1:
+        names = tuple(map(_from_levels, names))
     sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
 
     def read(columns: list[int]) -> da.Array:

@@ -14,8 +14,9 @@ import pyarrow as pa
 from daskcum._extras import require
 from daskcum._inputs.cells import Numerals, to_numbers
 from daskcum._inputs.dialect import check_options
+from daskcum._inputs.rows import FOOTER_ROWS, footer_length, tell_of_gaps
 from daskcum._inputs.streams import opened
-from daskcum._inputs.structure import COMMENT, find_structure, is_total, make_row
+from daskcum._inputs.structure import COMMENT, find_structure, make_row
 from daskcum._inputs.table import Reading, Table, from_memory, tell
 from daskcum._names import find_all, listing
 from daskcum._urls import Url
@@ -48,11 +49,19 @@ def sheet_table(url: Url, reading: Reading) -> Table:
     cells = [list(map(as_text, row)) for row in _read_sheet(url, reading.var).to_numpy()]
     rows = [make_row(k, row, bool(re.match(COMMENT, row[0]))) for k, row in enumerate(cells)]
     found = find_structure(rows[:_SAMPLE_ROWS], reading.header, str(url))
-    body = [row for row in rows[found.first_line :] if row.cells and not row.comment]
-    if len(body) > 1 and is_total(map(body[-1].cell, found.left_out), str(url)):
-        body.pop()
+    filled = [row for row in rows[found.first_line :] if row.cells and not row.comment]
 
     def read(columns: list[int]) -> da.Array:
+        unused = set(range(len(found.names))).difference(columns)
+        labels = ([row.cell(k) for row in filled[-FOOTER_ROWS:]] for k in unused)
+        body = filled[: len(filled) - footer_length(labels, str(url))]
+        if not all(row.cells for row in rows[found.first_line : body[-1].line]):
+            tell_of_gaps(str(url))
+        if empty := [found.names[k] for k in columns if not any(row.cell(k) for row in body)]:
+            tell(
+                f"{url} has no values under {listing(empty)}. If there are formulas, their "
+                "results were not saved: open the workbook in a spreadsheet program, and save it"
+            )
         values = [
             to_numbers(
                 pa.array([row.cell(k) for row in body]),

@@ -4,18 +4,27 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from daskcum._inputs.cells import Holds, decimal_marks, is_missing, is_word, what_it_holds
+from daskcum._inputs.cells import (
+    Holds,
+    decimal_marks,
+    is_missing,
+    is_word,
+    rough_value,
+    what_it_holds,
+)
 from daskcum._inputs.table import tell
 from daskcum._names import as_name
 
 #: The start of a comment line. "#N/A" and "#1" are data.
 COMMENT = r"\s*#(\s|#|$)"
 _SETTLE = "say so with header=True or header=False, or give the header's line from 0 (--header)"
-_TOTAL = re.compile(r"((grand )?totals?|sum|average|mean):?", re.IGNORECASE)
 _WHOLE = re.compile(r"[-+]?\d+")
+_COMPARED = 200  # rows that a possible header of numbers is compared with
+_FAR = 20  # times their range
+_NO_ACCIDENT = 9  # values in order: 1 in 180,000 rows of data
 
 
 class Row(NamedTuple):
@@ -137,6 +146,12 @@ def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | Non
     if candidates and header is not False:
         top = rows[candidates[-1]]
         rivals = [rows[k] for k in candidates[:-1] if len(rows[k].cells) >= len(top.cells)]
+        body = rows[candidates[-1] + 1 :]
+        if stacked := _stacked(top, rows[: candidates[-1]]):
+            # Below such a header, pandas gives the name of the row labels a line of its own.
+            if body and len(body[0].cells) == 1 and is_word(body[0].cell(0)):
+                stacked.cells[0], body = body[0].cell(0), body[1:]
+            return stacked, body
         if rivals and _is_units(top, rivals[-1]):
             tell(f"{where}: skipped line {top.line + 1}, which seems to hold units")
             top = rivals[-1]
@@ -145,7 +160,7 @@ def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | Non
                 f"{where}: took line {top.line + 1} as the header, and skipped line "
                 f"{rivals[-1].line + 1}, which looks like one too; header= (--header) chooses"
             )
-        return top, rows[candidates[-1] + 1 :]
+        return top, body
 
     def is_title(row: Row) -> bool:
         alone = len(row.cells) == 1 and is_word(row.cell(0))
@@ -170,6 +185,26 @@ def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | Non
     return None, rows[start:]
 
 
+def _stacked(last: Row, above: Rows) -> Row | None:
+    """Join a header of several lines, as a MultiIndex makes, where no one line names all."""
+
+    def distinct(labels: Sequence[object]) -> bool:
+        return len(set(labels)) == len(labels)
+
+    levels = [last.cells]
+    for row in reversed(above):
+        named = [cell for cell in row.cells if cell]
+        if distinct(list(zip(*levels, strict=True))) or len(named) < 2 or _is_units(last, row):
+            break
+        # A merged cell of a sheet holds its text in the first column alone.
+        cells = [row.cell(0)]
+        for k in range(1, len(last.cells)):
+            cells.append(row.cell(k) or cells[-1])
+        levels.insert(0, cells)
+    names = ["/".join(filter(None, column)) for column in zip(*levels, strict=True)]
+    return last._replace(cells=names) if len(levels) > 1 and distinct(names) else None
+
+
 def _is_units(row: Row, above: Row) -> bool:
     """Tell a row that is unfit to name the columns, right below one that is fit."""
 
@@ -177,14 +212,6 @@ def _is_units(row: Row, above: Row) -> bool:
         return len(set(cells)) == len(above.cells) and all(re.match(r"\w", c) for c in cells[1:])
 
     return row.line == above.line + 1 and fit(above.cells) and not fit(row.cells)
-
-
-def is_total(labels: Iterable[str], where: str) -> bool:
-    """Tell, by its labels, a last row that sums up the others."""
-    found = next((label for label in labels if _TOTAL.fullmatch(label.strip())), None)
-    if found:
-        tell(f"left out the last row of {where}: its label {found!r} marks a summary, not a sample")
-    return bool(found)
 
 
 def _is_short(row: Row, width: int, tail: Rows | None = None) -> bool:
@@ -207,11 +234,27 @@ def _has_corner(first: Row, rest: Rows) -> bool:
     return dated and not any(map(str.isdigit, first.cell(0)))
 
 
+def _is_sorted(values: Sequence[float]) -> bool:
+    return sorted(set(values)) in (values, values[::-1])
+
+
 def _looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
-    """Tell rising whole numbers, such as years or wavelengths, above rows of fractions."""
-    if len(first) < 2 or len(rest) < 3 or not all(map(_WHOLE.fullmatch, first)):
+    """Tell a sorted row, such as years or wavelengths, that is unlike the rows below it."""
+    rest = [row for row in rest if len(row) == len(first)]
+    if len(first) < 2 or len(rest) < 2:
         return False
-    values = list(map(int, first))
+    top, *below = ([rough_value(cell) for cell in row] for row in [first, *rest[:_COMPARED]])
+    if not _is_sorted(top):
+        return False
     cells = [cell for row in rest for cell in row]
-    fractions = sum(not _WHOLE.fullmatch(cell) for cell in cells)
-    return values == sorted(set(values)) and fractions > 0.9 * len(cells)
+    fractions = sum(not _WHOLE.fullmatch(cell) for cell in cells) > 0.9 * len(cells)
+    whole = all(map(_WHOLE.fullmatch, first)) and fractions
+    ranges = [(min(column), max(column)) for column in zip(*below, strict=True)]
+    far = all(
+        0 < _FAR * (high - low) < max(low - value, value - high)
+        for value, (low, high) in zip(top, ranges, strict=True)
+    )
+    alone = len(top) >= _NO_ACCIDENT and not any(map(_is_sorted, below))
+    if whole:
+        return far or alone or (len(rest) > 2 and top[0] < top[1])
+    return alone or (far and len(cells) > 4)

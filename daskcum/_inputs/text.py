@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -19,16 +20,19 @@ import pyarrow.csv
 from fsspec.utils import read_block
 
 from daskcum._inputs import dialect
-from daskcum._inputs.cells import Holds, Numerals, find_numerals, to_numbers
+from daskcum._inputs.cells import Holds, Numerals, find_numerals, is_word, to_numbers
+from daskcum._inputs.rows import FOOTER_ROWS, footer_length, tell_of_gaps
 from daskcum._inputs.streams import check_unchanged, decompressed, opened, size_of
-from daskcum._inputs.structure import COMMENT, find_structure, is_total
+from daskcum._inputs.structure import COMMENT, find_structure
 from daskcum._inputs.table import Reading, Table, from_calls, tell
 from daskcum._layout import Floats
+from daskcum._planning.limits import check_memory
 from daskcum._urls import Url
 
 RANGE_BYTES = 2**24
 SAMPLE_BYTES = 2**17
 _SAMPLE_LINES = 50
+_SPLIT_IT = "it can only be read whole, so save it as plain UTF-8, as Parquet, or in several files"
 
 
 @dataclass(frozen=True)
@@ -61,15 +65,18 @@ class TextFile:
             text = io.TextIOWrapper(stream, self.encoding, "replace")
             for _line in range(self.first_line):
                 text.readline()
-            ahead = text.read(1)
+            ahead = text.read(SAMPLE_BYTES)
             while ahead:
                 lines = [ahead + text.read(RANGE_BYTES) + text.readline()]
                 quotes = lines[0].count('"')
                 while quotes % 2 and (line := text.readline()):
                     lines.append(line)
                     quotes += line.count('"')
-                ahead = text.read(1)
+                ahead = text.read(SAMPLE_BYTES)
+                if len(ahead) < SAMPLE_BYTES:  # the end, which must hold all of any footer
+                    lines, ahead = [*lines, ahead], ""
                 parts.append(self._parse("".join(lines).encode(), columns, last=not ahead))
+                check_memory(2 * sum(part.nbytes for part in parts), f"{self.url}", _SPLIT_IT)
         return np.concatenate(parts)
 
     def _parse(self, data: bytes, columns: Sequence[int], last: bool) -> Floats:
@@ -86,9 +93,13 @@ class TextFile:
                 filled = pc.or_(filled, _filled(column))
         if not pc.all(filled).as_py():  # rows of nothing but separators
             cells = [pc.filter(column, filled) for column in cells]
-        labels = (cells[k] for k in set(range(len(cells))).difference(columns))
-        if last and len(cells[0]) > 1 and is_total((c[-1].as_py() for c in labels), str(self.url)):
-            cells = [column[:-1] for column in cells]
+            if not last or pc.any(pc.invert(filled[: len(cells[0])])).as_py():
+                tell_of_gaps(str(self.url))
+        if last and len(cells[0]):
+            unused = (cells[k] for k in set(range(len(cells))).difference(columns))
+            labels = (c[-FOOTER_ROWS:].to_pylist() for c in unused if is_word(c[-1].as_py()))
+            count = len(cells[0]) - footer_length(labels, str(self.url))
+            cells = [column[:count] for column in cells]
         self._check_width(cells)
         out = np.empty((len(cells[0]), len(columns)))
         for at, k in enumerate(columns):
@@ -205,7 +216,9 @@ def text_table(url: Url, reading: Reading) -> Table:
         calls: list[tuple[Any, ...]] = [(file.read_whole, columns)]
         if splittable:
             end = b"\n" if b"\n" in start else b"\r"
-            calls = [(file.read_range, columns, k, length, end) for k in range(0, size, length)]
+            # The last range is never short, so that it holds all of any footer.
+            edges = [*range(0, max(1, size - length // 4), length), size]
+            calls = [(file.read_range, columns, a, b - a, end) for a, b in pairwise(edges)]
         return from_calls(calls, [math.nan] * len(calls), len(columns))
 
     growth = 1 if whole else size / len(start) * (3 if compressed else 1)
