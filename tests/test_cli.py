@@ -69,6 +69,9 @@ def test_plan_and_merge(cli, table, store):
     assert cli("merge", *parts, "-o", store)[0] == 0
     assert_close(dc.open_zarr(store), dc.cumulants(X))
     assert "is the input" in cli("merge", *parts, "-o", parts[0], "--overwrite")[2]
+    status, _, messages = cli("merge", parts[0], parts[0], "-o", store, "--overwrite")
+    assert (status, dc.open_zarr(store).n_samples) == (0, 30)
+    assert "more than once" in messages
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import http.server
 import sys
 import threading
 
+import dask.dataframe as dd
 import fsspec
 import numpy as np
 import pandas as pd
@@ -80,6 +81,19 @@ def test_the_index_in_a_parquet_file_is_no_variable(tmp_path):
     FRAME.set_axis(pd.Index(np.arange(24) ** 2, name="id")).to_parquet(tmp_path / "x.parquet")
     with pytest.warns(UserWarning, match="'id'"):
         assert_close(dc.cumulants(tmp_path / "x.parquet"), EXPECTED)
+
+
+def test_columns_in_folder_names_are_pointed_out(tmp_path):
+    folder, years = tmp_path / "run=1" / "x", np.repeat([2020, 2021], 12)
+    folder.parent.mkdir()
+    FRAME.assign(year=years).to_parquet(folder, partition_cols=["year"], index=False)
+    for data in (folder, folder / "*" / "*", folder / "year=*" / "*"):
+        with pytest.warns(UserWarning, match=r"the columns 'year'\. "):
+            assert_close(dc.cumulants(data), EXPECTED)
+    assert_close(dc.cumulants(folder, columns=NAMES), EXPECTED)
+    assert_close(dc.cumulants(folder / "year=2020"), dc.cumulants(X[:12]))
+    whole = dc.cumulants(dd.read_parquet(folder), columns=[*NAMES, "year"])
+    assert_close(whole, dc.cumulants(np.column_stack([X, years])))
 
 
 def test_sheets(tmp_path):

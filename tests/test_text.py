@@ -14,6 +14,7 @@ import pytest
 
 import daskcum as dc
 from daskcum._inputs import text
+from daskcum._planning import limits
 from tests.oracles import assert_close, skewed
 
 X = np.array([[0.25, -1, 12.5], [1.5, 2, 7.25], [-2.125, 3, 30], [0.5, 10, 4.75], [3.75, 0, 9.5]])
@@ -127,6 +128,15 @@ def test_other_columns_are_left_out_and_named(read, content, told):
         result = read(content)
     assert result.variables == NAMES
     assert_close(result, dc.cumulants(X))
+
+
+def test_a_compressed_file_that_outgrows_memory_is_refused(read, monkeypatch):
+    monkeypatch.setattr(limits, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 100_000)
+    content = "\n".join([HEAD, *ROWS * 1000]).encode()
+    assert read(content).n_samples == 5000
+    with pytest.raises(ValueError, match=r"données.*too large.*several files"):
+        read(gzip.compress(content))
 
 
 def test_rows_of_only_separators_are_skipped_and_pointed_out(read):

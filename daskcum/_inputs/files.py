@@ -12,9 +12,12 @@ from typing import Any
 from daskcum._inputs.arrays import npy_table
 from daskcum._inputs.streams import opened
 from daskcum._inputs.table import Reading, Table, tell
-from daskcum._urls import Url
+from daskcum._names import listing
+from daskcum._urls import Url, redact
 
 _ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
+#: The key of a folder named key=value.
+_PARTITION = re.compile(r"/([^/=?]+)=[^/]*(?=/)")
 
 
 def _natural(path: str) -> list[Any]:
@@ -94,9 +97,27 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
     return text_table(url, reading)
 
 
+def _tell_of_partitions(given: Url, tables: Sequence[Table]) -> None:
+    """Point out the columns of a partitioned data set that only folder names hold."""
+    fixed = _PARTITION.findall(re.split(r"[*?]", f"{given}/")[0])
+    keys = dict.fromkeys(
+        key
+        for table in tables
+        for key in _PARTITION.findall(redact(table.paths[-1]))
+        if key not in fixed and key not in table.names
+    )
+    if keys:
+        tell(
+            f"left out of {given}, as only folder names hold them: the columns "
+            f"{listing(list(keys))}. To use them, read Parquet with dask.dataframe first"
+        )
+
+
 def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
-    tables, seen = [], set()
+    tables: list[Table] = []
+    seen = set()
     for given in (Url.of(path, reading.storage_options) for path in paths):
+        before = len(tables)
         for url, is_zarr in _expand(given):
             if url.url in seen:
                 tell(f"{url} is given more than once, so its rows count more than once")
@@ -106,4 +127,6 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
             tables.append(
                 replace(table, in_memory=False, remote=shared, paths=(given.url, url.url))
             )
+        if reading.columns is None:
+            _tell_of_partitions(given, tables[before:])
     return tables

@@ -14,6 +14,8 @@ MAX_ORDER = 20
 MAX_VARIABLES = 1_000_000
 MAX_TENSOR_BYTES = 2**43
 MAX_BLOCKS = 2_000_000
+#: Smaller requests skip the look-up of the machine's memory, which imports distributed.
+_ALWAYS_FITS = 2**28
 
 
 def whole_number(value: Any, name: str, low: int = 1, high: float = math.inf) -> int:
@@ -77,8 +79,7 @@ def machine_memory() -> int:
 
 
 def check_memory(nbytes: float, what: str, remedy: str) -> None:
-    # Small requests skip the look-up, which imports distributed.
-    if nbytes > 2**28 and nbytes > 0.8 * machine_memory():
+    if nbytes > _ALWAYS_FITS and nbytes > 0.8 * machine_memory():
         raise ValueError(
             f"{what} needs {size_text(nbytes)}, too large for this machine's "
             f"{size_text(machine_memory())} of memory; {remedy}"
