@@ -3,19 +3,22 @@ import shutil
 import subprocess
 import sys
 
+import llvmlite.binding
 import numpy as np
 import pytest
 
 from daskcum._kernels.moments import moment_sums
+from daskcum._kernels.staircase import SLAB
 from daskcum._layout import Layout
 from tests.processes import ROOT
 
 CHECK = """
 import numpy as np, daskcum as dc
+from daskcum._kernels.tiles import LANES
 x = np.random.default_rng(0).exponential(size=(777, 9))
 expected = np.einsum("ti,tj,tk,tl->ijkl", x, x, x, x) / len(x)
 np.testing.assert_allclose(dc.moment(x, 4).to_numpy(), expected, rtol=1e-12)
-print(dc.__file__)
+print(LANES, dc.__file__)
 """
 
 
@@ -23,12 +26,12 @@ print(dc.__file__)
     ("n", "order", "size", "t"),
     [
         (1, 12, 1, 5),
-        (3, 9, 2, 257),
+        (3, 9, 2, SLAB + 1),
         (7, 5, 3, 1),
-        (31, 4, 31, 515),
-        (30, 4, 11, 300),
+        (31, 4, 31, 2 * SLAB + 3),
+        (30, 4, 11, SLAB),
         (45, 3, 45, 1030),
-        (450, 2, 450, 259),
+        (450, 2, 450, SLAB + 3),
         (450, 2, 230, 7),
         (9, 1, 4, 600),
     ],
@@ -58,6 +61,16 @@ def test_a_processor_without_wide_vectors_and_the_cache(tmp_path):
     second = run_check(**plain, NUMBA_DEBUG_CACHE=1)
     assert "data loaded" in second
     assert "data saved" not in second
+
+
+def test_a_processor_with_narrower_vectors(tmp_path):
+    if not llvmlite.binding.get_host_cpu_features().get("avx2"):
+        pytest.skip("no AVX2")
+    features = "+sse2,+avx,+avx2"
+    found = run_check(
+        NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=tmp_path
+    )
+    assert found.split()[0] == "4"
 
 
 def test_an_install_with_nowhere_to_cache(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
 from daskcum._kernels.staircase import ONES, PANEL, SLAB, VARIABLES, WEIGHTS, staircase
-from daskcum._kernels.tiles import LANES, TILE_COLUMNS, TILE_ROWS, multiply, tile_sums
+from daskcum._kernels.tiles import LANES, TILE_COLUMNS, TILE_ROWS, add_row, multiply, tile_sums
 from daskcum._layout import Factors, Floats, Ints, n_entries
 
 # One cache line more than a slab, so that table rows fall in different cache sets.
@@ -100,7 +100,9 @@ def _accumulate(
                     tile_sums(work, tile_at, rows_at, panel_at + (left - low) * SLAB, count)
                     for k in range(height):
                         first, offset = rows[top + k, 2] - left, rows[top + k, 3] + left
-                        for place in range(TILE_COLUMNS):
-                            if place >= first:
-                                found = work[np.uint64(tile_at + k * TILE_COLUMNS + place)]
-                                sums[np.uint64(offset + place)] += found
+                        found = tile_at + k * TILE_COLUMNS
+                        if first <= 0:
+                            add_row(sums, offset, work, found)
+                            continue
+                        for place in range(first, TILE_COLUMNS):
+                            sums[np.uint64(offset + place)] += work[np.uint64(found + place)]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS
+from daskcum._kernels.tiles import LANES, TILE_COLUMNS, TILE_ROWS
 from daskcum._layout import (
     Factors,
     Ints,
@@ -28,8 +28,9 @@ from daskcum._layout import (
 )
 
 #: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
-SLAB = 256
-#: Columns in a panel: 384 KiB, within the second-level cache.
+#: Wider vectors need more, to repay the adding up of their lanes.
+SLAB = 384 if LANES == 8 else 256
+#: Columns in a panel, which stays within the second-level cache.
 PANEL = 192
 #: The time to build a monomial, in multiply-adds of the tile loop.
 _MONOMIAL_COST = 3.0

@@ -1,4 +1,4 @@
-"""The two vector loops of the moment kernel, written as LLVM IR.
+"""The vector loops of the moment kernel, written as LLVM IR.
 
 LLVM's vectoriser does not keep a tile of sums in registers, so the loops are
 spelled out with vector types. The IR is portable: only the three sizes below
@@ -38,13 +38,16 @@ def _register_shape() -> tuple[int, int, int]:
 LANES, TILE_ROWS, TILE_COLUMNS = _register_shape()
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_TILE_ROW = ir.VectorType(ir.DoubleType(), TILE_COLUMNS)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
-def _vectors(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def _vectors(
+    context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any = _VECTOR
+) -> Any:
     """Point at ``array[offset:]`` as a row of vectors."""
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 def _load(builder: Any, pointer: Any, at: Any) -> Any:
@@ -112,3 +115,17 @@ def tile_sums(typing: Any, work: Any, target: Any, rows: Any, columns: Any, coun
             builder.store(total, builder.gep(out, [_INT64(at)]), align=8)
 
     return numba.void(work, *[numba.int64] * 4), emit
+
+
+@emitted
+def add_row(typing: Any, sums: Any, target: Any, work: Any, source: Any) -> Any:
+    """Add a whole row of a tile, at ``work[source:]``, to ``sums[target:]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        totals, target, array, source = arguments
+        out = _vectors(context, builder, sums, totals, target, _TILE_ROW)
+        row = _vectors(context, builder, work, array, source, _TILE_ROW)
+        total = builder.fadd(builder.load(out, align=8), builder.load(row, align=8))
+        builder.store(total, out, align=8)
+
+    return numba.void(sums, numba.int64, work, numba.int64), emit
