@@ -5,12 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
-from daskcum._kernels.staircase import ONES, PANEL, SLAB, VARIABLES, WEIGHTS, staircase
-from daskcum._kernels.tiles import LANES, TILE_COLUMNS, TILE_ROWS, add_row, multiply, tile_sums
+from daskcum._kernels.staircase import ONES, PANEL, VARIABLES, WEIGHTS, staircase
+from daskcum._kernels.tiles import (
+    LANES,
+    SLAB,
+    STRIDE,
+    TILE,
+    TILE_COLUMNS,
+    TILE_ROWS,
+    add_tile,
+    multiply,
+    pack_columns,
+    pack_rows,
+)
 from daskcum._layout import Factors, Floats, Ints, n_entries
-
-# One cache line more than a slab, so that table rows fall in different cache sets.
-_STRIDE = SLAB + 8
 
 
 def moment_sums(
@@ -23,12 +31,14 @@ def moment_sums(
     """
     plan = staircase(factors, weights is not None)
     table_rows = VARIABLES + len(variables) + len(plan.products)
-    size = table_rows * _STRIDE + (min(PANEL, len(plan.columns)) + TILE_ROWS + 1) * SLAB
+    tiles_at = table_rows * STRIDE + (TILE_ROWS + min(PANEL, len(plan.columns))) * SLAB
+    size = tiles_at + TILE * plan.n_tiles()
     work = np.zeros(size + 8)
     aligned = work[-work.ctypes.data % 64 // 8 :][:size]
-    sums = np.zeros(n_entries(factors))
     weights = np.empty(0) if weights is None else weights
-    _accumulate(values, weights, centre, variables, *plan, aligned, sums)
+    _accumulate(values, weights, centre, variables, *plan, aligned, tiles_at)
+    sums = np.empty(n_entries(factors))
+    _untile(aligned[tiles_at:], plan.places, len(plan.columns), sums)
     return sums
 
 
@@ -37,11 +47,9 @@ def moment_sums(
     reads(FLOAT),
     reads(FLOAT, 2),
     reads(INT),
-    reads(INT, 2),
-    reads(INT, 2),
-    reads(INT, 2),
+    *[reads(INT, 2)] * 4,
     writes(FLOAT),
-    writes(FLOAT),
+    INT,
 )
 def _accumulate(
     values: Floats,
@@ -51,15 +59,16 @@ def _accumulate(
     products: Ints,
     rows: Ints,
     columns: Ints,
+    places: Ints,
     work: Floats,
-    sums: Floats,
+    tiles_at: int,
 ) -> None:
-    # `work` holds the monomial table, a tile's sums, a tile's rows and a panel of columns.
+    # `work` holds the monomial table, a tile's rows, a panel of columns, and the sums of
+    # every tile. Those lie in the order of their use, so each slab streams through them.
     first_product = VARIABLES + len(variables)
-    tile_at = (first_product + len(products)) * _STRIDE
-    rows_at = tile_at + SLAB
+    rows_at = (first_product + len(products)) * STRIDE
     panel_at = rows_at + TILE_ROWS * SLAB
-    work[ONES * _STRIDE : ONES * _STRIDE + SLAB] = 1.0
+    work[ONES * STRIDE : ONES * STRIDE + SLAB] = 1.0
 
     for start in range(0, len(values), SLAB):
         slab = values[start : start + SLAB]
@@ -67,42 +76,44 @@ def _accumulate(
         for local in range(len(variables)):
             variable = np.uint64(variables[local])
             mean, remainder = centre[0, variable], centre[1, variable]
-            centred = work[(VARIABLES + local) * _STRIDE :]
+            centred = work[(VARIABLES + local) * STRIDE :]
             for sample in range(len(slab)):
                 centred[sample] = (slab[sample, variable] - mean) - remainder
             for sample in range(len(slab), count * LANES):
                 centred[sample] = 0.0
         if len(weights):
             for sample in range(len(slab)):
-                work[WEIGHTS * _STRIDE + sample] = weights[start + sample]
+                work[WEIGHTS * STRIDE + sample] = weights[start + sample]
         for k in range(len(products)):
-            at = (first_product + k) * _STRIDE
-            multiply(work, at, 1, products[k, 0] * _STRIDE, products[k, 1] * _STRIDE, count)
+            multiply(work, (first_product + k) * STRIDE, products, k, count)
 
+        tile_at = tiles_at
         for high in range(len(columns), 0, -PANEL):
             low = max(high - PANEL, 0)
-            for k in range(low, high):
-                place = k % TILE_COLUMNS
-                at = panel_at + (k - place - low) * SLAB + place * LANES
-                one, other = columns[k, 0] * _STRIDE, columns[k, 1] * _STRIDE
-                multiply(work, at, TILE_COLUMNS, one, other, count)
-
-            for top in range(0, len(rows), TILE_ROWS):
-                if rows[top, 2] >= high:
+            for left in range(low, high, TILE_COLUMNS):
+                pack_columns(work, panel_at + (left - low) * SLAB, columns, left, count)
+            for top in range(0, len(places), TILE_ROWS):
+                if places[top, 0] >= high:
                     break
-                height = min(TILE_ROWS, len(rows) - top)
-                for k in range(height):
-                    one, other = rows[top + k, 0] * _STRIDE, rows[top + k, 1] * _STRIDE
-                    multiply(work, rows_at + k * LANES, TILE_ROWS, one, other, count)
-
-                begin = max(low, rows[top, 2] // TILE_COLUMNS * TILE_COLUMNS)
+                pack_rows(work, rows_at, rows, top, count)
+                begin = max(low, places[top, 0] // TILE_COLUMNS * TILE_COLUMNS)
                 for left in range(begin, high, TILE_COLUMNS):
-                    tile_sums(work, tile_at, rows_at, panel_at + (left - low) * SLAB, count)
-                    for k in range(height):
-                        first, offset = rows[top + k, 2] - left, rows[top + k, 3] + left
-                        found = tile_at + k * TILE_COLUMNS
-                        if first <= 0:
-                            add_row(sums, offset, work, found)
-                            continue
-                        for place in range(first, TILE_COLUMNS):
-                            sums[np.uint64(offset + place)] += work[np.uint64(found + place)]
+                    add_tile(work, tile_at, rows_at, panel_at + (left - low) * SLAB, count)
+                    tile_at += TILE
+
+
+@compiled(reads(FLOAT), reads(INT, 2), INT, writes(FLOAT))
+def _untile(tiles: Floats, places: Ints, n_columns: int, sums: Floats) -> None:
+    """Walk the tiles as `_accumulate` does, and put their entries in the block's order."""
+    tile_at = 0
+    for high in range(n_columns, 0, -PANEL):
+        for top in range(0, len(places), TILE_ROWS):
+            if places[top, 0] >= high:
+                break
+            begin = max(high - PANEL, places[top, 0] // TILE_COLUMNS * TILE_COLUMNS)
+            for k in range(min(TILE_ROWS, len(places) - top)):
+                row_at, offset = tile_at + k * TILE_COLUMNS, places[top + k, 1] + begin
+                for column in range(max(0, places[top + k, 0] - begin), high - begin):
+                    at = row_at + column // TILE_COLUMNS * TILE + column % TILE_COLUMNS
+                    sums[np.uint64(offset + column)] = tiles[np.uint64(at)]
+            tile_at += (high - begin) * TILE_ROWS

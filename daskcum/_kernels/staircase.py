@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcum._kernels.tiles import LANES, TILE_COLUMNS, TILE_ROWS
+from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS
 from daskcum._layout import (
     Factors,
     Ints,
@@ -27,9 +27,6 @@ from daskcum._layout import (
     rank,
 )
 
-#: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
-#: Wider vectors need more, to repay the adding up of their lanes.
-SLAB = 384 if LANES == 8 else 256
 #: Columns in a panel, which stays within the second-level cache.
 PANEL = 192
 #: The time to build a monomial, in multiply-adds of the tile loop.
@@ -40,11 +37,15 @@ ONES, WEIGHTS, VARIABLES = 0, 1, 2
 
 
 class Staircase(NamedTuple):
-    """What the compiled loop does for each slab; all entries are table rows."""
+    """What the compiled loop does for each slab. A monomial is given by its row of the table."""
 
     products: Ints  #: (monomial, variable) for each further row of the table
-    rows: Ints  #: (monomial, monomial, first column, position of column 0 in the block)
+    rows: Ints  #: (monomial, monomial), padded behind to whole tiles
     columns: Ints  #: (monomial, monomial), padded in front to whole tiles
+    places: Ints  #: (first column, position of column 0 in the block) for each true row
+
+    def n_tiles(self) -> int:
+        return int((-((self.places[::TILE_ROWS, 0] - len(self.columns)) // TILE_COLUMNS)).sum())
 
 
 def _quarters(factors: Factors, split: int) -> list[Factors]:
@@ -128,15 +129,15 @@ def staircase(factors: Factors, weighted: bool) -> Staircase:
         [
             table.find(parts[0], left[:, : split // 2], WEIGHTS if weighted else ONES),
             table.find(parts[1], left[:, split // 2 :]),
-            first + padding,
-            ends - len(right) - padding,
         ]
     )
+    widest_first = np.argsort(first, kind="stable")
     columns = np.column_stack(
         [table.find(parts[2], right[:, :cut]), table.find(parts[3], right[:, cut:])]
     )
     return Staircase(
         products=np.array(list(table.products), dtype=np.int64).reshape(-1, 2),
-        rows=rows[np.argsort(first, kind="stable")],
+        rows=np.vstack([rows[widest_first], np.full((-len(rows) % TILE_ROWS, 2), ONES)]),
         columns=np.vstack([np.full((padding, 2), ONES), columns]),
+        places=np.column_stack([first + padding, ends - len(right) - padding])[widest_first],
     )

@@ -1,12 +1,13 @@
 """The vector loops of the moment kernel, written as LLVM IR.
 
 LLVM's vectoriser does not keep a tile of sums in registers, so the loops are
-spelled out with vector types. The IR is portable: only the three sizes below
+spelled out with vector types. The IR is portable: only the sizes below
 depend on the processor.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
@@ -36,18 +37,21 @@ def _register_shape() -> tuple[int, int, int]:
 
 
 LANES, TILE_ROWS, TILE_COLUMNS = _register_shape()
+TILE = TILE_ROWS * TILE_COLUMNS
+#: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
+#: Wider vectors need more, to repay the adding up of their lanes.
+SLAB = 384 if LANES == 8 else 256
+#: A row of the monomial table: a cache line more, so that rows fall in different cache sets.
+STRIDE = SLAB + 8
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_TILE_ROW = ir.VectorType(ir.DoubleType(), TILE_COLUMNS)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
-def _vectors(
-    context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any = _VECTOR
-) -> Any:
+def _vectors(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     """Point at ``array[offset:]`` as a row of vectors."""
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
 def _load(builder: Any, pointer: Any, at: Any) -> Any:
@@ -65,28 +69,41 @@ def _pair_sums(builder: Any, first: Any, second: Any) -> Any:
     return builder.fadd(even, odd)
 
 
+def _multiplier(width: int) -> Callable[..., Any]:
+    """Make the loop that builds `width` monomials side by side."""
+
+    @emitted
+    def multiply(typing: Any, work: Any, target: Any, pairs: Any, first: Any, count: Any) -> Any:
+        """Multiply the table rows that ``pairs[first:]`` name; interleave them at `target`."""
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            array, target, table, first, count = arguments
+            out = _vectors(context, builder, work, array, target)
+            names = context.make_array(pairs)(context, builder, table).data
+            names = builder.gep(names, [builder.mul(first, _INT64(2))])
+            offsets = (
+                builder.mul(_load(builder, names, _INT64(k)), _INT64(STRIDE))
+                for k in range(2 * width)
+            )
+            sources = [_vectors(context, builder, work, array, offset) for offset in offsets]
+            with cgutils.for_range(builder, count) as loop:
+                values = [_load(builder, source, loop.index) for source in sources]
+                group = builder.gep(out, [builder.mul(loop.index, _INT64(width))])
+                for k in range(width):
+                    product = builder.fmul(values[2 * k], values[2 * k + 1])
+                    builder.store(product, builder.gep(group, [_INT64(k)]), align=8)
+
+        return numba.void(work, numba.int64, pairs, numba.int64, numba.int64), emit
+
+    return multiply
+
+
+multiply, pack_rows, pack_columns = map(_multiplier, (1, TILE_ROWS, TILE_COLUMNS))
+
+
 @emitted
-def multiply(
-    typing: Any, work: Any, target: Any, step: Any, first: Any, second: Any, count: Any
-) -> Any:
-    """Multiply `count` vectors at two offsets; write one every `step` at `target`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, target, step, first, second, count = arguments
-        out, left, right = (
-            _vectors(context, builder, work, array, offset) for offset in (target, first, second)
-        )
-        with cgutils.for_range(builder, count) as loop:
-            at = loop.index
-            product = builder.fmul(_load(builder, left, at), _load(builder, right, at))
-            builder.store(product, builder.gep(out, [builder.mul(at, step)]), align=8)
-
-    return numba.void(work, *[numba.int64] * 5), emit
-
-
-@emitted
-def tile_sums(typing: Any, work: Any, target: Any, rows: Any, columns: Any, count: Any) -> Any:
-    """Write the dot product of each packed row with each packed column at `target`."""
+def add_tile(typing: Any, work: Any, target: Any, rows: Any, columns: Any, count: Any) -> Any:
+    """Add the dot product of each packed row with each packed column at `target`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array, *offsets, count = arguments
@@ -112,20 +129,7 @@ def tile_sums(typing: Any, work: Any, target: Any, rows: Any, columns: Any, coun
         for _ in range(LANES.bit_length() - 1):
             totals = [_pair_sums(builder, *totals[k : k + 2]) for k in range(0, len(totals), 2)]
         for at, total in enumerate(totals):
-            builder.store(total, builder.gep(out, [_INT64(at)]), align=8)
+            added = builder.fadd(_load(builder, out, _INT64(at)), total)
+            builder.store(added, builder.gep(out, [_INT64(at)]), align=8)
 
     return numba.void(work, *[numba.int64] * 4), emit
-
-
-@emitted
-def add_row(typing: Any, sums: Any, target: Any, work: Any, source: Any) -> Any:
-    """Add a whole row of a tile, at ``work[source:]``, to ``sums[target:]``."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        totals, target, array, source = arguments
-        out = _vectors(context, builder, sums, totals, target, _TILE_ROW)
-        row = _vectors(context, builder, work, array, source, _TILE_ROW)
-        total = builder.fadd(builder.load(out, align=8), builder.load(row, align=8))
-        builder.store(total, out, align=8)
-
-    return numba.void(sums, numba.int64, work, numba.int64), emit
