@@ -107,7 +107,7 @@ def peers():
 
     for _, call, expected, *_ in ways:
         np.testing.assert_allclose(call(), expected, atol=1e-9)
-    *times, ours = best(*(way[1] for way in ways), lambda: dc.cumulants(x), repeats=2)
+    *times, ours = best(*(way[1] for way in ways), lambda: dc.cumulants(x), repeats=4)
     rows = [["daskcum, cumulants of orders 1 to 4", f"{ours:.2f}", "", "", ""]]
     for (name, _, _, factor, target), seconds in zip(ways, times, strict=True):
         note = f"from 1/{factor} of the work" if factor > 1 else ""

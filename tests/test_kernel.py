@@ -50,6 +50,19 @@ def test_sums_match_a_product_for_each_entry(n, order, size, t, weighted):
         assert (np.abs(found - products.sum(axis=1)) <= 1e-13 * np.abs(products).sum(axis=1)).all()
 
 
+def test_random_blocks_fill_their_tiles_exactly():
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        order = int(rng.integers(1, 7))
+        n = int(rng.integers(1, [500, 500, 70, 32, 18, 13][order - 1]))
+        layout = Layout(n, order, int(rng.integers(1, n + 1)))
+        index = tuple(sorted(rng.integers(layout.side, size=order).tolist()))
+        x = rng.integers(-3, 4, size=(11, n)).astype(float)
+        variables, factors = layout.variables(index), layout.factors(index)
+        found = moment_sums(x, None, np.zeros((2, n)), variables, factors)
+        np.testing.assert_array_equal(found, x[:, layout.entries(index)].prod(axis=2).sum(axis=0))
+
+
 def run_check(cwd=None, **variables):
     env = {**os.environ, **{name: str(value) for name, value in variables.items()}}
     return subprocess.check_output([sys.executable, "-c", CHECK], env=env, cwd=cwd, text=True)

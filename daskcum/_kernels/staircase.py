@@ -27,7 +27,7 @@ from daskcum._layout import (
     rank,
 )
 
-#: Columns in a panel, which stays within the second-level cache.
+#: Columns in a panel: 384 KiB, within the second-level cache.
 PANEL = 192
 #: The time to build a monomial, in multiply-adds of the tile loop.
 _MONOMIAL_COST = 3.0

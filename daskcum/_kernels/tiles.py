@@ -1,8 +1,8 @@
 """The vector loops of the moment kernel, written as LLVM IR.
 
 LLVM's vectoriser does not keep a tile of sums in registers, so the loops are
-spelled out with vector types. The IR is portable: only the sizes below
-depend on the processor.
+spelled out with vector types. The IR is portable: only the width of a vector
+and the shape of a tile depend on the processor.
 """
 
 from __future__ import annotations
@@ -39,8 +39,7 @@ def _register_shape() -> tuple[int, int, int]:
 LANES, TILE_ROWS, TILE_COLUMNS = _register_shape()
 TILE = TILE_ROWS * TILE_COLUMNS
 #: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
-#: Wider vectors need more, to repay the adding up of their lanes.
-SLAB = 384 if LANES == 8 else 256
+SLAB = 256
 #: A row of the monomial table: a cache line more, so that rows fall in different cache sets.
 STRIDE = SLAB + 8
 
