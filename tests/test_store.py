@@ -3,7 +3,6 @@
 import itertools
 import json
 import shutil
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -189,14 +188,3 @@ def test_what_cannot_be_opened(store):
         dc.open_zarr(store)
     with pytest.raises(ValueError, match="format 2"):
         RESULT.to_zarr(store, overwrite=True)
-
-
-def test_the_released_store_of_format_1_opens_whole():
-    """The fixture was written by the first release. Never write it anew."""
-    x = [[0, 1, 2], [0, 3, -1], [0, 2, 2], [4, 7, 5], [1, 0, 0]]
-    result = dc.open_zarr(Path(__file__).parent / "data" / "format-1.zarr")
-    assert (result.kind, list(result), result.n_samples) == ("cumulant", [1, 2, 3], 5)
-    assert result.variables == ("a", "b", "é")
-    Exact(x).check(result)
-    Exact(x + x).check(dc.merge(result, result))
-    np.testing.assert_allclose(result.stderr[1], np.std(x, axis=0, ddof=1) / 5**0.5)

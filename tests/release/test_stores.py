@@ -1,0 +1,135 @@
+"""A store written by a release opens, merges and resumes; and the release opens ours."""
+
+import json
+import shutil
+import subprocess
+import tarfile
+
+import numpy as np
+import pytest
+
+import daskcum as dc
+from tests.oracles import Exact, assert_close
+from tests.processes import ROOT
+from tests.release.record import RECORDS, in_release
+from tests.release.recorded import COMMIT, FOLDER, VERSION, assert_same, recorded
+from tests.release.stores import COUNTS, FRACTIONS, GAPPY, RESULTS, X, held, write
+
+each_store = pytest.mark.parametrize("name", RESULTS)
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    with tarfile.open(FOLDER / "stores.tar.xz") as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def current(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("current")
+    for name in RESULTS:
+        write(name, folder / name)
+    return folder
+
+
+@each_store
+def test_it_opens_whole(released, name):
+    assert_same(held(dc.open_zarr(released / "whole" / name)), recorded("stores")[name])
+
+
+def test_the_first_store_opens_whole():
+    x = [[0, 1, 2], [0, 3, -1], [0, 2, 2], [4, 7, 5], [1, 0, 0]]
+    result = dc.open_zarr(RECORDS / "format-1.zarr")
+    assert (result.kind, list(result), result.n_samples) == ("cumulant", [1, 2, 3], 5)
+    assert result.variables == ("a", "b", "é")
+    Exact(x).check(result)
+    Exact(x + x).check(dc.merge(result, result))
+    np.testing.assert_allclose(result.stderr[1], np.std(x, axis=0, ddof=1) / 5**0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "x", "options"),
+    [
+        *((name, dc.cumulants, X, {}) for name in ("cumulants", "jackknife", "full", "merged")),
+        *((name, dc.moments, X, {}) for name in ("moments", "formula", "bound")),
+        ("central-moments", dc.moments, X, {"central": True}),
+        ("kstats", dc.kstats, X, {}),
+        ("counts", dc.kstats, X, {"weights": COUNTS}),
+        ("weighted-jackknife", dc.cumulants, X, {"weights": COUNTS}),
+        ("fractions", dc.cumulants, X, {"weights": FRACTIONS}),
+        ("omitted", dc.cumulants, GAPPY, {"nan_policy": "omit"}),
+        ("propagated", dc.cumulants, GAPPY, {"nan_policy": "propagate"}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_it_merges_with_a_new_result(released, name, estimator, x, options):
+    new = 2 * x[::-1] + 1
+    merged = dc.merge(dc.open_zarr(released / "whole" / name), estimator(new, 3, **options))
+    twice = {key: np.tile(v, 2) if key == "weights" else v for key, v in options.items()}
+    expected = estimator(np.vstack([x, new]), 3, **twice)
+    assert_close(merged, expected)
+    for count in ("n_samples", "n_omitted", "total_weight"):
+        assert getattr(merged, count) == getattr(expected, count)
+
+
+@each_store
+@pytest.mark.parametrize("state", ["half", "whole"])
+def test_it_resumes_to_the_right_values(released, current, store, name, state):
+    shutil.copytree(released / state / name, store)
+    if state == "half":
+        with pytest.raises(ValueError, match="incomplete"):
+            dc.open_zarr(store)
+    write(name, store, resume=True)
+    found, expected = dc.open_zarr(store), dc.open_zarr(current / name)
+    assert_close(found, expected)
+    assert_same(held(found)["values"], recorded("stores")[name]["values"])
+    if expected.stderr:
+        assert_close(found.stderr, expected.stderr)
+
+
+@each_store
+def test_it_does_not_resume_with_other_data(released, store, name):
+    shutil.copytree(released / "half" / name, store)
+    swapped = X.copy()
+    swapped[[0, 1], 0] = X[[1, 0], 0]
+    with pytest.raises(ValueError, match=r"cannot resume.*different data"):
+        write(name, store, swapped, resume=True)
+
+
+@each_store
+def test_today_it_is_written_in_the_same_form(released, current, name):
+    def form(store):
+        files = {str(path.relative_to(store)): path for path in store.rglob("*") if path.is_file()}
+        arrays = {key: json.loads(files[key].read_text()) for key in files if "/zarr.json" in key}
+        return (
+            set(files),
+            arrays,
+            json.loads(files["zarr.json"].read_text())["attributes"]["daskcum"],
+        )
+
+    *old, old_header = form(released / "whole" / name)
+    *new, new_header = form(current / name)
+    assert new == old
+    assert (old_header["version"], new_header["format"]) == (VERSION, 1)
+    assert all(type(new_header[key]) is type(value) for key, value in old_header.items())
+
+
+OPEN_THEM = """
+import json, pathlib, sys
+import daskcum as dc
+from tests.release.record import plain
+from tests.release.stores import held
+found = {path.name: held(dc.open_zarr(path)) for path in pathlib.Path(sys.argv[1]).iterdir()}
+print(json.dumps([dc.__version__, plain(found)]))
+"""
+
+
+def test_the_release_itself_opens_what_is_written_today(current, tmp_path):
+    if subprocess.run(["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True).returncode:
+        pytest.skip("this copy lacks the release's commit")
+    version, found = json.loads(in_release(COMMIT, tmp_path, "-c", OPEN_THEM, current))
+    assert version == VERSION
+    for name in RESULTS:
+        assert_same(held(dc.open_zarr(current / name)), found[name])
