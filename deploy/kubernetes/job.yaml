@@ -10,7 +10,7 @@ spec:
       restartPolicy: OnFailure
       containers:
         - name: job
-          image: &image registry.example/daskcum:0.1.0
+          image: &image registry.example/daskcum:0.2.0
           args:
             - daskcum
             - compute
