@@ -11,7 +11,7 @@ from dask.graph_manipulation import bind, clone
 from dask.utils import key_split
 
 import daskcum as dc
-from daskcum._graph import samples
+from daskcum._statistics import passes as samples
 from tests.oracles import assert_close, skewed
 
 X = skewed(60, 5)
@@ -153,7 +153,7 @@ def test_large_data_is_not_held(too_large_to_hold):
 
 def test_waves_give_the_same_bits(anywhere, too_large_to_hold, monkeypatch):
     whole = lazy(errors=True).compute()
-    monkeypatch.setattr("daskcum._graph.recipe.KEPT_BYTES", 200)
+    monkeypatch.setattr("daskcum._engine.recipe.KEPT_BYTES", 200)
     with dask.config.set({"daskcum.wave-size": 30_000}):
         waved = lazy(errors=True).compute()
     assert (waved, waved.stderr) == (whole, whole.stderr)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import daskcum as dc
-from daskcum._graph import windows
+from daskcum._statistics import windows
 from tests.oracles import Z_CUMULANTS, Exact, assert_close, skewed, univariate
 
 X = skewed(50, 3)
@@ -65,7 +65,7 @@ def test_errors():
 
 
 def test_overlapping_windows_share_their_sums(monkeypatch):
-    from daskcum._graph import moments
+    from daskcum._statistics import moments
 
     rows, kernel = [], moments.moment_sums
     monkeypatch.setattr(moments, "moment_sums", lambda x, *a: rows.append(len(x)) or kernel(x, *a))

@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
+from daskcum._algebra.subtensor import reblock
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._graph.content import Content
-from daskcum._graph.kinds import check_series
-from daskcum._graph.merging import merge_contents
-from daskcum._graph.scaling import subset
-from daskcum._graph.selection import reblock
-from daskcum._graph.windows import windows
 from daskcum._inputs.table import tell
 from daskcum._inputs.weights import with_known_rows
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results.tensor_set import TensorSet
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.conversion import check_series
+from daskcum._statistics.merging import merge_contents
+from daskcum._statistics.scaling import subset
+from daskcum._statistics.windows import windows
 
 
 def _like(first: Content, other: Content, number: int) -> Content:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any, Unpack
 
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._graph.content import Content
-from daskcum._graph.estimate import estimate
 from daskcum._planning.limits import transposed_hint
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.estimate import estimate
 
 
 def _content(data: Any, kind: str, order: int, options: Options, alone: bool = False) -> Content:

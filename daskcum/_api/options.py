@@ -6,13 +6,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, TypeVar
 
-from daskcum._graph.estimate import Request
-from daskcum._graph.samples import Samples
 from daskcum._inputs.loading import load
 from daskcum._inputs.table import Reading
 from daskcum._kernels.jackknife import GROUPS
 from daskcum._planning.limits import check_blocks, check_order, whole_number
 from daskcum._planning.sizes import default_layout
+from daskcum._statistics.estimate import Request
+from daskcum._statistics.passes import Samples
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

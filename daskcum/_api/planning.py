@@ -9,14 +9,14 @@ from typing import Any, Unpack
 from dask.utils import format_time, parse_bytes
 
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._graph.content import KINDS
-from daskcum._graph.runners import choose_runner, wave_budget
+from daskcum._engine.runners import choose_runner, wave_budget
 from daskcum._kernels.jackknife import GROUPS
 from daskcum._layout import Layout
 from daskcum._planning.cost import Job, Machine, job_cost
 from daskcum._planning.limits import size_text, transposed_hint, whole_number
 from daskcum._results.html import card
 from daskcum._results.text import aligned
+from daskcum._statistics.bundle import KINDS
 
 #: Assumed of each chunk whose size is known only once it is read.
 _UNKNOWN_ROWS = 100_000

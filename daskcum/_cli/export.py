@@ -17,15 +17,15 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from daskcum._algebra.subtensor import reblock
+from daskcum._engine.recipe import known_value
+from daskcum._engine.session import results
 from daskcum._extras import require
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import known_value
-from daskcum._graph.selection import reblock
-from daskcum._graph.session import results
 from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Layout, dimension_names, unrank
 from daskcum._planning.limits import size_text
 from daskcum._planning.sizes import default_layout
+from daskcum._statistics.bundle import Content
 from daskcum._store.chunks import permutations
 from daskcum._store.destination import check_apart
 from daskcum._urls import Url

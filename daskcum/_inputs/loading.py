@@ -11,13 +11,13 @@ from typing import Any
 import dask.array as da
 from dask.base import is_dask_collection
 
-from daskcum._graph.samples import Samples
 from daskcum._inputs.arrays import as_numpy, matrix_table
 from daskcum._inputs.files import file_tables
 from daskcum._inputs.table import Reading, Table, is_a, tell
 from daskcum._inputs.weights import pair_weights
 from daskcum._names import as_name, check_distinct, find, find_all, listing
 from daskcum._planning.limits import check_tensor
+from daskcum._statistics.passes import Samples
 
 
 def _tables(data: Any, reading: Reading) -> list[Table]:

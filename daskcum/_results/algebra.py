@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from daskcum._graph import reductions
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import Computed, Constant, Node, Tensor
+from daskcum._algebra import reductions
+from daskcum._engine.recipe import Computed, Constant, Node, Tensor
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results import conversion, entries, operands
 from daskcum._results.collection import Result
+from daskcum._statistics.bundle import Content
 
 if TYPE_CHECKING:
     import pandas as pd

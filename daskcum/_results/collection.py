@@ -13,15 +13,15 @@ import numpy as np
 from dask.base import DaskMethodsMixin
 from dask.highlevelgraph import HighLevelGraph
 
-from daskcum._graph import scaling
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import Adopted, AdoptedTensor, Key, Node, build_graph
-from daskcum._graph.session import Session
+from daskcum._engine.recipe import Adopted, AdoptedTensor, Key, Node, build_graph
+from daskcum._engine.session import Session
 from daskcum._kernels.summary import Summary, digest
 from daskcum._names import find_all
 from daskcum._planning.limits import check_tensor
 from daskcum._results import html, operands, text
 from daskcum._results.entries import packed
+from daskcum._statistics import scaling
+from daskcum._statistics.bundle import Content
 
 
 class Result(DaskMethodsMixin):

@@ -13,8 +13,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import Computed, Constant, Node, TaskLayer, Tensor, build_graph
+from daskcum._engine.recipe import Computed, Constant, Node, TaskLayer, Tensor, build_graph
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.positions import box_of, dense_positions, gather, positions
 from daskcum._kernels.summary import Summary, digest
@@ -23,6 +22,7 @@ from daskcum._names import variable_names
 from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import check_dense, dense, packed
+from daskcum._statistics.bundle import Content
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._graph.recipe import Node, Tensor
-from daskcum._graph.session import results
+from daskcum._engine.recipe import Node, Tensor
+from daskcum._engine.session import results
 from daskcum._kernels.positions import box_of, gather, positions
 from daskcum._layout import Floats, Index, Ints, rank
 from daskcum._planning.limits import check_memory

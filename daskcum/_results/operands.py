@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._graph.content import Content
-from daskcum._graph.polynomial import Entrywise
-from daskcum._graph.recipe import Tensor, small
-from daskcum._graph.scaling import subset
-from daskcum._graph.selection import reblock
+from daskcum._algebra.polynomial import Entrywise
+from daskcum._algebra.subtensor import reblock
+from daskcum._engine.recipe import Tensor, small
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.scaling import subset
 
 
 def _matched(labels: Sequence[Any], variables: Sequence[str], what: str) -> list[int]:

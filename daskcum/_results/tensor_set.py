@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-from daskcum._graph import scaling
-from daskcum._graph.kinds import convert
 from daskcum._names import BadNameError
 from daskcum._results import conversion
 from daskcum._results.collection import Result
 from daskcum._results.tensor import SymmetricTensor
+from daskcum._statistics import scaling
+from daskcum._statistics.conversion import convert
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import known_value
+from daskcum._engine.recipe import known_value
 from daskcum._names import listing
 from daskcum._planning.limits import size_text
+from daskcum._statistics.bundle import Content
 
 
 def facts(content: Content) -> dict[str, str]:

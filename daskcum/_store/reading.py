@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import Call, Constant, Node, Tensor
+from daskcum._engine.recipe import Call, Constant, Node, Tensor
 from daskcum._layout import Index, Layout
+from daskcum._statistics.bundle import Content
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
 from daskcum._store.header import Header, read_header
 from daskcum._store.location import Location

@@ -7,14 +7,14 @@ import uuid
 from dataclasses import replace
 from typing import Any
 
-from daskcum._graph.content import Content
-from daskcum._graph.recipe import Call, Keep, Node, Recipe, Tensor, walk
-from daskcum._graph.selection import reblock
-from daskcum._graph.session import Session
+from daskcum._algebra.subtensor import reblock
+from daskcum._engine.recipe import Call, Keep, Node, Recipe, Tensor, walk
+from daskcum._engine.session import Session
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
+from daskcum._statistics.bundle import Content
 from daskcum._store import destination
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.header import LAYOUTS, Header, read_header, read_id

@@ -7,14 +7,14 @@ from functools import cache
 
 import numpy as np
 
-from daskcum._graph.content import KINDS, Content
-from daskcum._graph.polynomial import Series, Term, Vector, polynomial, products, zeros_like
-from daskcum._graph.recipe import Node, Tensor, small
-from daskcum._graph.selection import diagonal
+from daskcum._algebra.polynomial import Series, Term, Vector, polynomial, products, zeros_like
+from daskcum._algebra.subtensor import diagonal
+from daskcum._engine.recipe import Node, Tensor, small
 from daskcum._kernels.jackknife import replicate_sizes
 from daskcum._kernels.summary import Summary, Survey
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats, Layout
+from daskcum._statistics.bundle import KINDS, Content
 
 #: The largest relative error with which raw moments are still converted.
 _RAW_TOLERANCE = 1e-5

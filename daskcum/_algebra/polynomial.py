@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from daskcum._graph.recipe import Call, Node, Tensor
+from daskcum._engine.recipe import Call, Node, Tensor
 from daskcum._kernels.products import combine, splits
 from daskcum._layout import Floats, Index, Layout
 

@@ -14,7 +14,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from daskcum._graph.recipe import Keep, Key, Node, Recipe
+from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._kernels.piece import Piece, make_piece
 from daskcum._kernels.summary import Demands, Survey, summarize, summarize_piece
 from daskcum._layout import Index

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from daskcum._graph.recipe import Keep, Node
+from daskcum._engine.recipe import Keep, Node
 
 
 @dataclass

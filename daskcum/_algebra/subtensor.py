@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._graph.recipe import Call, Node, Tensor, small
+from daskcum._engine.recipe import Call, Node, Tensor, small
 from daskcum._kernels.positions import box_of, pieces, positions
 from daskcum._layout import Floats, Index, Ints, Layout, rank
 

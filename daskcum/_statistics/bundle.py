@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from daskcum._graph.recipe import Computed, Constant, Known, Node, Tensor, small
-from daskcum._graph.session import results
+from daskcum._engine.recipe import Computed, Constant, Known, Node, Tensor, small
+from daskcum._engine.session import results
 from daskcum._kernels.summary import Summary
 from daskcum._layout import Layout
 from daskcum._planning.limits import check_memory

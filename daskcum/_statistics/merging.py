@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._graph.content import Content
-from daskcum._graph.kinds import from_central, mean_tensor, shift, to_central
-from daskcum._graph.polynomial import Series, Term, Vector, polynomial
-from daskcum._graph.recipe import Node, small
+from daskcum._algebra.polynomial import Series, Term, Vector, polynomial
+from daskcum._engine.recipe import Node, small
 from daskcum._kernels.scan import exact_ratio, exact_sum
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._planning.sizes import FAN_IN
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.conversion import from_central, mean_tensor, shift, to_central
 
 
 def _mean(summary: Summary) -> Floats:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._graph.kinds import from_central, mean_tensor, powers, shift, shift_terms
-from daskcum._graph.moments import Moment, piece_sums, weight_unit
-from daskcum._graph.polynomial import Entrywise, Series, polynomial
-from daskcum._graph.recipe import Keep, Tensor
-from daskcum._graph.samples import Passes
+from daskcum._algebra.polynomial import Entrywise, Series, polynomial
+from daskcum._engine.recipe import Keep, Tensor
 from daskcum._kernels.jackknife import GROUPS, leave_out_means, split_piece, standard_error
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.summary import Survey
 from daskcum._layout import Floats, Index, Layout
+from daskcum._statistics.conversion import from_central, mean_tensor, powers, shift, shift_terms
+from daskcum._statistics.moments import Moment, piece_sums, weight_unit
+from daskcum._statistics.passes import Passes
 
 
 class GroupedMoment(Moment):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._graph.recipe import Call, Keep, Node, Recipe, Tensor
+from daskcum._engine.recipe import Call, Keep, Node, Recipe, Tensor
 from daskcum._kernels.modes import substitute_last
 from daskcum._kernels.positions import box_of, multiplicities, positions
 from daskcum._layout import Floats, Index, Layout, n_unique

@@ -8,17 +8,17 @@ from itertools import compress
 
 import numpy as np
 
-from daskcum._graph.content import Content
-from daskcum._graph.kinds import check_series, mean_tensor, powers, to_central
-from daskcum._graph.polynomial import Entrywise, Series, Vector, zeros_like
-from daskcum._graph.recipe import Constant, Node, Tensor, small
-from daskcum._graph.selection import Selection, diagonal, square
-from daskcum._graph.transform import Transformed, transformed_layout
+from daskcum._algebra.polynomial import Entrywise, Series, Vector, zeros_like
+from daskcum._algebra.subtensor import Selection, diagonal, square
+from daskcum._algebra.transform import Transformed, transformed_layout
+from daskcum._engine.recipe import Constant, Node, Tensor, small
 from daskcum._kernels.scan import exact_sum
 from daskcum._kernels.summary import Summary
 from daskcum._layout import Floats, Ints
 from daskcum._names import listing
 from daskcum._planning.sizes import default_layout
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.conversion import check_series, mean_tensor, powers, to_central
 
 #: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
 _SINGULAR = 1e-12

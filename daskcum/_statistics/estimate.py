@@ -8,15 +8,15 @@ from functools import partial
 
 from dask.tokenize import tokenize
 
-from daskcum._graph.content import Content
-from daskcum._graph.errors import jackknife, raw_errors
-from daskcum._graph.kinds import check_kstat, from_central, mean_tensor
-from daskcum._graph.moments import Moment
-from daskcum._graph.polynomial import Series
-from daskcum._graph.samples import Samples, two_passes
+from daskcum._algebra.polynomial import Series
 from daskcum._kernels.summary import Demands
 from daskcum._layout import Layout
 from daskcum._planning.sizes import Cut, cut_samples
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.conversion import check_kstat, from_central, mean_tensor
+from daskcum._statistics.errors import jackknife, raw_errors
+from daskcum._statistics.moments import Moment
+from daskcum._statistics.passes import Samples, two_passes
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from daskcum._graph.progress import Progress
-from daskcum._graph.recipe import Key, Known, Node, walk
-from daskcum._graph.runners import ClusterRunner, DataLostError, LocalRunner, Report, choose_runner
-from daskcum._graph.waves import Wave, plan_waves
+from daskcum._engine.progress import Progress
+from daskcum._engine.recipe import Key, Known, Node, walk
+from daskcum._engine.runners import ClusterRunner, DataLostError, LocalRunner, Report, choose_runner
+from daskcum._engine.waves import Wave, plan_waves
 
 _ATTEMPTS = 3
 _SLIGHT_BYTES = 2**23

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 
-from daskcum._graph.recipe import Node, Tensor
-from daskcum._graph.samples import Passes
+from daskcum._engine.recipe import Node, Tensor
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.summary import Survey
 from daskcum._layout import Floats, Index, Layout
 from daskcum._planning.sizes import FAN_IN, MULTIPLY_ADD_TIME, live_partials
+from daskcum._statistics.passes import Passes
 
 
 def weight_unit(survey: Survey) -> float:

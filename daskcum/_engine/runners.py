@@ -23,7 +23,7 @@ from dask.task_spec import DataNode
 from dask.utils import parse_bytes, parse_timedelta
 
 from daskcum._config import setting
-from daskcum._graph.recipe import Key
+from daskcum._engine.recipe import Key
 from daskcum._planning.cost import Machine
 from daskcum._planning.limits import machine_memory
 from daskcum._version import __version__

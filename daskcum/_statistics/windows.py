@@ -8,14 +8,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from daskcum._graph.content import Content
-from daskcum._graph.estimate import Request, estimate
-from daskcum._graph.kinds import convert
-from daskcum._graph.merging import merge_contents
-from daskcum._graph.progress import Progress
-from daskcum._graph.recipe import known_value
-from daskcum._graph.samples import Samples
-from daskcum._graph.session import results
+from daskcum._engine.progress import Progress
+from daskcum._engine.recipe import known_value
+from daskcum._engine.session import results
 from daskcum._planning.sizes import (
     HELD_BYTES,
     MULTIPLY_ADD_TIME,
@@ -24,6 +19,11 @@ from daskcum._planning.sizes import (
     Cut,
     cut_samples,
 )
+from daskcum._statistics.bundle import Content
+from daskcum._statistics.conversion import convert
+from daskcum._statistics.estimate import Request, estimate
+from daskcum._statistics.merging import merge_contents
+from daskcum._statistics.passes import Samples
 
 _BATCH_SPANS = 64
 _BATCH_BYTES = 2**26

@@ -1,0 +1,1 @@
+"""Recipes from tensors to tensors. They know nothing of samples."""

@@ -1,0 +1,1 @@
+"""Nodes, recipes, graphs, waves and runners. It knows Dask, and no statistics."""

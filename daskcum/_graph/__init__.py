@@ -1,1 +1,0 @@
-"""The Dask layers: recipes for blocks, and the running of them in waves."""

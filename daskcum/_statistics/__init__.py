@@ -1,0 +1,1 @@
+"""Recipes from samples: passes, moments, kinds of result, errors, merging and windows."""
