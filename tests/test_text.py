@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import daskcum as dc
-from daskcum._inputs import text
+from daskcum._inputs.formats import text
 from daskcum._planning import limits
 from tests.oracles import assert_close, skewed
 

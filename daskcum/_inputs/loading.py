@@ -11,8 +11,8 @@ from typing import Any
 import dask.array as da
 from dask.base import is_dask_collection
 
-from daskcum._inputs.arrays import as_numpy, matrix_table
-from daskcum._inputs.files import file_tables
+from daskcum._inputs.formats.files import file_tables
+from daskcum._inputs.objects.arrays import as_numpy, matrix_table
 from daskcum._inputs.table import Reading, Table, is_a, tell
 from daskcum._inputs.weights import pair_weights
 from daskcum._names import as_name, check_distinct, find, find_all, listing
@@ -25,11 +25,11 @@ def _tables(data: Any, reading: Reading) -> list[Table]:
     if all(isinstance(path, str | os.PathLike) for path in paths):
         return file_tables(paths, reading)
     if is_a(data, "xarray", "DataArray", "Dataset"):
-        from daskcum._inputs.labelled import labelled_table
+        from daskcum._inputs.objects.labelled import labelled_table
 
         return [labelled_table(data, reading)]
     if is_a(data, "zarr", "Array", "Group"):
-        from daskcum._inputs.datasets import zarr_table
+        from daskcum._inputs.formats.zarr_stores import zarr_table
 
         return [zarr_table(data, reading)]
     reading.refuse(f"data of type {type(data).__name__}")
@@ -50,7 +50,7 @@ def _is_frame(data: Any) -> bool:
 def _frame_table(data: Any) -> Table:
     import pandas as pd
 
-    from daskcum._inputs import frames
+    from daskcum._inputs.objects import frames
 
     if is_a(data, "dask.dataframe", "DataFrame", "Series"):
         return frames.dask_frame_table(data)

@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskcum._inputs.arrays import as_numpy
+from daskcum._inputs.objects.arrays import as_numpy
 from daskcum._inputs.table import from_memory
 from daskcum._kernels.piece import check_dtype, check_weights, real_array
 

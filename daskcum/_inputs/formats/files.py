@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from daskcum._inputs.arrays import npy_table
-from daskcum._inputs.streams import opened
+from daskcum._inputs.formats.streams import opened
+from daskcum._inputs.objects.arrays import npy_table
 from daskcum._inputs.table import Reading, Table, tell
 from daskcum._names import listing
 from daskcum._urls import Url, redact
@@ -67,7 +67,7 @@ def _expand(url: Url) -> list[tuple[Url, bool]]:
 def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
     # Each reader is imported when it is needed, as its library is slow to load.
     if is_zarr:
-        from daskcum._inputs.datasets import zarr_path_table
+        from daskcum._inputs.formats.zarr_stores import zarr_path_table
 
         return zarr_path_table(url, reading)
     with opened(url) as file:
@@ -79,20 +79,20 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
         reading.refuse(f"a .npy file ({url})")
         return npy_table(url)
     if start.startswith(b"PAR1\x15") or url.url.endswith((".parquet", ".pq")):
-        from daskcum._inputs.parquet import parquet_table
+        from daskcum._inputs.formats.parquet import parquet_table
 
         return parquet_table(url, reading)
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        from daskcum._inputs.datasets import netcdf_table
+        from daskcum._inputs.formats.zarr_stores import netcdf_table
 
         return netcdf_table(url, reading)
     if workbook:
-        from daskcum._inputs.sheets import sheet_table
+        from daskcum._inputs.formats.sheets import sheet_table
 
         return sheet_table(url, reading)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{url} is an old or encrypted Excel file; save it as xlsx or CSV")
-    from daskcum._inputs.text import text_table
+    from daskcum._inputs.formats.text import text_table
 
     return text_table(url, reading)
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from daskcum._inputs.cells import (
+from daskcum._inputs.guessing.cells import (
     Holds,
     decimal_marks,
     is_missing,

@@ -18,8 +18,8 @@ from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
 from daskcum._inputs.alignment import by_label
-from daskcum._inputs.cells import Numerals, to_numbers, what_it_holds
-from daskcum._inputs.structure import left_out_by_name
+from daskcum._inputs.guessing.cells import Numerals, to_numbers, what_it_holds
+from daskcum._inputs.guessing.structure import left_out_by_name
 from daskcum._inputs.table import Table, from_calls, from_memory, is_a
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._names import as_name

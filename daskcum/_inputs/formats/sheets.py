@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow as pa
 
 from daskcum._extras import require
-from daskcum._inputs.cells import Numerals, to_numbers
-from daskcum._inputs.dialect import check_options
-from daskcum._inputs.rows import FOOTER_ROWS, footer_length, tell_of_gaps
-from daskcum._inputs.streams import opened
-from daskcum._inputs.structure import COMMENT, find_structure, make_row
+from daskcum._inputs.formats.streams import opened
+from daskcum._inputs.guessing.cells import Numerals, to_numbers
+from daskcum._inputs.guessing.dialect import check_options
+from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, tell_of_gaps
+from daskcum._inputs.guessing.structure import COMMENT, find_structure, make_row
 from daskcum._inputs.table import Reading, Table, from_memory, tell
 from daskcum._names import find_all, listing
 from daskcum._urls import Url

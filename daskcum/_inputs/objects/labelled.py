@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from daskcum._inputs.alignment import by_label, places
-from daskcum._inputs.arrays import check_shape, lazy_array, matrix_table, read_chunks
-from daskcum._inputs.structure import left_out_by_name
+from daskcum._inputs.guessing.structure import left_out_by_name
+from daskcum._inputs.objects.arrays import check_shape, lazy_array, matrix_table, read_chunks
 from daskcum._inputs.table import Reading, Table, from_memory
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._names import as_name, find, listing

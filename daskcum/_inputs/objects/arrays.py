@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._inputs.streams import check_unchanged, opened, size_of
+from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
 from daskcum._inputs.table import CHUNK_BYTES, Table, from_memory
 from daskcum._kernels.piece import check_dtype
 from daskcum._names import numbered

@@ -13,9 +13,15 @@ import zarr
 from numpy.typing import NDArray
 
 from daskcum._extras import require
-from daskcum._inputs.arrays import FileArray, check_shape, lazy_array, matrix_table, read_chunks
-from daskcum._inputs.labelled import labelled_table
-from daskcum._inputs.streams import opened
+from daskcum._inputs.formats.streams import opened
+from daskcum._inputs.objects.arrays import (
+    FileArray,
+    check_shape,
+    lazy_array,
+    matrix_table,
+    read_chunks,
+)
+from daskcum._inputs.objects.labelled import labelled_table
 from daskcum._inputs.table import Reading, Table
 from daskcum._names import find, listing
 from daskcum._urls import Url

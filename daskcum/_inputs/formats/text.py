@@ -19,11 +19,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from fsspec.utils import read_block
 
-from daskcum._inputs import dialect
-from daskcum._inputs.cells import Holds, Numerals, find_numerals, is_word, to_numbers
-from daskcum._inputs.rows import FOOTER_ROWS, footer_length, tell_of_gaps
-from daskcum._inputs.streams import check_unchanged, decompressed, opened, size_of
-from daskcum._inputs.structure import COMMENT, find_structure
+from daskcum._inputs.formats.streams import check_unchanged, decompressed, opened, size_of
+from daskcum._inputs.guessing import dialect
+from daskcum._inputs.guessing.cells import Holds, Numerals, find_numerals, is_word, to_numbers
+from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, tell_of_gaps
+from daskcum._inputs.guessing.structure import COMMENT, find_structure
 from daskcum._inputs.table import Reading, Table, from_calls, tell
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory

@@ -1,0 +1,1 @@
+"""Find files, and open each format."""

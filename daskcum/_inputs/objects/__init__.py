@@ -1,0 +1,1 @@
+"""Describe the objects that hold data: arrays, frames and labelled arrays."""
