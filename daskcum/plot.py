@@ -42,7 +42,7 @@ def _plain(text: str) -> str:
 def _quantity(tensor: Any) -> str:
     if not isinstance(tensor, SymmetricTensor):
         raise TypeError(f"this draws one tensor, such as result[4], not a {type(tensor).__name__}")
-    kind = tensor._content.kind
+    kind = tensor._bundle.kind
     return f"{_KINDS.get(kind, kind)} of order {tensor.order}"
 
 

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Node, Tensor
+from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._kernels.products import combine, splits
 from daskcum._layout import Floats, Index, Layout
 
 #: A tensor for each order.
-Series: TypeAlias = Mapping[int, Tensor]
+ByOrder: TypeAlias = Mapping[int, TensorRecipe]
 
 
 class Term(NamedTuple):
     """A scaled tensor, or a scaled pointed product of two."""
 
     scale: float | Node
-    first: Tensor
-    second: Tensor | None = None
+    first: TensorRecipe
+    second: TensorRecipe | None = None
 
 
-class Polynomial(Tensor):
+class Polynomial(TensorRecipe):
     """A sum of terms. Each block reads only the lower-order blocks within it."""
 
     def __init__(self, label: str, terms: Sequence[Term]) -> None:
@@ -46,18 +46,18 @@ class Polynomial(Tensor):
         return combine, self.layout.factors(index), tuple(shapes), *operands
 
 
-def polynomial(label: str, terms: Sequence[Term]) -> Tensor:
+def polynomial(label: str, terms: Sequence[Term]) -> TensorRecipe:
     if len(terms) == 1 and terms[0].second is None and terms[0].scale == 1:
         return terms[0].first
     return Polynomial(label, terms)
 
 
-def products(scale: float | Node, first: Series, second: Series, order: int) -> list[Term]:
+def products(scale: float | Node, first: ByOrder, second: ByOrder, order: int) -> list[Term]:
     """List the pointed products of `order`. Orders that a series lacks count as zero."""
     return [Term(scale, first[d], second[order - d]) for d in first if order - d in second]
 
 
-class Vector(Tensor):
+class Vector(TensorRecipe):
     """A tensor of order one, cut from a node whose value is the whole vector."""
 
     def __init__(self, label: str, layout: Layout, vector: Node) -> None:
@@ -72,21 +72,21 @@ def _cut(vector: Floats, span: range) -> Floats:
     return vector[span.start : span.stop].copy()
 
 
-class Entrywise(Tensor):
+class Entrywise(TensorRecipe):
     """A function of constants, small nodes and the like blocks of tensors."""
 
     def __init__(
         self, label: str, function: Callable[..., Any], *arguments: Any, replicates: int = 1
     ) -> None:
-        layout = next(a.layout for a in arguments if isinstance(a, Tensor))
+        layout = next(a.layout for a in arguments if isinstance(a, TensorRecipe))
         super().__init__(label, layout, replicates)
         self.function, self.arguments = function, arguments
 
     def call(self, index: Index) -> Call:
-        blocks = (Node(a, index) if isinstance(a, Tensor) else a for a in self.arguments)
+        blocks = (Node(a, index) if isinstance(a, TensorRecipe) else a for a in self.arguments)
         return self.function, *blocks
 
 
-def zeros_like(tensor: Tensor) -> Tensor:
+def zeros_like(tensor: TensorRecipe) -> TensorRecipe:
     """Give zeros, but NaN for a variable that has it."""
     return Entrywise("zero", np.subtract, tensor, tensor, replicates=tensor.replicates)

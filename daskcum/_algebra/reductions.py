@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Keep, Known, Node, Recipe, Tensor
+from daskcum._engine.recipe import Call, Keep, Known, Node, Recipe, TensorRecipe
 from daskcum._engine.session import results
 from daskcum._kernels.modes import contract_mode, unfold_mode
 from daskcum._kernels.positions import multiplicities
@@ -29,7 +29,9 @@ class _Reduce(Recipe):
         return self._footprint
 
 
-def _run(label: str, tensor: Tensor, calls: dict[Index, Call], footprint: int) -> Iterator[Any]:
+def _run(
+    label: str, tensor: TensorRecipe, calls: dict[Index, Call], footprint: int
+) -> Iterator[Any]:
     if isinstance(tensor, Known):  # optimisers call these thousands of times
         for function, *arguments in calls.values():
             yield function(*(tensor.values[a.at] if isinstance(a, Node) else a for a in arguments))
@@ -40,7 +42,11 @@ def _run(label: str, tensor: Tensor, calls: dict[Index, Call], footprint: int) -
 
 
 def _each_block(
-    label: str, tensor: Tensor, function: Callable[..., Any], *arguments: Any, footprint: int = 0
+    label: str,
+    tensor: TensorRecipe,
+    function: Callable[..., Any],
+    *arguments: Any,
+    footprint: int = 0,
 ) -> Iterator[Any]:
     layout = tensor.layout
     calls = {j: (function, Node(tensor, j), layout, j, *arguments) for j in layout.indices()}
@@ -72,7 +78,7 @@ def _add(total: dict[Index, Floats], more: dict[Index, Floats]) -> None:
     total.update({at: total[at] + part if at in total else part for at, part in more.items()})
 
 
-def contract(tensor: Tensor, vector: Floats, times: int) -> dict[Index, Floats]:
+def contract(tensor: TensorRecipe, vector: Floats, times: int) -> dict[Index, Floats]:
     """Give the blocks that are left when `times` modes are contracted."""
     left = tensor.layout.with_order(tensor.layout.order - times)
     size = 0 if isinstance(tensor, Known) else 8 * tensor.layout.order * left.largest_block()
@@ -99,7 +105,7 @@ def _scaled_norm(sizes: Floats, counts: Floats, p: float) -> float:
     return top * float(np.einsum("i,i", counts, sizes) ** (1 / p))
 
 
-def norm(tensor: Tensor, p: float) -> float:
+def norm(tensor: TensorRecipe, p: float) -> float:
     norms = np.fromiter(_each_block("norm", tensor, _block_norm, p), dtype=np.float64)
     return _scaled_norm(norms, np.ones(len(norms)), p)
 
@@ -115,7 +121,7 @@ def _gram_part(layout: Layout, rest: Index, *blocks: Floats) -> Floats:
     return columns @ columns.T
 
 
-def gram(tensor: Tensor) -> Floats:
+def gram(tensor: TensorRecipe) -> Floats:
     layout = tensor.layout
     rests = layout.with_order(layout.order - 1)
     calls = {
@@ -152,7 +158,7 @@ def _best(parts: Sequence[tuple[Ints, Floats]], k: int) -> tuple[Ints, Floats]:
     return indices[order], values[order]
 
 
-def top(tensor: Tensor, k: int) -> tuple[Ints, Floats]:
+def top(tensor: TensorRecipe, k: int) -> tuple[Ints, Floats]:
     """Give the multi-indices and the values of the `k` unique entries largest in size."""
     best = (np.empty((0, tensor.layout.order), dtype=np.int64), np.empty(0))
     size = 8 * (tensor.layout.order + 1) * min(k, tensor.layout.largest_block())

@@ -6,22 +6,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Node, Tensor, small
-from daskcum._kernels.positions import box_of, pieces, positions
+from daskcum._engine.recipe import Call, Node, TensorRecipe, apply
+from daskcum._kernels.positions import box_of, positions, split_box
 from daskcum._layout import Floats, Index, Ints, Layout, rank
 
 
-class Selection(Tensor):
+class Subtensor(TensorRecipe):
     """The tensor whose variable `i` is the source's ``chosen[i]``."""
 
-    def __init__(self, source: Tensor, chosen: Ints, block_size: int) -> None:
+    def __init__(self, source: TensorRecipe, chosen: Ints, block_size: int) -> None:
         layout = Layout(len(chosen), source.layout.order, block_size)
         super().__init__("select", layout.with_block_size(block_size))
         self.source, self.chosen = source, chosen
 
     def call(self, index: Index) -> Call:
         layout = self.source.layout
-        cut = pieces(box_of(self.layout, index), self.chosen // layout.block_size)
+        cut = split_box(box_of(self.layout, index), self.chosen // layout.block_size)
         needed = tuple(dict.fromkeys(source for source, _ in cut))
         blocks = (Node(self.source, source) for source in needed)
         return assemble, self.layout, index, layout, self.chosen, needed, *blocks
@@ -38,16 +38,16 @@ def assemble(
     """Fill one block of a selection from the source's blocks at `needed`."""
     available = dict(zip(needed, blocks, strict=True))
     out = np.empty(layout.size(index))
-    for at, box in pieces(box_of(layout, index), chosen // source.block_size):
+    for at, box in split_box(box_of(layout, index), chosen // source.block_size):
         theirs = [(chosen[variables], times) for variables, times in box]
         out[positions(box, layout, index)] = available[at][positions(theirs, source, at)]
     return out
 
 
-def reblock(tensor: Tensor, block_size: int) -> Tensor:
+def reblock(tensor: TensorRecipe, block_size: int) -> TensorRecipe:
     if tensor.layout == tensor.layout.with_block_size(block_size):
         return tensor
-    return Selection(tensor, np.arange(tensor.layout.n), block_size)
+    return Subtensor(tensor, np.arange(tensor.layout.n), block_size)
 
 
 def _diagonal(layout: Layout, *blocks: Floats) -> Floats:
@@ -58,14 +58,14 @@ def _diagonal(layout: Layout, *blocks: Floats) -> Floats:
     return np.concatenate(parts)
 
 
-def diagonal(tensor: Tensor) -> Node:
+def diagonal(tensor: TensorRecipe) -> Node:
     """Give the node of the vector of a tensor's entries with equal indices."""
     layout = tensor.layout
     blocks = (Node(tensor, (j,) * layout.order) for j in range(layout.side))
-    return small("diagonal", _diagonal, layout, *blocks)
+    return apply("diagonal", _diagonal, layout, *blocks)
 
 
-def _square(layout: Layout, *blocks: Floats) -> Floats:
+def _dense_matrix(layout: Layout, *blocks: Floats) -> Floats:
     out = np.empty((layout.n, layout.n))
     for index, block in zip(layout.indices(), blocks, strict=True):
         rows, columns = layout.entries(index).T
@@ -73,6 +73,6 @@ def _square(layout: Layout, *blocks: Floats) -> Floats:
     return out
 
 
-def square(tensor: Tensor) -> Node:
+def dense_matrix(tensor: TensorRecipe) -> Node:
     """Give the node of the dense form of a tensor of order two."""
-    return small("matrix", _square, tensor.layout, *tensor.nodes())
+    return apply("matrix", _dense_matrix, tensor.layout, *tensor.nodes())

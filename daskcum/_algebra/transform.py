@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Keep, Node, Recipe, Tensor
+from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe
 from daskcum._kernels.modes import substitute_last
 from daskcum._kernels.positions import box_of, multiplicities, positions
 from daskcum._layout import Floats, Index, Layout, n_unique
@@ -82,8 +82,8 @@ def _substitute(
     return out
 
 
-class Transformed(Tensor):
-    def __init__(self, source: Tensor, matrix: Node, layout: Layout) -> None:
+class Transformed(TensorRecipe):
+    def __init__(self, source: TensorRecipe, matrix: Node, layout: Layout) -> None:
         super().__init__("transformed", layout.with_order(source.layout.order))
         self._last: Recipe = source
         for done in range(1, self.layout.order + 1):

@@ -8,19 +8,19 @@ from typing import Any, Unpack
 
 from daskcum._algebra.subtensor import reblock
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._inputs.table import tell
+from daskcum._inputs.table import warn
 from daskcum._inputs.weights import with_known_rows
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import check_series
-from daskcum._statistics.merging import merge_contents
+from daskcum._statistics.merging import merge_bundles
 from daskcum._statistics.scaling import subset
 from daskcum._statistics.windows import windows
 
 
-def _like(first: Content, other: Content, number: int) -> Content:
+def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle:
     """Give another result the variables' order and the blocks of the first."""
     check_series(other, "merge")
     for what, mine, theirs in [
@@ -74,9 +74,9 @@ def merge(*results: TensorSet) -> TensorSet:
                 f"merge takes each result as a TensorSet, with all its orders, not a "
                 f"{type(result).__name__}; use merge(*results), and open_zarr for a store"
             )
-    contents = [result._content for result in results]
-    merged = merge_contents([_like(contents[0], each, k) for k, each in enumerate(contents, 1)])
-    return TensorSet._of(merged if any(each.lazy for each in contents) else merged.computed())
+    bundles = [result._bundle for result in results]
+    merged = merge_bundles([_like(bundles[0], each, k) for k, each in enumerate(bundles, 1)])
+    return TensorSet._of(merged if any(each.lazy for each in bundles) else merged.computed())
 
 
 @spelled_out(Options)
@@ -115,5 +115,5 @@ def rolling(
     if weights is not None and len(weights) != samples.n_rows:
         raise ValueError(f"there are {len(weights):,} weights for {samples.n_rows:,} rows")
     if window > samples.n_rows:
-        tell(f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}")
+        warn(f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}")
     return ((first, TensorSet._of(each)) for first, each in windows(samples, request, window, step))

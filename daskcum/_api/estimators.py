@@ -8,19 +8,21 @@ from daskcum._api.options import Options, prepare, spelled_out
 from daskcum._planning.limits import transposed_hint
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.estimate import estimate
 
 
-def _content(data: Any, kind: str, order: int, options: Options, alone: bool = False) -> Content:
+def _estimate(
+    data: Any, kind: str, order: int, options: Options, alone: bool = False
+) -> TensorBundle:
     samples, request = prepare(data, kind, order, options)
-    content = estimate(samples, request)
+    bundle = estimate(samples, request)
     if alone:
-        content = content.only(request.layout.order)
+        bundle = bundle.only(request.layout.order)
     if not samples.in_memory:
-        return content
-    content.check_fits(transposed_hint(request.layout.n, samples.n_rows))
-    return content.computed()
+        return bundle
+    bundle.check_fits(transposed_hint(request.layout.n, samples.n_rows))
+    return bundle.computed()
 
 
 def _moment_kind(central: bool) -> str:
@@ -87,7 +89,7 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSe
     >>> [float(c[d].diagonal()[0]) for d in c]
     [2.5, 1.25, 0.0, -2.125]
     """
-    return TensorSet._of(_content(data, "cumulant", order, options))
+    return TensorSet._of(_estimate(data, "cumulant", order, options))
 
 
 @spelled_out(Options)
@@ -101,7 +103,7 @@ def cumulant(data: Any, order: int, **options: Unpack[Options]) -> SymmetricTens
     >>> dc.cumulant([-1, 1], 6).packed()
     array([16.])
     """
-    return SymmetricTensor._of(_content(data, "cumulant", order, options, alone=True))
+    return SymmetricTensor._of(_estimate(data, "cumulant", order, options, alone=True))
 
 
 @spelled_out(Options)
@@ -126,7 +128,7 @@ def moments(
     >>> dc.moments([0, 0, 0, 4], central=True)[4].packed()
     array([21.])
     """
-    return TensorSet._of(_content(data, _moment_kind(central), order, options))
+    return TensorSet._of(_estimate(data, _moment_kind(central), order, options))
 
 
 @spelled_out(Options)
@@ -140,7 +142,7 @@ def moment(
     >>> dc.moment([0, 0, 0, 4], 3).packed()
     array([16.])
     """
-    return SymmetricTensor._of(_content(data, _moment_kind(central), order, options, alone=True))
+    return SymmetricTensor._of(_estimate(data, _moment_kind(central), order, options, alone=True))
 
 
 @spelled_out(Options)
@@ -160,4 +162,4 @@ def kstats(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet:
     >>> k[2].packed(), k[3].packed()
     (array([4.]), array([16.]))
     """
-    return TensorSet._of(_content(data, "kstat", order, options))
+    return TensorSet._of(_estimate(data, "kstat", order, options))

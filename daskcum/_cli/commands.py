@@ -13,7 +13,7 @@ import dask
 from daskcum._api import combining, estimators, planning
 from daskcum._api.opening import open_zarr
 from daskcum._api.options import Options
-from daskcum._inputs.table import tell
+from daskcum._inputs.table import warn
 from daskcum._names import listing
 from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts
@@ -57,7 +57,7 @@ def _write(result: TensorSet, parsed: Namespace) -> None:
             storage_options=parsed.storage_options,
         )
     written = open_zarr(parsed.output, storage_options=parsed.storage_options)
-    print(aligned(facts(written._content)))
+    print(aligned(facts(written._bundle)))
 
 
 def compute(parsed: Namespace) -> None:
@@ -107,14 +107,14 @@ def export(parsed: Namespace) -> None:
 
     result = open_zarr(parsed.store, storage_options=parsed.storage_options)
     tensor = result[max(result) if parsed.order is None else parsed.order]
-    export_tensor(tensor._content, parsed.output, parsed.overwrite)
+    export_tensor(tensor._bundle, parsed.output, parsed.overwrite)
 
 
 def merge(parsed: Namespace) -> None:
     """Combine stores into the result for all their samples."""
     parts = [open_zarr(store, storage_options=parsed.storage_options) for store in parsed.stores]
-    if len({part._content.token for part in parts}) < len(parts):
-        tell("a store is given more than once, so its samples count more than once")
+    if len({part._bundle.token for part in parts}) < len(parts):
+        warn("a store is given more than once, so its samples count more than once")
     if any(part.stderr is not None for part in parts):
-        tell("standard errors cannot be merged, so the new store has none")
+        warn("standard errors cannot be merged, so the new store has none")
     _write(combining.merge(*parts), parsed)

@@ -25,7 +25,7 @@ from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Layout, dimension_names, unrank
 from daskcum._planning.limits import size_text
 from daskcum._planning.sizes import default_layout
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._store.chunks import permutations
 from daskcum._store.destination import check_apart
 from daskcum._urls import Url
@@ -34,17 +34,17 @@ _BATCH_ROWS = 2**19
 _REGION_VALUES = 2**22
 
 
-def _blocks(content: Content) -> Iterator[tuple[Index, list[Floats]]]:
+def _blocks(bundle: TensorBundle) -> Iterator[tuple[Index, list[Floats]]]:
     """Iterate over the blocks of values, each with that of its errors if there are any."""
-    found = results(content.nodes()[1:], "daskcum: exporting")
-    for together in zip(*[found] * len(content.tensors), strict=True):
+    found = results(bundle.nodes()[1:], "daskcum: exporting")
+    for together in zip(*[found] * len(bundle.tensors), strict=True):
         yield together[0][0].at, [block for _, block in together]
 
 
-def _batches(content: Content, names: Sequence[str]) -> Iterator[Any]:
-    layout, labels = content.layout, pa.array(names, pa.string())
+def _batches(bundle: TensorBundle, names: Sequence[str]) -> Iterator[Any]:
+    layout, labels = bundle.layout, pa.array(names, pa.string())
     header = [*dimension_names(layout.order), "value", "stderr"]
-    for index, blocks in _blocks(content):
+    for index, blocks in _blocks(bundle):
         for start in range(0, len(blocks[0]), _BATCH_ROWS):
             places = np.arange(start, min(start + _BATCH_ROWS, len(blocks[0])))
             indices = layout.variables(index)[unrank(layout.factors(index), places)]
@@ -65,25 +65,27 @@ def _spreadsheet_text(name: str) -> str:
     return f"'{name}" if formula else name
 
 
-def _write_csv(content: Content, path: Path) -> None:
-    names = list(map(_spreadsheet_text, content.variables))
+def _write_csv(bundle: TensorBundle, path: Path) -> None:
+    names = list(map(_spreadsheet_text, bundle.variables))
     with path.open("wb") as file:
         if not "".join(names).isascii():
             file.write(b"\xef\xbb\xbf")  # without it, Excel assumes a code page
-        _write_table(lambda schema: pyarrow.csv.CSVWriter(file, schema), _batches(content, names))
+        _write_table(lambda schema: pyarrow.csv.CSVWriter(file, schema), _batches(bundle, names))
 
 
-def _write_parquet(content: Content, path: Path) -> None:
-    batches = _batches(content, content.variables)
+def _write_parquet(bundle: TensorBundle, path: Path) -> None:
+    batches = _batches(bundle, bundle.variables)
     _write_table(lambda schema: pyarrow.parquet.ParquetWriter(path, schema), batches)
 
 
-def _fill_dense(content: Content, put: Callable[[int, tuple[slice, ...], Floats], None]) -> None:
+def _fill_dense(
+    bundle: TensorBundle, put: Callable[[int, tuple[slice, ...], Floats], None]
+) -> None:
     """Hand `put` each region of the dense values (0) and of their errors (1)."""
-    layout = content.layout
+    layout = bundle.layout
     # Only the leading modes are cut, so that a region has long runs in the file.
     whole = max(k for k in range(layout.order + 1) if layout.block_size**k <= _REGION_VALUES)
-    for index, blocks in _blocks(content):
+    for index, blocks in _blocks(bundle):
         for place in permutations(index):
             spans = [layout.span(j) for j in place]
             cut = [[range(i, i + 1) for i in span] for span in spans[: layout.order - whole]]
@@ -94,8 +96,8 @@ def _fill_dense(content: Content, put: Callable[[int, tuple[slice, ...], Floats]
                     put(which, region, gather(block, layout, index, list(map(np.array, axes))))
 
 
-def _write_npy(content: Content, path: Path) -> None:
-    shape = (content.layout.n,) * content.layout.order
+def _write_npy(bundle: TensorBundle, path: Path) -> None:
+    shape = (bundle.layout.n,) * bundle.layout.order
     np.lib.format.open_memmap(path, "w+", np.float64, shape)
     if hasattr(os, "posix_fallocate"):  # a full disk would otherwise crash a mapped write
         with path.open("r+b") as file:
@@ -104,27 +106,25 @@ def _write_npy(content: Content, path: Path) -> None:
     def put(which: int, region: tuple[slice, ...], values: Floats) -> None:
         np.load(path, "r+")[region] = values  # mapped anew, so that its pages are let go
 
-    _fill_dense(content.derive(summary=content.summary), put)
+    _fill_dense(bundle.derive(summary=bundle.summary), put)
 
 
-def _write_netcdf(content: Content, path: Path) -> None:
+def _write_netcdf(bundle: TensorBundle, path: Path) -> None:
     h5py = require("h5py", "netcdf", "Writing NetCDF")
     h5netcdf = require("h5netcdf", "netcdf", "Writing NetCDF")
-    layout, name = content.layout, f"{content.kind}_{content.layout.order}"
+    layout, name = bundle.layout, f"{bundle.kind}_{bundle.layout.order}"
     dimensions = dimension_names(layout.order)
     with h5netcdf.File(path, "w") as file:
         file.dimensions = dict.fromkeys(dimensions, layout.n)
-        labels = np.array(content.variables, dtype=object)
+        labels = np.array(bundle.variables, dtype=object)
         for dimension in dimensions:
             file.create_variable(dimension, (dimension,), h5py.string_dtype(), data=labels)
-        file.attrs["kind"] = content.kind
-        if n_samples := known_value(content.summary).n_samples:
+        file.attrs["kind"] = bundle.kind
+        if n_samples := known_value(bundle.summary).n_samples:
             file.attrs["n_samples"] = n_samples
-        names = [name, f"{name}_stderr"][: len(content.tensors)]
+        names = [name, f"{name}_stderr"][: len(bundle.tensors)]
         arrays = [file.create_variable(each, tuple(dimensions), np.float64) for each in names]
-        _fill_dense(
-            content, lambda which, region, values: arrays[which].__setitem__(region, values)
-        )
+        _fill_dense(bundle, lambda which, region, values: arrays[which].__setitem__(region, values))
 
 
 _WRITERS = {
@@ -145,23 +145,23 @@ def _check_room(path: Path, layout: Layout) -> None:
         )
 
 
-def export_tensor(content: Content, output: str, overwrite: bool) -> None:
+def export_tensor(bundle: TensorBundle, output: str, overwrite: bool) -> None:
     url = Url.of(output)
     path = Path(url.url)
     if not url.local or path.suffix.lower() not in _WRITERS:
         raise ValueError(f"the output must be a local file ending in one of {', '.join(_WRITERS)}")
-    check_apart(url.url, content.tensors[0].paths)
+    check_apart(url.url, bundle.tensors[0].paths)
     if path.is_dir():
         raise FileExistsError(f"{path} is a folder; choose another path")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} already exists; pass --overwrite to replace it")
-    size = default_layout(content.layout.n, content.layout.order).block_size
+    size = default_layout(bundle.layout.n, bundle.layout.order).block_size
     unfinished = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with url.guarded("write"):
             path.parent.mkdir(parents=True, exist_ok=True)
-            _check_room(path, content.layout)
-            _WRITERS[path.suffix.lower()](content.map(lambda t: reblock(t, size)), unfinished)
+            _check_room(path, bundle.layout)
+            _WRITERS[path.suffix.lower()](bundle.map(lambda t: reblock(t, size)), unfinished)
             unfinished.replace(path)
     finally:
         with contextlib.suppress(OSError):

@@ -68,7 +68,7 @@ class Recipe:
         """List the keys that other nodes may read."""
         return [(self.name, *index)]
 
-    def outside(self, optimized: bool) -> Mapping[Key, Any]:
+    def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
         """Give the graph of another collection that the tasks read."""
         return {}
 
@@ -81,15 +81,15 @@ class Recipe:
         return self.footprint(index, 1) * VALUE_TIME
 
 
-class Tensor(Recipe):
+class TensorRecipe(Recipe):
     """A recipe for each sorted block multi-index of a layout."""
 
     def __init__(self, label: str, layout: Layout, replicates: int = 1) -> None:
         super().__init__(f"{label}_{layout.order}")
         self.layout = layout
         self.replicates = replicates
-        small = layout.nbytes * replicates <= KEPT_BYTES
-        self.keep = Keep.WHILE_NEEDED if small else Keep.NEVER
+        light = layout.nbytes * replicates <= KEPT_BYTES
+        self.keep = Keep.WHILE_NEEDED if light else Keep.NEVER
 
     def nodes(self) -> list[Node]:
         return [Node(self, index) for index in self.layout.indices()]
@@ -97,7 +97,7 @@ class Tensor(Recipe):
     def footprint(self, index: Index, threads: int) -> int:
         return 8 * self.replicates * self.layout.size(index)
 
-    def finest(self) -> Tensor:
+    def finest(self) -> TensorRecipe:
         """Give the same tensor in the smallest blocks that can be had on their own."""
         return self
 
@@ -113,7 +113,7 @@ class Apply(Recipe):
         return self._call
 
 
-def small(label: str, function: Callable[..., Any], *arguments: Any) -> Node:
+def apply(label: str, function: Callable[..., Any], *arguments: Any) -> Node:
     """Make the node of a small value, which is found at once if its inputs are known."""
     values = []
     for argument in arguments:
@@ -153,7 +153,7 @@ class Constant(Known):
         self.values = {(): value}
 
 
-class Computed(Known, Tensor):
+class Computed(Known, TensorRecipe):
     def __init__(self, label: str, layout: Layout, blocks: Mapping[Index, Floats]) -> None:
         super().__init__(label, layout)
         self.keep = Keep.NEVER
@@ -178,11 +178,11 @@ class Adopted(Recipe):
     def tasks(self, index: Index) -> Iterable[GraphNode]:
         return []
 
-    def outside(self, optimized: bool) -> Mapping[Key, Any]:
+    def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
         return self._graph
 
 
-class AdoptedTensor(Adopted, Tensor):
+class AdoptedTensor(Adopted, TensorRecipe):
     def __init__(self, name: str, graph: Mapping[Key, Any], layout: Layout) -> None:
         super().__init__(name, graph)
         self.layout = layout
@@ -233,14 +233,14 @@ def build_graph(targets: Iterable[Node]) -> HighLevelGraph:
     layers: dict[str, Any] = {}
     dependencies: dict[str, set[str]] = {}
     for recipe, layer in tasks.items():
-        outside = recipe.outside(optimized=False)
-        if isinstance(outside, HighLevelGraph):
-            layers.update(outside.layers)
-            dependencies.update(outside.dependencies)
-            reads[recipe] |= set(outside.layers)
-        elif outside:
-            name = f"persisted-{id(outside)}"
-            layers[name], dependencies[name] = MaterializedLayer(outside), set()
+        foreign_graph = recipe.foreign_graph(optimized=False)
+        if isinstance(foreign_graph, HighLevelGraph):
+            layers.update(foreign_graph.layers)
+            dependencies.update(foreign_graph.dependencies)
+            reads[recipe] |= set(foreign_graph.layers)
+        elif foreign_graph:
+            name = f"persisted-{id(foreign_graph)}"
+            layers[name], dependencies[name] = MaterializedLayer(foreign_graph), set()
             reads[recipe].add(name)
         if recipe.name not in layers:
             layers[recipe.name] = TaskLayer(layer)

@@ -90,8 +90,8 @@ class Session:
         self, runner: LocalRunner | ClusterRunner, wave: Wave, report: Report | None
     ) -> list[Any]:
         graph: dict[Key, Any] = {}
-        outside = (node.recipe.outside(optimized=True) for node in wave.nodes)
-        for each in {id(each): each for each in outside}.values():
+        foreign_graph = (node.recipe.foreign_graph(optimized=True) for node in wave.nodes)
+        for each in {id(each): each for each in foreign_graph}.values():
             graph.update(each)
         for node in wave.nodes:
             graph.update((task.key, task) for task in node.recipe.tasks(node.at))
@@ -117,7 +117,11 @@ def _is_slight(nodes: Iterable[Node]) -> bool:
     nbytes = 0
     for node in nodes:
         nbytes += node.recipe.footprint(node.at, 1)
-        if node.recipe.remote or node.recipe.outside(optimized=False) or nbytes > _SLIGHT_BYTES:
+        if (
+            node.recipe.remote
+            or node.recipe.foreign_graph(optimized=False)
+            or nbytes > _SLIGHT_BYTES
+        ):
             return False
     return True
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskcum._inputs.table import is_a, tell
+from daskcum._inputs.table import is_a, warn
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -64,7 +64,7 @@ def warn_of_labels(weights: Any) -> None:
     if is_a(weights, "dask.dataframe", "Series"):
         labels = weights._meta.index
     if labels is not None and not _are_positions(labels):
-        tell(
+        warn(
             "the weights are matched to these rows by position, not by their labels; "
             "pass weights.values to confirm that"
         )

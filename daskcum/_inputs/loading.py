@@ -13,7 +13,7 @@ from dask.base import is_dask_collection
 
 from daskcum._inputs.formats.files import file_tables
 from daskcum._inputs.objects.arrays import as_numpy, matrix_table
-from daskcum._inputs.table import Reading, Table, is_a, tell
+from daskcum._inputs.table import Reading, Table, is_a, warn
 from daskcum._inputs.weights import pair_weights
 from daskcum._names import as_name, check_distinct, find, find_all, listing
 from daskcum._planning.limits import check_tensor
@@ -95,7 +95,7 @@ def _match(table: Table, chosen: list[int], names: Sequence[str], first: Table) 
     return [own[name] for name in names]
 
 
-def _tell_left_out(tables: Sequence[Table], weights: Any) -> None:
+def _warn_left_out(tables: Sequence[Table], weights: Any) -> None:
     reasons = {
         table.names[k]: reason
         for table in tables
@@ -106,7 +106,7 @@ def _tell_left_out(tables: Sequence[Table], weights: Any) -> None:
         listed = ", ".join(f"{name!r} ({reason})" for name, reason in list(reasons.items())[:20])
         more = f" and {len(reasons) - 20} more" if len(reasons) > 20 else ""
         where = tables[0].where if len(tables) == 1 else f"{len(tables)} files"
-        tell(f"left out of {where}, as they are not variables: the columns {listed}{more}")
+        warn(f"left out of {where}, as they are not variables: the columns {listed}{more}")
 
 
 def load(data: Any, reading: Reading, order: int) -> Samples:
@@ -148,7 +148,7 @@ def _samples(tables: Sequence[Table], reading: Reading, order: int) -> Samples:
                 find(found, table.names, "column", f" in {table.where} for the weights")
             weights.append(pair_weights(matrices[-1], found)[1])
     if reading.columns is None:
-        _tell_left_out(tables, reading.weights)
+        _warn_left_out(tables, reading.weights)
 
     matrix = matrices[0] if len(tables) == 1 else da.concatenate(matrices)
     counts = da.concatenate(weights) if named else None

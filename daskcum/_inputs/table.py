@@ -68,7 +68,7 @@ def is_a(data: Any, module: str, *classes: str) -> bool:
     return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))
 
 
-def tell(message: str) -> None:
+def warn(message: str) -> None:
     """Warn, pointing at the user's line."""
     package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(package):

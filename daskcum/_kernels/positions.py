@@ -110,7 +110,7 @@ def gather(block: Floats, layout: Layout, index: Index, axes: Sequence[Ints]) ->
     return out
 
 
-def pieces(box: Box, sources: Ints) -> Iterator[tuple[Index, Box]]:
+def split_box(box: Box, sources: Ints) -> Iterator[tuple[Index, Box]]:
     """Cut `box` so that each piece lies in one block; variable `v` is in ``sources[v]``."""
     choices = []
     for variables, times in box:

@@ -29,7 +29,7 @@ class Checksum(NamedTuple):
         return Checksum((shifted + other.value) % _MODULUS, self.length + other.length)
 
 
-class Scan(NamedTuple):
+class ColumnTotals(NamedTuple):
     total: Floats  #: two rows: each column's weighted sum, and its rounding remainder
     low: Floats
     high: Floats
@@ -69,7 +69,7 @@ def _scan(
             hashes[column] = hashes[column] * base + (bits ^ (bits >> half))
 
 
-def _scan_rows(values: Floats, weights: Floats | None) -> Scan:
+def _scan_rows(values: Floats, weights: Floats | None) -> ColumnTotals:
     width = values.shape[1]
     state = np.zeros((4, width))
     state[2], state[3] = np.inf, -np.inf
@@ -77,10 +77,10 @@ def _scan_rows(values: Floats, weights: Floats | None) -> Scan:
     base = np.uint64(pow(_BASE, width, _MODULUS))
     _scan(values, np.empty(0) if weights is None else weights, base, state, hashes)
     powers = np.uint64(_BASE) ** np.arange(width, dtype=np.uint64)[::-1]
-    return Scan(state[:2], state[2], state[3], Checksum(int(hashes @ powers), values.size))
+    return ColumnTotals(state[:2], state[2], state[3], Checksum(int(hashes @ powers), values.size))
 
 
-def scan(values: Floats, weights: Floats | None = None) -> Scan:
+def scan(values: Floats, weights: Floats | None = None) -> ColumnTotals:
     """Scan the columns of a C-ordered table. NaN and infinity spoil a column's total."""
     rows, width = values.shape
     fold = -(-_MIN_WIDTH // width)
@@ -89,7 +89,7 @@ def scan(values: Floats, weights: Floats | None = None) -> Scan:
     whole = rows - rows % fold
     body = _scan_rows(values[:whole].reshape(-1, fold * width), None)
     tail = _scan_rows(values[whole:], None)
-    return Scan(
+    return ColumnTotals(
         exact_sum(np.vstack([body.total.reshape(-1, width), tail.total])),
         np.minimum(body.low.reshape(-1, width).min(axis=0), tail.low),
         np.maximum(body.high.reshape(-1, width).max(axis=0), tail.high),

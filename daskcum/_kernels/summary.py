@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskcum._kernels.piece import Piece
-from daskcum._kernels.scan import Checksum, Scan, exact_ratio, exact_sum, scan
+from daskcum._kernels.scan import Checksum, ColumnTotals, exact_ratio, exact_sum, scan
 from daskcum._layout import Floats
 
 _LOG_HUGE, _LOG_TINY = math.log(1e308), math.log(1e-295)
@@ -30,11 +30,11 @@ def digest(*parts: Any) -> str:
     return state.hexdigest()[:32]
 
 
-class PieceSummary(NamedTuple):
+class PieceTotals(NamedTuple):
     n_samples: int
     n_omitted: int
-    columns: Scan
-    weights: Scan  #: of one column; all ones if there are no weights
+    columns: ColumnTotals
+    weights: ColumnTotals  #: of one column; all ones if there are no weights
     whole_weights: bool
     weight_norm: float
 
@@ -61,7 +61,7 @@ class Summary:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Survey(Summary):
+class FirstPass(Summary):
     """A summary with what the second pass needs to know."""
 
     mean: Floats = field()
@@ -72,7 +72,7 @@ class Survey(Summary):
     starts: Floats
 
 
-def summarize_piece(piece: Piece, variables: Sequence[str], allow_nan: bool) -> PieceSummary:
+def total_piece(piece: Piece, variables: Sequence[str], allow_nan: bool) -> PieceTotals:
     values, weights = piece.values, piece.weights
     if values.shape[1] != len(variables):
         raise ValueError(
@@ -85,18 +85,18 @@ def summarize_piece(piece: Piece, variables: Sequence[str], allow_nan: bool) -> 
             rest = scan((values - nearest).astype(np.float64), weights)
             total = exact_sum(np.vstack([columns.total, rest.total]))
             checksum = columns.checksum.then(rest.checksum)
-            columns = Scan(total, values.min(axis=0), values.max(axis=0), checksum)
+            columns = ColumnTotals(total, values.min(axis=0), values.max(axis=0), checksum)
     for column in np.flatnonzero(~np.isfinite(columns.total[0])).tolist():
         _explain(values[:, column], variables[column], allow_nan)
 
     if weights is None:
         one = np.ones(1)
-        unit = Scan(np.array([[len(values)], [0.0]]), one, one, Checksum())
-        return PieceSummary(len(values), piece.n_omitted, columns, unit, True, len(values) ** 0.5)
+        unit = ColumnTotals(np.array([[len(values)], [0.0]]), one, one, Checksum())
+        return PieceTotals(len(values), piece.n_omitted, columns, unit, True, len(values) ** 0.5)
     whole = bool((weights == np.rint(weights)).all())
     top = weights.max(initial=0.0)
     norm = float(top * np.sqrt(np.square(weights / top).sum()))
-    return PieceSummary(len(values), piece.n_omitted, columns, scan(weights[:, None]), whole, norm)
+    return PieceTotals(len(values), piece.n_omitted, columns, scan(weights[:, None]), whole, norm)
 
 
 def _explain(column: Floats, name: str, allow_nan: bool) -> None:
@@ -112,20 +112,22 @@ def _explain(column: Floats, name: str, allow_nan: bool) -> None:
         )
 
 
-class Demands(NamedTuple):
+class SampleChecks(NamedTuple):
     """What a request needs of the samples."""
 
     nan_policy: str
     power: int  #: products of this many values must stay within float64
     raw: bool = False  #: also when they are not centred
     allow_empty: bool = False
-    check: Callable[[Survey], None] | None = None  #: any further test, which raises
+    check: Callable[[FirstPass], None] | None = None  #: any further test, which raises
 
 
 @np.errstate(all="ignore")
-def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) -> Survey:
-    """Combine the pieces, and refuse data that does not meet the demands."""
-    _, power, raw, allow_empty, check = demands
+def finish_first_pass(
+    variables: Sequence[str], checks: SampleChecks, *parts: PieceTotals
+) -> FirstPass:
+    """Combine the pieces, and refuse data that fails the checks."""
+    _, power, raw, allow_empty, check = checks
     n_samples, n_omitted = sum(p.n_samples for p in parts), sum(p.n_omitted for p in parts)
     if not n_samples and not allow_empty:
         if n_omitted:
@@ -163,7 +165,7 @@ def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) 
     total_weight = float(weight[0, 0])
     lengths = [part.weights.total[0, 0] if whole else part.n_samples for part in parts]
     checksums = [part.checksums for part in parts]
-    survey = Survey(
+    first_pass = FirstPass(
         fingerprint=digest(*(reduce(Checksum.then, run) for run in zip(*checksums, strict=True))),
         n_samples=n_samples,
         n_omitted=n_omitted,
@@ -179,5 +181,5 @@ def summarize(variables: Sequence[str], demands: Demands, *parts: PieceSummary) 
         starts=np.concatenate([[0.0], np.cumsum(lengths, dtype=np.float64)]),
     )
     if check:
-        check(survey)
-    return survey
+        check(first_pass)
+    return first_pass

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from daskcum._algebra import reductions
-from daskcum._engine.recipe import Computed, Constant, Node, Tensor
+from daskcum._engine.recipe import Computed, Constant, Node, TensorRecipe
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results import conversion, entries, operands
 from daskcum._results.collection import Result
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,14 +26,14 @@ class Algebra(Result):
     __array_priority__ = 100  # so that NumPy's scalars leave arithmetic to this class
 
     @property
-    def _tensor(self) -> Tensor:
-        return self._content.tensors[0]
+    def _tensor(self) -> TensorRecipe:
+        return self._bundle.tensors[0]
 
     def _arithmetic(self, function: Callable[..., Any], left: Any, right: Any) -> Self:
-        found: list[Content | float] = []
+        found: list[TensorBundle | float] = []
         for each in (left, right):
             if isinstance(each, Algebra):
-                found.append(each._content)
+                found.append(each._bundle)
             elif isinstance(each, Real) or (
                 np.ndim(each) == 0 and np.asarray(each).dtype.kind in "biuf"
             ):
@@ -70,10 +70,10 @@ class Algebra(Result):
         return self._arithmetic(np.divide, other, self)
 
     def __neg__(self) -> Self:
-        return self._of(operands.entrywise(np.negative, self._content))
+        return self._of(operands.entrywise(np.negative, self._bundle))
 
     def __abs__(self) -> Self:
-        return self._of(operands.entrywise(np.absolute, self._content))
+        return self._of(operands.entrywise(np.absolute, self._bundle))
 
     def contract(self, vector: Any, times: int | None = None) -> Any:
         """Multiply some modes by a vector, and sum over them.
@@ -109,7 +109,7 @@ class Algebra(Result):
             return float(blocks[()][0])
         summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
         tensors = {left.order: Computed("tensor", left, blocks)}
-        return self._of(Content("tensor", self.variables, tensors, summary))
+        return self._of(TensorBundle("tensor", self.variables, tensors, summary))
 
     def norm(self, p: float = 2) -> float:
         """Give the `p`-norm of all ``n ** order`` entries.
@@ -190,6 +190,6 @@ class Algebra(Result):
         """
         indices, values = reductions.top(self._tensor, whole_number(k, "k"))
         table = conversion.entry_table(self.variables, indices, value=values)
-        for errors in self._content.errors.values():
+        for errors in self._bundle.errors.values():
             table["stderr"] = entries.at(errors, indices)
         return table

@@ -21,11 +21,11 @@ from daskcum._planning.limits import check_tensor
 from daskcum._results import html, operands, text
 from daskcum._results.entries import packed
 from daskcum._statistics import scaling
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 
 
 class Result(DaskMethodsMixin):
-    _content: Content
+    _bundle: TensorBundle
 
     def __init__(self) -> None:
         raise TypeError(
@@ -34,51 +34,49 @@ class Result(DaskMethodsMixin):
         )
 
     @classmethod
-    def _of(cls, content: Content) -> Self:
+    def _of(cls, bundle: TensorBundle) -> Self:
         result = cls.__new__(cls)
-        result._content = content
+        result._bundle = bundle
         return result
 
-    def _then(self, content: Content) -> Self:
+    def _then(self, bundle: TensorBundle) -> Self:
         """Give a derived result, which is lazy only if this one is."""
-        return self._of(content if self._content.lazy else content.computed())
+        return self._of(bundle if self._bundle.lazy else bundle.computed())
 
     def __repr__(self) -> str:
-        return text.describe(type(self).__name__, self._content)
+        return text.describe(type(self).__name__, self._bundle)
 
     def _repr_html_(self) -> str:
-        content = self._content
-        return html.card(
-            type(self).__name__, text.state(content), text.facts(content), content.layout
-        )
+        bundle = self._bundle
+        return html.card(type(self).__name__, text.state(bundle), text.facts(bundle), bundle.layout)
 
     @cached_property
     def _summary(self) -> Summary:
-        summary: Summary = Session().value(self._content.summary, "daskcum: reading")
+        summary: Summary = Session().value(self._bundle.summary, "daskcum: reading")
         return summary
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of the variables; "0", "1" and so on if the data had none."""
-        return self._content.variables
+        return self._bundle.variables
 
     @property
     def block_size(self) -> int:
         """The number of variables along each side of a block."""
-        return self._content.layout.block_size
+        return self._bundle.layout.block_size
 
     @property
     def nbytes(self) -> int:
         """The bytes that the unique entries take, without standard errors."""
-        return sum(tensor.layout.nbytes for tensor in self._content.values.values())
+        return sum(tensor.layout.nbytes for tensor in self._bundle.values.values())
 
     @property
     def stderr(self) -> Self | None:
         """The standard error of each entry if ``errors`` was asked for, else None."""
-        content = self._content
-        if not content.errors:
+        bundle = self._bundle
+        if not bundle.errors:
             return None
-        return self._of(content.derive("stderr", kind="tensor", values=content.errors))
+        return self._of(bundle.derive("stderr", kind="tensor", values=bundle.errors))
 
     def compute(self, **kwargs: Any) -> Self:
         """Compute all blocks, in waves that fit memory, and give a result that holds them.
@@ -95,8 +93,8 @@ class Result(DaskMethodsMixin):
         1.25
         """
         if not kwargs:
-            return self._of(self._content.computed())
-        self._content.check_fits()
+            return self._of(self._bundle.computed())
+        self._bundle.check_fits()
         result: Self = super().compute(**kwargs)  # type: ignore[no-untyped-call]
         return result
 
@@ -113,7 +111,7 @@ class Result(DaskMethodsMixin):
         >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
         array([10.])
         """
-        return self._then(scaling.subset(self._content, find_all(variables, self.variables)))
+        return self._then(scaling.subset(self._bundle, find_all(variables, self.variables)))
 
     def transform(self, matrix: Any) -> Self:
         """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
@@ -129,9 +127,9 @@ class Result(DaskMethodsMixin):
         array([29.])
         """
         values = operands.per_variable(matrix, self.variables, 2, "the matrix")
-        check_tensor(len(values), self._content.layout.order)
+        check_tensor(len(values), self._bundle.layout.order)
         names = operands.new_variables(matrix, len(values))
-        return self._then(scaling.transform(self._content, values, names))
+        return self._then(scaling.transform(self._bundle, values, names))
 
     def to_zarr(
         self,
@@ -172,13 +170,13 @@ class Result(DaskMethodsMixin):
         """
         from daskcum._store.writing import write_store  # zarr is slow to import
 
-        write_store(self._content, store, layout, overwrite, resume, storage_options)
+        write_store(self._bundle, store, layout, overwrite, resume, storage_options)
 
     def __eq__(self, other: object) -> bool:
         """Compare kinds, variables and every entry. This computes lazy results."""
         if type(other) is not type(self):
             return NotImplemented
-        mine, theirs = self._content, other._content
+        mine, theirs = self._bundle, other._bundle
         if (mine.kind, mine.variables) != (theirs.kind, theirs.variables):
             return False
         return list(mine.values) == list(theirs.values) and all(
@@ -190,27 +188,27 @@ class Result(DaskMethodsMixin):
 
     @cached_property
     def _graph(self) -> HighLevelGraph:
-        return build_graph(self._content.nodes())
+        return build_graph(self._bundle.nodes())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_content": self._content}
+        return {"_bundle": self._bundle}
 
     def __dask_graph__(self) -> HighLevelGraph:
         return self._graph
 
     def __dask_keys__(self) -> list[Key]:
-        return [node.key for node in self._content.nodes()]
+        return [node.key for node in self._bundle.nodes()]
 
     def __dask_layers__(self) -> tuple[str, ...]:
-        recipes = [self._content.summary.recipe, *self._content.tensors]
+        recipes = [self._bundle.summary.recipe, *self._bundle.tensors]
         return tuple(dict.fromkeys(recipe.name for recipe in recipes))
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
-        content = self._content
-        identity: Any = content.token or self.__dask_layers__()
-        if not content.lazy:
-            identity = digest(*(packed(tensor) for tensor in content.tensors))
-        return type(self).__name__, content.kind, content.variables, tuple(content.values), identity
+        bundle = self._bundle
+        identity: Any = bundle.token or self.__dask_layers__()
+        if not bundle.lazy:
+            identity = digest(*(packed(tensor) for tensor in bundle.tensors))
+        return type(self).__name__, bundle.kind, bundle.variables, tuple(bundle.values), identity
 
     # Sharing dask.array's optimiser lets a joint compute read the input once for both.
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
@@ -218,31 +216,33 @@ class Result(DaskMethodsMixin):
 
     def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
         # On a cluster this goes into a task, which must not drag the recipes along.
-        return _from_values, (type(self), _adopt(self._content, {}, {}))
+        return _from_values, (type(self), _adopt(self._bundle, {}, {}))
 
     def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
-        return _from_graph, (type(self), _adopt(self._content, {}, {}))
+        return _from_graph, (type(self), _adopt(self._bundle, {}, {}))
 
 
-def _adopt(content: Content, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Content:
+def _adopt(
+    bundle: TensorBundle, graph: Mapping[Key, Any], rename: Mapping[str, str]
+) -> TensorBundle:
     """Point a result at the keys of `graph` in place of its recipes."""
-    name = content.summary.recipe.name
-    adopted = content.map(lambda t: AdoptedTensor(rename.get(t.name, t.name), graph, t.layout))
+    name = bundle.summary.recipe.name
+    adopted = bundle.map(lambda t: AdoptedTensor(rename.get(t.name, t.name), graph, t.layout))
     summary = Node(Adopted(rename.get(name, name), graph))
-    return replace(adopted, summary=summary, token=None if rename else content.token)
+    return replace(adopted, summary=summary, token=None if rename else bundle.token)
 
 
-def _from_values(values: list[Any], cls: type[Result], content: Content) -> Result:
-    return cls._of(content.filled(dict(zip(content.nodes(), values, strict=True))))
+def _from_values(values: list[Any], cls: type[Result], bundle: TensorBundle) -> Result:
+    return cls._of(bundle.filled(dict(zip(bundle.nodes(), values, strict=True))))
 
 
 def _from_graph(
     graph: Mapping[Key, Any],
     cls: type[Result],
-    content: Content,
+    bundle: TensorBundle,
     rename: Mapping[str, str] | None = None,
 ) -> Result:
-    adopted = _adopt(content, graph, rename or {})
+    adopted = _adopt(bundle, graph, rename or {})
     values = [graph.get(node.key) for node in adopted.nodes()]
     if all(isinstance(value, np.ndarray | Summary) for value in values):
         return _from_values(values, cls, adopted)

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskcum._engine.recipe import Computed, Constant, Node, TaskLayer, Tensor, build_graph
+from daskcum._engine.recipe import Computed, Constant, Node, TaskLayer, TensorRecipe, build_graph
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.positions import box_of, dense_positions, gather, positions
 from daskcum._kernels.summary import Summary, digest
@@ -22,7 +22,7 @@ from daskcum._names import variable_names
 from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import check_dense, dense, packed
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ _DENSE_CHUNK_VALUES = 2**24
 
 def from_packed(
     values: Any, n: int, order: int, variables: Iterable[Any] | None, block_size: int | None
-) -> Content:
+) -> TensorBundle:
     n, order = whole_number(n, "n"), check_order(order)
     flat = real_array(values, "the values").astype(np.float64)
     if flat.shape != (n_unique(n, order),):
@@ -48,10 +48,10 @@ def from_packed(
     blocks = {j: flat[positions(box_of(layout, j), whole, origin)] for j in layout.indices()}
     summary = Node(Constant("summary", Summary(digest(flat))))
     tensor = Computed("tensor", layout, blocks)
-    return Content("tensor", variable_names(variables, n), {order: tensor}, summary)
+    return TensorBundle("tensor", variable_names(variables, n), {order: tensor}, summary)
 
 
-def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | None) -> Content:
+def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | None) -> TensorBundle:
     source = np.asarray(array)
     if not source.size or len(set(source.shape)) != 1:
         raise ValueError(f"a symmetric tensor has sides of one length, not shape {source.shape}")
@@ -73,7 +73,7 @@ def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | No
 
 
 def _with_dense_layer(
-    tensor: Tensor, spans: dict[Index, list[range]]
+    tensor: TensorRecipe, spans: dict[Index, list[range]]
 ) -> tuple[str, HighLevelGraph]:
     """Add to a tensor's graph a task for each dense region, which lies within one block."""
     name, layout = f"dense-{uuid.uuid4().hex}", tensor.layout
@@ -92,14 +92,14 @@ def _dense_region(block: Floats, layout: Layout, index: Index, axes: list[range]
     return gather(block, layout, index, [np.array(axis) for axis in axes])
 
 
-def to_delayed(tensor: Tensor) -> dict[Index, Delayed]:
+def to_delayed(tensor: TensorRecipe) -> dict[Index, Delayed]:
     layout = tensor.layout
     spans = {index: [layout.span(j) for j in index] for index in layout.indices()}
     name, graph = _with_dense_layer(tensor, spans)
     return {index: Delayed((name, *index), graph, layer=name) for index in spans}
 
 
-def to_dask(tensor: Tensor) -> da.Array:
+def to_dask(tensor: TensorRecipe) -> da.Array:
     layout = tensor.layout
     edge = int(_DENSE_CHUNK_VALUES ** (1 / layout.order) + 1e-9)
     blocks = map(layout.span, range(layout.side))
@@ -115,17 +115,17 @@ def to_dask(tensor: Tensor) -> da.Array:
     return da.Array(graph, name, chunks, meta=np.empty((0,) * layout.order))
 
 
-def to_xarray(content: Content) -> xr.Dataset:
+def to_xarray(bundle: TensorBundle) -> xr.Dataset:
     import xarray as xr
 
     arrays = {}
-    for suffix, tensors in [("", content.values), ("_stderr", content.errors)]:
+    for suffix, tensors in [("", bundle.values), ("_stderr", bundle.errors)]:
         for order, tensor in tensors.items():
             axes = [range(tensor.layout.n)] * order
-            data = to_dask(tensor) if content.lazy else dense(tensor, axes)
-            arrays[f"{content.kind}_{order}{suffix}"] = (dimension_names(order), data)
-    labels = np.array(content.variables, dtype=object)
-    return xr.Dataset(arrays, dict.fromkeys(dimension_names(max(content.values)), labels))
+            data = to_dask(tensor) if bundle.lazy else dense(tensor, axes)
+            arrays[f"{bundle.kind}_{order}{suffix}"] = (dimension_names(order), data)
+    labels = np.array(bundle.variables, dtype=object)
+    return xr.Dataset(arrays, dict.fromkeys(dimension_names(max(bundle.values)), labels))
 
 
 def entry_table(variables: Sequence[str], indices: Ints, **columns: Floats) -> pd.DataFrame:
@@ -138,9 +138,9 @@ def entry_table(variables: Sequence[str], indices: Ints, **columns: Floats) -> p
     return pd.DataFrame({**labels, **columns})
 
 
-def to_pandas(content: Content) -> pd.DataFrame:
-    layout = content.layout
+def to_pandas(bundle: TensorBundle) -> pd.DataFrame:
+    layout = bundle.layout
     remedy = "use `daskcum export`, which writes it block by block"
     check_memory(layout.nbytes * 2 * (layout.order + 2), "a table of all entries", remedy)
-    columns = dict(zip(["value", "stderr"], map(packed, content.computed().tensors), strict=False))
-    return entry_table(content.variables, entries(((layout.n, layout.order),)), **columns)
+    columns = dict(zip(["value", "stderr"], map(packed, bundle.computed().tensors), strict=False))
+    return entry_table(bundle.variables, entries(((layout.n, layout.order),)), **columns)

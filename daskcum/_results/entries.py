@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._engine.recipe import Node, Tensor
+from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.session import results
 from daskcum._kernels.positions import box_of, gather, positions
 from daskcum._layout import Floats, Index, Ints, rank
@@ -23,14 +23,14 @@ class BadIndexError(IndexError, ValueError):
 
 
 def blocks(
-    tensor: Tensor, indices: Sequence[Index] | None = None
+    tensor: TensorRecipe, indices: Sequence[Index] | None = None
 ) -> Iterator[tuple[Index, Floats]]:
     """Iterate over some or all blocks, with only a wave of them in memory."""
     nodes = tensor.nodes() if indices is None else [Node(tensor, index) for index in indices]
     return ((node.at, block) for node, block in results(nodes, "daskcum"))
 
 
-def packed(tensor: Tensor) -> Floats:
+def packed(tensor: TensorRecipe) -> Floats:
     layout = tensor.layout
     remedy = "use to_zarr, or read slices or blocks of it"
     check_memory(layout.nbytes, "the packed tensor", remedy)
@@ -44,7 +44,7 @@ def packed(tensor: Tensor) -> Floats:
     return out
 
 
-def at(tensor: Tensor, indices: Sequence[Sequence[int]] | Ints) -> Floats:
+def at(tensor: TensorRecipe, indices: Sequence[Sequence[int]] | Ints) -> Floats:
     """Read the entries at some multi-indices."""
     tensor = tensor.finest()
     layout = tensor.layout
@@ -64,7 +64,7 @@ def check_dense(shape: Sequence[int]) -> None:
     check_memory(8 * math.prod(shape), f"a dense array of shape {tuple(shape)}", remedy)
 
 
-def dense(tensor: Tensor, axes: Sequence[range]) -> Floats:
+def dense(tensor: TensorRecipe, axes: Sequence[range]) -> Floats:
     """Read the dense array at the outer product of `axes`."""
     shape = [len(axis) for axis in axes]
     check_dense(shape)
@@ -105,7 +105,7 @@ def position(index: Any, size: int, what: str = "index") -> int:
     return operator.index(index) % size
 
 
-def select(tensor: Tensor, key: Any) -> Any:
+def select(tensor: TensorRecipe, key: Any) -> Any:
     """Index as NumPy does, with integers, slices and an ellipsis."""
     n, order = tensor.layout.n, tensor.layout.order
     parts = list(key) if isinstance(key, tuple) else [key]

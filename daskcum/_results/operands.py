@@ -9,12 +9,12 @@ import numpy as np
 
 from daskcum._algebra.polynomial import Entrywise
 from daskcum._algebra.subtensor import reblock
-from daskcum._engine.recipe import Tensor, small
+from daskcum._engine.recipe import TensorRecipe, apply
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.scaling import subset
 
 
@@ -56,12 +56,12 @@ def _combined(step: str, *operands: Summary | float) -> Summary:
     return Summary(digest(step, *(getattr(each, "fingerprint", each) for each in operands)))
 
 
-def entrywise(function: Callable[..., Any], *operands: Content | float) -> Content:
+def entrywise(function: Callable[..., Any], *operands: TensorBundle | float) -> TensorBundle:
     """Apply a NumPy function to tensors of one shape, and scalars."""
-    first = next(each for each in operands if isinstance(each, Content))
+    first = next(each for each in operands if isinstance(each, TensorBundle))
     size = first.layout.block_size
 
-    def blocks(other: Content) -> Tensor:
+    def blocks(other: TensorBundle) -> TensorRecipe:
         shapes = [(each.layout.n,) * each.layout.order for each in (first, other)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"the tensors differ in shape: {shapes[0]} and {shapes[1]}")
@@ -70,15 +70,15 @@ def entrywise(function: Callable[..., Any], *operands: Content | float) -> Conte
             return reblock(other.tensors[0], size)
         return subset(other, places, size).tensors[0]
 
-    arguments = [blocks(each) if isinstance(each, Content) else each for each in operands]
-    sources = [each.summary if isinstance(each, Content) else each for each in operands]
-    names = [each.variables for each in operands if isinstance(each, Content)]
+    arguments = [blocks(each) if isinstance(each, TensorBundle) else each for each in operands]
+    sources = [each.summary if isinstance(each, TensorBundle) else each for each in operands]
+    names = [each.variables for each in operands if isinstance(each, TensorBundle)]
     unnamed = names[0] == numbered(first.layout.n) and set(names[0]) != set(names[-1])
-    result = Content(
+    result = TensorBundle(
         "tensor",
         names[-1] if unnamed else names[0],
         {first.layout.order: Entrywise(function.__name__, function, *arguments)},
-        small("summary", _combined, function.__name__, *sources),
+        apply("summary", _combined, function.__name__, *sources),
     )
-    lazy = any(each.lazy for each in operands if isinstance(each, Content))
+    lazy = any(each.lazy for each in operands if isinstance(each, TensorBundle))
     return result if lazy else result.computed()

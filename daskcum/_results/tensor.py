@@ -226,7 +226,7 @@ class SymmetricTensor(Algebra):
         >>> float(t.to_xarray().sel(i1="b", i2="a"))
         7.0
         """
-        dataset = conversion.to_xarray(self._content.derive(summary=self._content.summary))
+        dataset = conversion.to_xarray(self._bundle.derive(summary=self._bundle.summary))
         return next(iter(dataset.data_vars.values()))
 
     def to_pandas(self) -> pd.DataFrame:
@@ -240,4 +240,4 @@ class SymmetricTensor(Algebra):
         1  a  b    7.0
         2  b  b   10.0
         """
-        return conversion.to_pandas(self._content)
+        return conversion.to_pandas(self._bundle)

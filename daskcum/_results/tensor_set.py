@@ -31,7 +31,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
     @property
     def kind(self) -> str:
         """One of "cumulant", "moment", "central_moment" and "kstat"; else "tensor"."""
-        return self._content.kind
+        return self._bundle.kind
 
     @property
     def n_samples(self) -> int | None:
@@ -39,29 +39,29 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
 
         If lazy data does not tell it, this reads the data once.
         """
-        return self._content.n_samples or self._summary.n_samples
+        return self._bundle.n_samples or self._summary.n_samples
 
     @property
     def n_omitted(self) -> int:
         """The number of incomplete rows that ``nan_policy="omit"`` dropped."""
-        return 0 if self._content.n_samples else self._summary.n_omitted
+        return 0 if self._bundle.n_samples else self._summary.n_omitted
 
     @property
     def total_weight(self) -> float | None:
         """The sum of the weights, which is `n_samples` if there are none."""
-        known = self._content.n_samples
+        known = self._bundle.n_samples
         return float(known) if known else self._summary.total_weight
 
     def __getitem__(self, order: int) -> SymmetricTensor:
-        if order not in self._content.values:
+        if order not in self._bundle.values:
             raise BadNameError(f"no order {order!r}; this result has orders {list(self)}")
-        return SymmetricTensor._of(self._content.only(int(order)))
+        return SymmetricTensor._of(self._bundle.only(int(order)))
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._content.values)
+        return iter(self._bundle.values)
 
     def __len__(self) -> int:
-        return len(self._content.values)
+        return len(self._bundle.values)
 
     def to_moments(self, central: bool = False) -> TensorSet:
         """Give the raw or the central moments of the same samples.
@@ -71,7 +71,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([0, 0, 0, 4]).to_moments(central=True)[4].packed()
         array([21.])
         """
-        return self._then(convert(self._content, "central_moment" if central else "moment"))
+        return self._then(convert(self._bundle, "central_moment" if central else "moment"))
 
     def to_cumulants(self) -> TensorSet:
         """Give the plain cumulants of the same samples, also from k-statistics.
@@ -86,7 +86,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.moments([0, 0, 0, 4]).to_cumulants()[4].packed()
         array([-6.])
         """
-        return self._then(convert(self._content, "cumulant"))
+        return self._then(convert(self._bundle, "cumulant"))
 
     def standardize(self) -> TensorSet:
         """Give the result for variables of mean 0 and variance 1.
@@ -104,7 +104,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> round(dc.cumulants([0, 0, 0, 4]).standardize()[3][0, 0, 0], 4)
         1.1547
         """
-        return self._then(scaling.standardize(self._content))
+        return self._then(scaling.standardize(self._bundle))
 
     def whiten(self) -> TensorSet:
         """Give the result for variables of mean 0 whose covariance is the identity.
@@ -122,7 +122,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([[0, 1], [1, 0], [4, 4]], 2).whiten()[2].diagonal()
         array([1., 1.])
         """
-        return self._then(scaling.whiten(self._content))
+        return self._then(scaling.whiten(self._bundle))
 
     def to_xarray(self) -> xr.Dataset:
         """Give the dense tensors, named as in the store; lazy if this result is.
@@ -132,4 +132,4 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> list(dc.cumulants([0, 0, 0, 4], order=2).to_xarray())
         ['cumulant_1', 'cumulant_2']
         """
-        return conversion.to_xarray(self._content)
+        return conversion.to_xarray(self._bundle)

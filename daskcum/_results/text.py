@@ -5,16 +5,16 @@ from __future__ import annotations
 from daskcum._engine.recipe import known_value
 from daskcum._names import listing
 from daskcum._planning.limits import size_text
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 
 
-def facts(content: Content) -> dict[str, str]:
-    summary = known_value(content.summary)
-    n_samples = summary.n_samples if summary else content.n_samples
+def facts(bundle: TensorBundle) -> dict[str, str]:
+    summary = known_value(bundle.summary)
+    n_samples = summary.n_samples if summary else bundle.n_samples
     found = {
-        "kind": content.kind,
-        "orders" if len(content.values) > 1 else "order": ", ".join(map(str, content.values)),
-        "variables": f"{len(content.variables):,} ({listing(content.variables, 6)})",
+        "kind": bundle.kind,
+        "orders" if len(bundle.values) > 1 else "order": ", ".join(map(str, bundle.values)),
+        "variables": f"{len(bundle.variables):,} ({listing(bundle.variables, 6)})",
     }
     if n_samples is not None:
         found["samples"] = f"{n_samples:,}"
@@ -22,11 +22,11 @@ def facts(content: Content) -> dict[str, str]:
         found["samples"] += f" ({summary.n_omitted:,} incomplete rows omitted)"
     if summary and summary.total_weight != n_samples:
         found["total weight"] = f"{summary.total_weight:g}"
-    if content.error_method:
-        found["errors"] = content.error_method
-    n_blocks = sum(tensor.layout.n_blocks for tensor in content.values.values())
-    found["blocks"] = f"{n_blocks:,}, of block size {content.layout.block_size}"
-    found["size"] = size_text(content.nbytes)
+    if bundle.error_method:
+        found["errors"] = bundle.error_method
+    n_blocks = sum(tensor.layout.n_blocks for tensor in bundle.values.values())
+    found["blocks"] = f"{n_blocks:,}, of block size {bundle.layout.block_size}"
+    found["size"] = size_text(bundle.nbytes)
     return found
 
 
@@ -35,9 +35,9 @@ def aligned(rows: dict[str, str], indent: str = "") -> str:
     return "\n".join(f"{indent}{name + ':':<{width}} {value}" for name, value in rows.items())
 
 
-def state(content: Content) -> str:
-    return "lazy" if content.lazy else "computed"
+def state(bundle: TensorBundle) -> str:
+    return "lazy" if bundle.lazy else "computed"
 
 
-def describe(title: str, content: Content) -> str:
-    return f"<daskcum.{title}, {state(content)}>\n{aligned(facts(content), '  ')}"
+def describe(title: str, bundle: TensorBundle) -> str:
+    return f"<daskcum.{title}, {state(bundle)}>\n{aligned(facts(bundle), '  ')}"

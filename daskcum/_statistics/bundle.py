@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from daskcum._engine.recipe import Computed, Constant, Known, Node, Tensor, small
+from daskcum._engine.recipe import Computed, Constant, Known, Node, TensorRecipe, apply
 from daskcum._engine.session import results
 from daskcum._kernels.summary import Summary
 from daskcum._layout import Layout
@@ -17,12 +17,12 @@ KINDS = ("cumulant", "moment", "central_moment", "kstat")
 
 
 @dataclass(frozen=True)
-class Content:
+class TensorBundle:
     kind: str
     variables: tuple[str, ...]
-    values: Mapping[int, Tensor]  #: by order, ascending, all with one block size
+    values: Mapping[int, TensorRecipe]  #: by order, ascending, all with one block size
     summary: Node  #: its value is a `Summary`
-    errors: Mapping[int, Tensor] = field(default_factory=dict)
+    errors: Mapping[int, TensorRecipe] = field(default_factory=dict)
     error_method: str | None = None
     n_samples: int | None = None  #: if known without the summary
     token: str | None = None  #: equal for equal requests on one Dask collection
@@ -33,7 +33,7 @@ class Content:
         return self.values[max(self.values)].layout
 
     @property
-    def tensors(self) -> list[Tensor]:
+    def tensors(self) -> list[TensorRecipe]:
         return [*self.values.values(), *self.errors.values()]
 
     @property
@@ -52,11 +52,11 @@ class Content:
             nodes += [Node(each, index) for index in tensor.layout.indices() for each in pair]
         return nodes
 
-    def only(self, order: int) -> Content:
+    def only(self, order: int) -> TensorBundle:
         errors = {order: self.errors[order]} if self.errors else {}
         return replace(self, values={order: self.values[order]}, errors=errors)
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Content:
+    def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> TensorBundle:
         """Replace each tensor, of values and of errors."""
         return replace(
             self,
@@ -64,29 +64,29 @@ class Content:
             errors={order: function(tensor) for order, tensor in self.errors.items()},
         )
 
-    def filled(self, found: Mapping[Node, Any]) -> Content:
+    def filled(self, found: Mapping[Node, Any]) -> TensorBundle:
         """Replace the recipes with the values of their nodes."""
 
-        def fill(tensor: Tensor) -> Tensor:
+        def fill(tensor: TensorRecipe) -> TensorRecipe:
             return Computed(self.kind, tensor.layout, {n.at: found[n] for n in tensor.nodes()})
 
         return self.map(fill).with_summary(found[self.summary])
 
-    def with_summary(self, summary: Summary) -> Content:
+    def with_summary(self, summary: Summary) -> TensorBundle:
         return replace(self, summary=Node(Constant("summary", summary)), token=None)
 
-    def derive(self, *step: Any, **changes: Any) -> Content:
+    def derive(self, *step: Any, **changes: Any) -> TensorBundle:
         """Describe the result of a further `step`. It has no errors unless they are given."""
         changes = {"errors": {}, "error_method": None, "token": None, **changes}
         if "summary" not in changes:
-            changes["summary"] = small("summary", Summary.derive, self.summary, *step)
+            changes["summary"] = apply("summary", Summary.derive, self.summary, *step)
         return replace(self, **changes)
 
     def check_fits(self, hint: str = "") -> None:
         remedy = f"keep it lazy (pass a dask array or a path), and write it with to_zarr.{hint}"
         check_memory(self.nbytes, "the result", remedy)
 
-    def computed(self, label: str | None = "daskcum") -> Content:
+    def computed(self, label: str | None = "daskcum") -> TensorBundle:
         if not self.lazy:
             return self
         self.check_fits()

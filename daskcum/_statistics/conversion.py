@@ -7,14 +7,14 @@ from functools import cache
 
 import numpy as np
 
-from daskcum._algebra.polynomial import Series, Term, Vector, polynomial, products, zeros_like
+from daskcum._algebra.polynomial import ByOrder, Term, Vector, polynomial, products, zeros_like
 from daskcum._algebra.subtensor import diagonal
-from daskcum._engine.recipe import Node, Tensor, small
+from daskcum._engine.recipe import Node, TensorRecipe, apply
 from daskcum._kernels.jackknife import replicate_sizes
-from daskcum._kernels.summary import Summary, Survey
+from daskcum._kernels.summary import FirstPass, Summary
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats, Layout
-from daskcum._statistics.bundle import KINDS, Content
+from daskcum._statistics.bundle import KINDS, TensorBundle
 
 #: The largest relative error with which raw moments are still converted.
 _RAW_TOLERANCE = 1e-5
@@ -25,11 +25,11 @@ def _mean_of(summary: Summary) -> Floats:
     return np.asarray(summary.mean[0])
 
 
-def mean_tensor(summary: Node, layout: Layout) -> Tensor:
-    return Vector("mean", layout, small("mean", _mean_of, summary))
+def mean_tensor(summary: Node, layout: Layout) -> TensorRecipe:
+    return Vector("mean", layout, apply("mean", _mean_of, summary))
 
 
-def powers(vector: Tensor, order: int) -> dict[int, Tensor]:
+def powers(vector: TensorRecipe, order: int) -> dict[int, TensorRecipe]:
     """Give the outer powers of a vector."""
     found = {1: vector}
     for d in range(2, order + 1):
@@ -37,13 +37,15 @@ def powers(vector: Tensor, order: int) -> dict[int, Tensor]:
     return found
 
 
-def shift_terms(moments: Series, offsets: Series, order: int) -> list[Term]:
+def shift_terms(moments: ByOrder, offsets: ByOrder, order: int) -> list[Term]:
     """List the binomial terms of a moment of ``x + offset``, but for the offset's own power."""
     terms = [Term(1, moments[order])] if order in moments else []
     return terms + products(1, moments, offsets, order) + products(1, offsets, moments, order)
 
 
-def shift(label: str, moments: Series, offset: Tensor, order: int) -> dict[int, Tensor]:
+def shift(
+    label: str, moments: ByOrder, offset: TensorRecipe, order: int
+) -> dict[int, TensorRecipe]:
     """Give the moments of ``x + offset`` from those of `x`."""
     offsets = powers(offset, order)
     return {
@@ -55,7 +57,7 @@ def shift(label: str, moments: Series, offset: Tensor, order: int) -> dict[int, 
 
 
 def _sample_sizes(summary: Summary, replicated: bool) -> list[int]:
-    if replicated and isinstance(summary, Survey):
+    if replicated and isinstance(summary, FirstPass):
         return replicate_sizes(summary)
     return [int(summary.total_weight or 0)]
 
@@ -83,7 +85,9 @@ def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool
     return np.array(found, dtype=np.float64)
 
 
-def _kstat_terms(central: Series, summary: Node, inverse: bool) -> Callable[[Tensor], list[Term]]:
+def _kstat_terms(
+    central: ByOrder, summary: Node, inverse: bool
+) -> Callable[[TensorRecipe], list[Term]]:
     """Make a function from a leading tensor to the terms of a k-statistic, or of its inverse."""
 
     def split(scale: float | Node, shape: Shape) -> list[Term]:
@@ -91,27 +95,29 @@ def _kstat_terms(central: Series, summary: Node, inverse: bool) -> Callable[[Ten
         return [Term(scale, central[size], product(rest)) for size, rest in rests.items()]
 
     @cache
-    def product(shape: Shape) -> Tensor:
+    def product(shape: Shape) -> TensorRecipe:
         return central[shape[0]] if len(shape) == 1 else polynomial("product", split(1, shape))
 
-    def terms(leading: Tensor) -> list[Term]:
+    def terms(leading: TensorRecipe) -> list[Term]:
         found = []
         for shape in shapes(leading.layout.order):
             replicated = leading.replicates > 1
-            scale = small("coefficient", _kstat_scale, summary, shape, replicated, inverse)
+            scale = apply("coefficient", _kstat_scale, summary, shape, replicated, inverse)
             found += split(scale, shape) if len(shape) > 1 else [Term(scale, leading)]
         return found
 
     return terms
 
 
-def from_central(kind: str, central: Series, mean: Tensor, summary: Node) -> dict[int, Tensor]:
+def from_central(
+    kind: str, central: ByOrder, mean: TensorRecipe, summary: Node
+) -> dict[int, TensorRecipe]:
     """Give orders one and up of a kind, from the central moments of orders two and up."""
     if kind == "moment":
         return shift("moment", central, mean, max(central, default=1))
     if kind == "central_moment":
         return {1: zeros_like(mean), **central}
-    found: dict[int, Tensor] = {}
+    found: dict[int, TensorRecipe] = {}
     unbiased = _kstat_terms(central, summary, inverse=False)
     for d, moment in central.items():
         # k[S] = m[S] - sum(k[T] * m[S - T]), where no part has size one.
@@ -135,42 +141,42 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
     return -mean
 
 
-def check_series(content: Content, action: str) -> None:
-    if content.kind not in KINDS:
+def check_series(bundle: TensorBundle, action: str) -> None:
+    if bundle.kind not in KINDS:
         raise ValueError(f"cannot {action} these tensors: they are not moments or cumulants")
-    if list(content.values) != list(range(1, max(content.values) + 1)):
+    if list(bundle.values) != list(range(1, max(bundle.values) + 1)):
         raise ValueError(
-            f"cannot {action} a result with only the orders {list(content.values)}: "
+            f"cannot {action} a result with only the orders {list(bundle.values)}: "
             "that needs every order from 1 up"
         )
 
 
-def to_central(content: Content) -> dict[int, Tensor]:
+def to_central(bundle: TensorBundle) -> dict[int, TensorRecipe]:
     """Give the central moments of orders two and up."""
-    higher = {d: tensor for d, tensor in content.values.items() if d > 1}
-    if content.kind == "central_moment" or not higher:
+    higher = {d: tensor for d, tensor in bundle.values.items() if d > 1}
+    if bundle.kind == "central_moment" or not higher:
         return higher
-    if content.kind == "moment":
+    if bundle.kind == "moment":
         order, squares = max(higher), diagonal(higher[2])
-        back = small("centre", _centring, content.summary, squares, content.variables, order)
-        offset = Vector("centre", content.layout, back)
-        shifted = shift("central_moment", content.values, offset, order)
+        back = apply("centre", _centring, bundle.summary, squares, bundle.variables, order)
+        offset = Vector("centre", bundle.layout, back)
+        shifted = shift("central_moment", bundle.values, offset, order)
         return {d: shifted[d] for d in higher}
-    central: dict[int, Tensor] = {}
-    unbiased = _kstat_terms(central, content.summary, inverse=True)
+    central: dict[int, TensorRecipe] = {}
+    unbiased = _kstat_terms(central, bundle.summary, inverse=True)
     for d, tensor in higher.items():
         plain = [Term(1, tensor), *products(1, higher, central, d)]
         central[d] = polynomial(
-            "central_moment", unbiased(tensor) if content.kind == "kstat" else plain
+            "central_moment", unbiased(tensor) if bundle.kind == "kstat" else plain
         )
     return central
 
 
-def convert(content: Content, kind: str) -> Content:
+def convert(bundle: TensorBundle, kind: str) -> TensorBundle:
     """Give another kind of result for the same samples."""
-    check_series(content, "convert")
-    if kind == content.kind:
-        return content
-    mean = mean_tensor(content.summary, content.layout)
-    values = from_central(kind, to_central(content), mean, content.summary)
-    return content.derive(kind, kind=kind, values=values)
+    check_series(bundle, "convert")
+    if kind == bundle.kind:
+        return bundle
+    mean = mean_tensor(bundle.summary, bundle.layout)
+    values = from_central(kind, to_central(bundle), mean, bundle.summary)
+    return bundle.derive(kind, kind=kind, values=values)

@@ -8,11 +8,11 @@ from functools import partial
 
 from dask.tokenize import tokenize
 
-from daskcum._algebra.polynomial import Series
-from daskcum._kernels.summary import Demands
+from daskcum._algebra.polynomial import ByOrder
+from daskcum._kernels.summary import SampleChecks
 from daskcum._layout import Layout
 from daskcum._planning.sizes import Cut, cut_samples
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import check_kstat, from_central, mean_tensor
 from daskcum._statistics.errors import jackknife, raw_errors
 from daskcum._statistics.moments import Moment
@@ -29,30 +29,32 @@ class Request:
 
 def estimate(
     samples: Samples, request: Request, cuts: Sequence[Cut] | None = None, allow_empty: bool = False
-) -> Content:
+) -> TensorBundle:
     """Describe orders one and up. Only those that are asked for later are computed."""
     kind, layout, method = request.kind, request.layout, request.error_method
     power = layout.order * (2 if method in ("formula", "bound") else 1)
     check = partial(check_kstat, layout.order, method is not None) if kind == "kstat" else None
-    demands = Demands(request.nan_policy, power, kind == "moment", allow_empty, check)
-    passes = two_passes(samples, cuts or cut_samples(samples.chunk_rows, layout), demands)
-    errors: Series = {}
+    checks = SampleChecks(request.nan_policy, power, kind == "moment", allow_empty, check)
+    passes = two_passes(samples, cuts or cut_samples(samples.chunk_rows, layout), checks)
+    errors: ByOrder = {}
     if method == "jackknife":
         values, errors = jackknife(kind, passes, layout)
     else:
         central = {d: Moment(passes, layout.with_order(d)) for d in range(2, layout.order + 1)}
-        values = from_central(kind, central, mean_tensor(passes.survey, layout), passes.survey)
+        values = from_central(
+            kind, central, mean_tensor(passes.first_pass, layout), passes.first_pass
+        )
         if method:
             errors = raw_errors(passes, layout, central, method == "bound")
 
     rows = samples.data.shape[0]
     counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
     weights = None if samples.weights is None else samples.weights.name
-    return Content(
+    return TensorBundle(
         kind=kind,
         variables=samples.variables,
         values=values,
-        summary=passes.survey,
+        summary=passes.first_pass,
         errors=errors,
         error_method=method,
         n_samples=rows if counted and not cuts else None,

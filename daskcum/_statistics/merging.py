@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._algebra.polynomial import Series, Term, Vector, polynomial
-from daskcum._engine.recipe import Node, small
+from daskcum._algebra.polynomial import ByOrder, Term, Vector, polynomial
+from daskcum._engine.recipe import Node, apply
 from daskcum._kernels.scan import exact_ratio, exact_sum
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._planning.sizes import FAN_IN
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import from_central, mean_tensor, shift, to_central
 
 
@@ -51,19 +51,19 @@ def _share(part: Summary, pooled: Summary) -> float:
     return (part.total_weight or 0.0) / (pooled.total_weight or math.nan)
 
 
-def merge_contents(parts: Sequence[Content]) -> Content:
+def merge_bundles(parts: Sequence[TensorBundle]) -> TensorBundle:
     """Merge results with the same kind, orders, variables and blocks."""
     first, kind = parts[0], parts[0].kind
-    summary = small("summary", _pool, *(part.summary for part in parts))
+    summary = apply("summary", _pool, *(part.summary for part in parts))
 
-    def about_common_point(part: Content) -> Series:
+    def about_common_point(part: TensorBundle) -> ByOrder:
         if kind == "moment":
             return part.values
-        offset = Vector("offset", part.layout, small("offset", _offset, part.summary, summary))
+        offset = Vector("offset", part.layout, apply("offset", _offset, part.summary, summary))
         return shift("merge", to_central(part), offset, part.layout.order)
 
     moved = [about_common_point(part) for part in parts]
-    shares: list[Node] = [small("share", _share, part.summary, summary) for part in parts]
+    shares: list[Node] = [apply("share", _share, part.summary, summary) for part in parts]
     pooled = {}
     for d in list(first.values)[1:]:
         terms = [Term(share, series[d]) for share, series in zip(shares, moved, strict=True)]

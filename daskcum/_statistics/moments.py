@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 
-from daskcum._engine.recipe import Node, Tensor
+from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.piece import Piece
-from daskcum._kernels.summary import Survey
+from daskcum._kernels.summary import FirstPass
 from daskcum._layout import Floats, Index, Layout
 from daskcum._planning.sizes import FAN_IN, MULTIPLY_ADD_TIME, live_partials
 from daskcum._statistics.passes import Passes
 
 
-def weight_unit(survey: Survey) -> float:
+def weight_unit(first_pass: FirstPass) -> float:
     """Give a power of two near the mean weight: dividing by it is exact, and keeps range."""
-    return math.ldexp(1.0, math.frexp(survey.total_weight / (survey.n_samples or 1))[1] - 1)
+    return math.ldexp(1.0, math.frexp(first_pass.total_weight / (first_pass.n_samples or 1))[1] - 1)
 
 
-def piece_sums(survey: Survey, piece: Piece, layout: Layout, index: Index) -> Floats:
-    values, centre = piece.centred(survey.mean)
-    weights = None if piece.weights is None else piece.weights / weight_unit(survey)
+def piece_sums(first_pass: FirstPass, piece: Piece, layout: Layout, index: Index) -> Floats:
+    values, centre = piece.centred(first_pass.mean)
+    weights = None if piece.weights is None else piece.weights / weight_unit(first_pass)
     return moment_sums(values, weights, centre, layout.variables(index), layout.factors(index))
 
 
-class Moment(Tensor):
+class Moment(TensorRecipe):
     """The mean over samples of each product of centred variables.
 
     Subclasses sum something else by replacing the three steps.
@@ -42,8 +42,10 @@ class Moment(Tensor):
         self.passes = passes
 
     @staticmethod
-    def partial(survey: Survey, piece: Piece, number: int, layout: Layout, index: Index) -> Any:
-        return piece_sums(survey, piece, layout, index)
+    def partial(
+        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
+    ) -> Any:
+        return piece_sums(first_pass, piece, layout, index)
 
     @staticmethod
     def add(*partials: Any) -> Any:
@@ -53,17 +55,17 @@ class Moment(Tensor):
         return total
 
     @staticmethod
-    def finish(survey: Survey, total: Any) -> Floats:
-        return np.asarray(total / (survey.total_weight / weight_unit(survey) or math.nan))
+    def finish(first_pass: FirstPass, total: Any) -> Floats:
+        return np.asarray(total / (first_pass.total_weight / weight_unit(first_pass) or math.nan))
 
     def inputs(self, index: Index) -> list[Node]:
-        return [self.passes.survey, self.passes.pieces]
+        return [self.passes.first_pass, self.passes.pieces]
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        survey = TaskRef(self.passes.survey.key)
+        first_pass = TaskRef(self.passes.first_pass.key)
         name = f"partial_{self.name}"
         level = [
-            Task((name, *index, k), self.partial, survey, TaskRef(key), k, self.layout, index)
+            Task((name, *index, k), self.partial, first_pass, TaskRef(key), k, self.layout, index)
             for k, key in enumerate(self.passes.pieces.recipe.keys(()))
         ]
         name, depth = f"reduce_{self.name}", 0
@@ -78,7 +80,7 @@ class Moment(Tensor):
             ]
             depth += 1
         yield level[0]
-        yield Task((self.name, *index), self.finish, survey, level[0].ref())
+        yield Task((self.name, *index), self.finish, first_pass, level[0].ref())
 
     def footprint(self, index: Index, threads: int) -> int:
         copies = live_partials(self.passes.n_pieces, threads) + 2 * (self.replicates - 1)

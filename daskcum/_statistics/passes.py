@@ -16,7 +16,7 @@ from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._kernels.piece import Piece, make_piece
-from daskcum._kernels.summary import Demands, Survey, summarize, summarize_piece
+from daskcum._kernels.summary import FirstPass, SampleChecks, finish_first_pass, total_piece
 from daskcum._layout import Index
 from daskcum._planning.sizes import HELD_BYTES, VALUE_TIME, Cut
 
@@ -90,7 +90,7 @@ class Pieces(Recipe):
     def keys(self, index: Index) -> list[Key]:
         return [(self.name, number) for number in range(len(self.cuts))]
 
-    def outside(self, optimized: bool) -> Mapping[Key, Any]:
+    def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
         return self.samples.optimized_graph if optimized else self.samples.graph
 
     def load(self, key: Key, cut: Cut, rename: Callable[[Key], Key] = lambda key: key) -> Task:
@@ -113,33 +113,33 @@ def _load(width: int, weights: list[Any] | None, cut: Cut, omit: bool, *chunks: 
     return make_piece(bands, weights, rows, omit)
 
 
-class FirstPass(Recipe):
-    """The `Survey` of the samples."""
+class FirstPassRecipe(Recipe):
+    """The `FirstPass` of the samples."""
 
     keep = Keep.ALWAYS
 
-    def __init__(self, pieces: Pieces, demands: Demands) -> None:
+    def __init__(self, pieces: Pieces, checks: SampleChecks) -> None:
         super().__init__("mean")
-        self.pieces, self.demands = pieces, demands
+        self.pieces, self.checks = pieces, checks
 
     def inputs(self, index: Index) -> list[Node]:
         return [Node(self.pieces)]
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        names, allow_nan = self.pieces.samples.variables, self.demands.nan_policy == "propagate"
+        names, allow_nan = self.pieces.samples.variables, self.checks.nan_policy == "propagate"
         scans = [
-            Task((f"scan-{self.name}", k), summarize_piece, TaskRef(key), names, allow_nan)
+            Task((f"scan-{self.name}", k), total_piece, TaskRef(key), names, allow_nan)
             for k, key in enumerate(self.pieces.keys(()))
         ]
         parts = (scan.ref() for scan in scans)
-        return [*scans, Task((self.name,), summarize, names, self.demands, *parts)]
+        return [*scans, Task((self.name,), finish_first_pass, names, self.checks, *parts)]
 
     def seconds(self, index: Index) -> float:
         nbytes = self.pieces.samples.nbytes
         return 0.0 if math.isnan(nbytes) else nbytes * VALUE_TIME
 
 
-class Reread(Recipe):
+class RereadPieces(Recipe):
     """The pieces again, from a copy of the input's graph that waits for the first pass.
 
     Without the copy and the wait, Dask holds every chunk until the mean is known.
@@ -148,7 +148,7 @@ class Reread(Recipe):
 
     keep = Keep.NEVER
 
-    def __init__(self, first: FirstPass) -> None:
+    def __init__(self, first: FirstPassRecipe) -> None:
         super().__init__("reload")
         self.first = first
         self.remote = first.pieces.remote
@@ -159,11 +159,11 @@ class Reread(Recipe):
     def keys(self, index: Index) -> list[Key]:
         return [(self.name, number) for number in range(len(self.first.pieces.cuts))]
 
-    def outside(self, optimized: bool) -> Mapping[Key, Any]:
-        return self.first.pieces.outside(optimized)
+    def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
+        return self.first.pieces.foreign_graph(optimized)
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        pieces, survey = self.first.pieces, TaskRef(Node(self.first).key)
+        pieces, first_pass = self.first.pieces, TaskRef(Node(self.first).key)
         graph = pieces.samples.optimized_graph
         suffix = self.name.partition("-")[2]
         copies: dict[Key, Any] = {
@@ -176,22 +176,22 @@ class Reread(Recipe):
         for key, new_key in copies.items():
             task = graph[key].substitute(copies, key=new_key)
             starts = not any(other in copies for other in graph[key].dependencies)
-            yield Task(new_key, _after, survey, task) if starts else task
+            yield Task(new_key, _after, first_pass, task) if starts else task
         for number, (key, cut) in enumerate(zip(self.keys(()), pieces.cuts, strict=True)):
             load = pieces.load(None, cut, lambda key: copies.get(key, key))
             if pieces.samples.in_memory:
-                yield Task(key, _after, survey, load)
+                yield Task(key, _after, first_pass, load)
             else:
-                yield Task(key, _unchanged, survey, number, load)
+                yield Task(key, _unchanged, first_pass, number, load)
 
 
-def _after(survey: Survey, value: Any) -> Any:
+def _after(first_pass: FirstPass, value: Any) -> Any:
     return value
 
 
-def _unchanged(survey: Survey, number: int, piece: Piece) -> Piece:
+def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:
     names = [str(column) for column in range(piece.values.shape[1])]
-    if summarize_piece(piece, names, True).checksums != survey.checksums[number]:
+    if total_piece(piece, names, True).checksums != first_pass.checksums[number]:
         raise ValueError(
             "the data changed between the two passes over it; "
             "seed any random source, do not write to the input meanwhile, or persist it first"
@@ -201,16 +201,16 @@ def _unchanged(survey: Survey, number: int, piece: Piece) -> Piece:
 
 @dataclass(frozen=True)
 class Passes:
-    """What a sum over the samples reads: the survey, then each piece."""
+    """What a sum over the samples reads: the first pass, then each piece."""
 
-    survey: Node
+    first_pass: Node
     pieces: Node
     n_pieces: int
     n_rows: float
 
 
-def two_passes(samples: Samples, cuts: Sequence[Cut], demands: Demands) -> Passes:
-    pieces = Pieces(samples, cuts, omit=demands.nan_policy == "omit")
-    first = FirstPass(pieces, demands)
-    second = pieces if samples.held else Reread(first)
+def two_passes(samples: Samples, cuts: Sequence[Cut], checks: SampleChecks) -> Passes:
+    pieces = Pieces(samples, cuts, omit=checks.nan_policy == "omit")
+    first = FirstPassRecipe(pieces, checks)
+    second = pieces if samples.held else RereadPieces(first)
     return Passes(Node(first), Node(second), len(cuts), samples.n_rows)

@@ -8,16 +8,16 @@ from itertools import compress
 
 import numpy as np
 
-from daskcum._algebra.polynomial import Entrywise, Series, Vector, zeros_like
-from daskcum._algebra.subtensor import Selection, diagonal, square
+from daskcum._algebra.polynomial import ByOrder, Entrywise, Vector, zeros_like
+from daskcum._algebra.subtensor import Subtensor, dense_matrix, diagonal
 from daskcum._algebra.transform import Transformed, transformed_layout
-from daskcum._engine.recipe import Constant, Node, Tensor, small
+from daskcum._engine.recipe import Constant, Node, TensorRecipe, apply
 from daskcum._kernels.scan import exact_sum
 from daskcum._kernels.summary import Summary
 from daskcum._layout import Floats, Ints
 from daskcum._names import listing
 from daskcum._planning.sizes import default_layout
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import check_series, mean_tensor, powers, to_central
 
 #: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
@@ -28,18 +28,20 @@ def _chosen_summary(summary: Summary, chosen: Ints) -> Summary:
     return summary.derive(chosen, mean=None if summary.mean is None else summary.mean[:, chosen])
 
 
-def subset(content: Content, variables: Sequence[int], block_size: int | None = None) -> Content:
+def subset(
+    bundle: TensorBundle, variables: Sequence[int], block_size: int | None = None
+) -> TensorBundle:
     chosen = np.array(variables, dtype=np.int64)
-    size = block_size or default_layout(len(chosen), content.layout.order).block_size
+    size = block_size or default_layout(len(chosen), bundle.layout.order).block_size
 
-    def select(tensor: Tensor) -> Tensor:
+    def select(tensor: TensorRecipe) -> TensorRecipe:
         few = 2**tensor.layout.order * len(chosen) < tensor.layout.n
-        return Selection(tensor.finest() if few else tensor, chosen, size)
+        return Subtensor(tensor.finest() if few else tensor, chosen, size)
 
     return replace(
-        content.map(select),
-        variables=tuple(content.variables[k] for k in variables),
-        summary=small("summary", _chosen_summary, content.summary, chosen),
+        bundle.map(select),
+        variables=tuple(bundle.variables[k] for k in variables),
+        summary=apply("summary", _chosen_summary, bundle.summary, chosen),
         token=None,
     )
 
@@ -50,27 +52,29 @@ def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
     return summary.derive(matrix, mean=exact_sum(np.vstack([matrix.T] * 2), summary.mean.ravel()))
 
 
-def _transformed(content: Content, series: Series, matrix: Node, n: int) -> dict[int, Tensor]:
-    layout = transformed_layout(content.layout, n)
+def _transformed(
+    bundle: TensorBundle, series: ByOrder, matrix: Node, n: int
+) -> dict[int, TensorRecipe]:
+    layout = transformed_layout(bundle.layout, n)
     return {d: Transformed(tensor, matrix, layout) for d, tensor in series.items()}
 
 
-def transform(content: Content, matrix: Floats, variables: tuple[str, ...]) -> Content:
+def transform(bundle: TensorBundle, matrix: Floats, variables: tuple[str, ...]) -> TensorBundle:
     node = Node(Constant("matrix", matrix))
-    return content.derive(
-        values=_transformed(content, content.values, node, len(matrix)),
+    return bundle.derive(
+        values=_transformed(bundle, bundle.values, node, len(matrix)),
         variables=variables,
-        summary=small("summary", _transformed_summary, content.summary, matrix),
+        summary=apply("summary", _transformed_summary, bundle.summary, matrix),
     )
 
 
-def _centred(content: Content, action: str) -> Series:
+def _centred(bundle: TensorBundle, action: str) -> ByOrder:
     """Give the tensors of the same kind for the data less its mean."""
-    check_series(content, action)
-    if 2 not in content.values:
+    check_series(bundle, action)
+    if 2 not in bundle.values:
         raise ValueError(f"cannot {action} a result of order 1: that needs order 2")
-    higher = to_central(content) if content.kind == "moment" else content.values
-    return {**higher, 1: zeros_like(mean_tensor(content.summary, content.layout))}
+    higher = to_central(bundle) if bundle.kind == "moment" else bundle.values
+    return {**higher, 1: zeros_like(mean_tensor(bundle.summary, bundle.layout))}
 
 
 def _centred_summary(summary: Summary, step: str) -> Summary:
@@ -87,13 +91,13 @@ def _deviations(variances: Floats, variables: Sequence[str], action: str) -> Flo
     return np.sqrt(variances)
 
 
-def standardize(content: Content) -> Content:
-    centred = _centred(content, "standardize")
-    deviations = small("scale", _deviations, diagonal(centred[2]), content.variables, "standardize")
-    scales = powers(Vector("scale", content.layout, deviations), content.layout.order)
+def standardize(bundle: TensorBundle) -> TensorBundle:
+    centred = _centred(bundle, "standardize")
+    deviations = apply("scale", _deviations, diagonal(centred[2]), bundle.variables, "standardize")
+    scales = powers(Vector("scale", bundle.layout, deviations), bundle.layout.order)
     values = {d: Entrywise("standardize", np.divide, centred[d], scales[d]) for d in scales}
-    summary = small("summary", _centred_summary, content.summary, "standardize")
-    return content.derive(values=values, summary=summary)
+    summary = apply("summary", _centred_summary, bundle.summary, "standardize")
+    return bundle.derive(values=values, summary=summary)
 
 
 def whitening(covariance: Floats, variables: Sequence[str], action: str = "whiten") -> Floats:
@@ -113,9 +117,9 @@ def whitening(covariance: Floats, variables: Sequence[str], action: str = "white
     return np.asarray((left @ right).T @ matrix)
 
 
-def whiten(content: Content) -> Content:
-    centred = _centred(content, "whiten")
-    matrix = small("whitening", whitening, square(centred[2]), content.variables)
-    values = _transformed(content, dict(sorted(centred.items())), matrix, len(content.variables))
-    summary = small("summary", _centred_summary, content.summary, "whiten")
-    return content.derive(values=values, summary=summary)
+def whiten(bundle: TensorBundle) -> TensorBundle:
+    centred = _centred(bundle, "whiten")
+    matrix = apply("whitening", whitening, dense_matrix(centred[2]), bundle.variables)
+    values = _transformed(bundle, dict(sorted(centred.items())), matrix, len(bundle.variables))
+    summary = apply("summary", _centred_summary, bundle.summary, "whiten")
+    return bundle.derive(values=values, summary=summary)

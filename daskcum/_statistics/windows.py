@@ -19,10 +19,10 @@ from daskcum._planning.sizes import (
     Cut,
     cut_samples,
 )
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import convert
 from daskcum._statistics.estimate import Request, estimate
-from daskcum._statistics.merging import merge_contents
+from daskcum._statistics.merging import merge_bundles
 from daskcum._statistics.passes import Samples
 
 _BATCH_SPANS = 64
@@ -44,7 +44,9 @@ def _batches(spans: Iterable[range], samples: Samples, request: Request) -> Iter
     yield from [batch] if batch else []
 
 
-def _estimates(spans: Iterable[range], samples: Samples, request: Request) -> Iterator[Content]:
+def _estimates(
+    spans: Iterable[range], samples: Samples, request: Request
+) -> Iterator[TensorBundle]:
     """Compute the result for each run of rows. A batch of them is one graph."""
     stops = list(itertools.accumulate(samples.data.chunks[0]))
     for batch in _batches(spans, samples, request):
@@ -57,22 +59,22 @@ def _estimates(spans: Iterable[range], samples: Samples, request: Request) -> It
             for each in (samples.data, samples.weights)
         )
         part = replace(samples, data=data, weights=weights)  # type: ignore[arg-type]
-        contents = []
+        bundles = []
         for span in batch:
             low, high = edges.index(span.start), edges.index(span.stop)
             cuts = [
                 Cut(range(low + cut.chunks.start, low + cut.chunks.stop), cut.part, cut.parts)
                 for cut in cut_samples(sizes[low:high], request.layout, len(batch))
             ]
-            contents.append(estimate(part, request, cuts, allow_empty=True))
-        found = dict(results([node for content in contents for node in content.nodes()], None))
-        yield from (content.filled(found) for content in contents)
+            bundles.append(estimate(part, request, cuts, allow_empty=True))
+        found = dict(results([node for bundle in bundles for node in bundle.nodes()], None))
+        yield from (bundle.filled(found) for bundle in bundles)
 
 
-def _merged(*parts: Content | None) -> Content:
+def _merged(*parts: TensorBundle | None) -> TensorBundle:
     present = [part for part in parts if part is not None]
     used = [part for part in present if known_value(part.summary).n_samples] or present[:1]
-    merged = used[0] if len(used) == 1 else merge_contents(used).computed(None)
+    merged = used[0] if len(used) == 1 else merge_bundles(used).computed(None)
     if len(used) == len(present):
         return merged
     omitted = sum(known_value(part.summary).n_omitted for part in present)
@@ -84,15 +86,15 @@ class _Queue:
 
     def __init__(self) -> None:
         #: For each older pane, its start and its merge with the older panes after it.
-        self._older: deque[tuple[int, Content]] = deque()
-        self._newer: list[tuple[int, Content]] = []
-        self._newer_total: Content | None = None
+        self._older: deque[tuple[int, TensorBundle]] = deque()
+        self._newer: list[tuple[int, TensorBundle]] = []
+        self._newer_total: TensorBundle | None = None
 
-    def push(self, start: int, pane: Content) -> None:
+    def push(self, start: int, pane: TensorBundle) -> None:
         self._newer.append((start, pane))
         self._newer_total = _merged(self._newer_total, pane)
 
-    def total_from(self, start: int) -> Content:
+    def total_from(self, start: int) -> TensorBundle:
         while self._older and self._older[0][0] < start:
             self._older.popleft()
         if not self._older and self._newer[0][0] < start:
@@ -105,7 +107,9 @@ class _Queue:
         return _merged(self._older[0][1] if self._older else None, self._newer_total)
 
 
-def _by_panes(samples: Samples, request: Request, starts: range, window: int) -> Iterator[Content]:
+def _by_panes(
+    samples: Samples, request: Request, starts: range, window: int
+) -> Iterator[TensorBundle]:
     step, last = starts.step, starts[-1] + window
     offsets = sorted({0, window % step})
     edges = (
@@ -122,7 +126,7 @@ def _by_panes(samples: Samples, request: Request, starts: range, window: int) ->
 
 def windows(
     samples: Samples, request: Request, window: int, step: int
-) -> Iterator[tuple[int, Content]]:
+) -> Iterator[tuple[int, TensorBundle]]:
     layout = request.layout
     starts = range(0, samples.data.shape[0] - window + 1, step)
     panes_per_step = 2 if window % step else 1
@@ -131,13 +135,13 @@ def windows(
     merges = 3 * panes_per_step * layout.order * (layout.order * entries * VALUE_TIME + TASK_TIME)
     fits = panes_per_step * window / step * layout.nbytes <= _PANE_BYTES
     if starts and saved > merges and fits and not request.error_method:
-        contents = _by_panes(samples, request, starts, window)
+        bundles = _by_panes(samples, request, starts, window)
     else:
-        contents = _estimates((range(k, k + window) for k in starts), samples, request)
+        bundles = _estimates((range(k, k + window) for k in starts), samples, request)
     progress = Progress("daskcum: windows")
     try:
-        for done, (start, content) in enumerate(zip(starts, contents, strict=True), 1):
+        for done, (start, bundle) in enumerate(zip(starts, bundles, strict=True), 1):
             progress.show(done / len(starts))
-            yield start, content
+            yield start, bundle
     finally:
         progress.close()

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from daskcum._kernels.positions import box_of, dense_positions, gather, pieces, positions
+from daskcum._kernels.positions import box_of, dense_positions, gather, positions, split_box
 from daskcum._layout import Floats, Index, Layout, dimension_names
 from daskcum._planning.sizes import chunk_layout
 from daskcum._store.header import Header, read_id
@@ -65,7 +65,7 @@ def permutations(index: Index) -> Iterator[Index]:
 
 
 def _chunks_in(layout: Layout, index: Index, chunks: Layout) -> Iterator[tuple[Index, Any]]:
-    return pieces(box_of(layout, index), np.arange(layout.n) // chunks.block_size)
+    return split_box(box_of(layout, index), np.arange(layout.n) // chunks.block_size)
 
 
 def _key(name: str, chunk: Index) -> str:

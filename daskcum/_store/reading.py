@@ -7,15 +7,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from daskcum._engine.recipe import Call, Constant, Node, Tensor
+from daskcum._engine.recipe import Call, Constant, Node, TensorRecipe
 from daskcum._layout import Index, Layout
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
 from daskcum._store.header import Header, read_header
 from daskcum._store.location import Location
 
 
-class Stored(Tensor):
+class Stored(TensorRecipe):
     def __init__(self, location: Location, store_id: str, array: str, layout: Layout) -> None:
         super().__init__("read", layout)
         self.location, self.store_id, self.array = location, store_id, array
@@ -26,9 +26,9 @@ class Stored(Tensor):
     def call(self, index: Index) -> Call:
         return read_block, self.location, self.store_id, self.array, self.layout, index
 
-    def finest(self) -> Tensor:
+    def finest(self) -> TensorRecipe:
         finest = copy.copy(self)
-        Tensor.__init__(finest, "read", self._chunks)
+        TensorRecipe.__init__(finest, "read", self._chunks)
         return finest
 
 
@@ -46,7 +46,7 @@ def find_store(location: Location) -> tuple[Location, Header]:
     raise FileNotFoundError(f"there is no store at {location}")
 
 
-def open_store(store: Any, storage_options: dict[str, Any] | None) -> Content:
+def open_store(store: Any, storage_options: dict[str, Any] | None) -> TensorBundle:
     location, header = find_store(Location.of(store, storage_options))
     if not header.complete:
         raise ValueError(
@@ -56,15 +56,17 @@ def open_store(store: Any, storage_options: dict[str, Any] | None) -> Content:
     return describe_store(header, partial(Stored, location, header.id))
 
 
-def describe_store(header: Header, make: Callable[[str, Layout], Tensor] = Tensor) -> Content:
-    """Give the content that a header promises, with a tensor from `make` for each array."""
+def describe_store(
+    header: Header, make: Callable[[str, Layout], TensorRecipe] = TensorRecipe
+) -> TensorBundle:
+    """Give the bundle that a header promises, with a tensor from `make` for each array."""
     arrays = header.arrays()
 
-    def tensors(errors: bool) -> dict[int, Tensor]:
+    def tensors(errors: bool) -> dict[int, TensorRecipe]:
         names = {order: header.array_name(order, errors) for order in header.orders}
         return {order: make(name, arrays[name]) for order, name in names.items()}
 
-    return Content(
+    return TensorBundle(
         kind=header.kind,
         variables=header.variables,
         values=tensors(False),

@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from daskcum._algebra.subtensor import reblock
-from daskcum._engine.recipe import Call, Keep, Node, Recipe, Tensor, walk
+from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe, walk
 from daskcum._engine.session import Session
 from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
-from daskcum._statistics.bundle import Content
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._store import destination
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.header import LAYOUTS, Header, read_header, read_id
@@ -25,7 +25,9 @@ from daskcum._store.reading import missing_blocks
 class Write(Recipe):
     keep = Keep.NEVER
 
-    def __init__(self, location: Location, header: Header, array: str, tensor: Tensor) -> None:
+    def __init__(
+        self, location: Location, header: Header, array: str, tensor: TensorRecipe
+    ) -> None:
         super().__init__(f"write_{array}")
         self.tensor = tensor
         self._where = (location, header.id, array, header.is_full(tensor.layout.order))
@@ -38,7 +40,7 @@ class Write(Recipe):
 
 
 def write_store(
-    content: Content,
+    bundle: TensorBundle,
     store: Any,
     layout: str,
     overwrite: bool,
@@ -48,31 +50,31 @@ def write_store(
     if layout not in LAYOUTS:
         raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
     location = Location.of(store, storage_options)
-    block_size = storable_layout(content.layout).block_size
-    content = content.map(lambda tensor: reblock(tensor, block_size))
-    corners = [Node(tensor, (0,) * tensor.layout.order) for tensor in content.tensors]
-    behind = walk([content.summary, *corners])
+    block_size = storable_layout(bundle.layout).block_size
+    bundle = bundle.map(lambda tensor: reblock(tensor, block_size))
+    corners = [Node(tensor, (0,) * tensor.layout.order) for tensor in bundle.tensors]
+    behind = walk([bundle.summary, *corners])
     destination.check_apart(location.url.url, {p for node in behind for p in node.recipe.paths})
 
     with destination.locked(location):
         old = destination.existing_header(location, overwrite, resume)
         if not resume:
-            _check_room(location, content, layout)
+            _check_room(location, bundle, layout)
         session = Session(local=not location.shared)
         runner = session.runner(behind)
         if location.folder:  # before a long first pass; the lock is the file to look for
             _check_visible(location, runner.on_workers(_exists, location.beside("lock")))
 
         # Bad data is found here, before anything is written.
-        summary = session.value(content.summary, "daskcum: reading")
-        header = _new_header(content, layout, summary)
+        summary = session.value(bundle.summary, "daskcum: reading")
+        header = _new_header(bundle, layout, summary)
         target, started = _choose_target(location, old, header, overwrite, resume)
         if started is not None:
             header = started
         elif resume:
-            _check_room(location, content, layout)
+            _check_room(location, bundle, layout)
         try:
-            _fill(session, content, target, header)
+            _fill(session, bundle, target, header)
         except OSError as error:
             raise type(error)(
                 f"{error}. What was written is kept: mend the cause, "
@@ -92,11 +94,11 @@ def _check_visible(location: Location, answers: dict[str, Any]) -> None:
             raise OSError(unreachable(location, f"worker {worker}"))
 
 
-def _check_room(location: Location, content: Content, layout: str) -> None:
-    nbytes, remedy = content.nbytes, "choose another place"
+def _check_room(location: Location, bundle: TensorBundle, layout: str) -> None:
+    nbytes, remedy = bundle.nbytes, "choose another place"
     if layout == "full":
-        nbytes = sum(8 * tensor.layout.n**tensor.layout.order for tensor in content.tensors)
-        remedy = f"use layout='sorted', which needs {size_text(content.nbytes)}"
+        nbytes = sum(8 * tensor.layout.n**tensor.layout.order for tensor in bundle.tensors)
+        remedy = f"use layout='sorted', which needs {size_text(bundle.nbytes)}"
     room = shutil.disk_usage(location.folder.parent).free if location.folder else MAX_TENSOR_BYTES
     # Small stores are simply tried. Large ones may compress a little.
     if nbytes > max(2**30, 1.2 * room):
@@ -106,9 +108,9 @@ def _check_room(location: Location, content: Content, layout: str) -> None:
         )
 
 
-def _new_header(content: Content, layout: str, summary: Summary) -> Header:
-    options = (content.kind, tuple(content.values), layout, content.variables)
-    more = (content.layout.block_size, content.error_method)
+def _new_header(bundle: TensorBundle, layout: str, summary: Summary) -> Header:
+    options = (bundle.kind, tuple(bundle.values), layout, bundle.variables)
+    more = (bundle.layout.block_size, bundle.error_method)
     fingerprint = digest(summary.fingerprint, summary.n_omitted, *options, *more)
     return Header(*options, *more, summary, fingerprint, id=uuid.uuid4().hex)
 
@@ -144,7 +146,7 @@ def _difference(old: Header, new: Header) -> str:
     return "different data"
 
 
-def _fill(session: Session, content: Content, target: Location, header: Header) -> None:
+def _fill(session: Session, bundle: TensorBundle, target: Location, header: Header) -> None:
     missing = missing_blocks(target, header) if read_id(target) == header.id else None
     if header.complete and missing is not None and not any(missing.values()):
         return
@@ -157,10 +159,10 @@ def _fill(session: Session, content: Content, target: Location, header: Header) 
             target.delete(key)
 
     nodes = []
-    for order in content.values:
-        tensors = {header.array_name(order): content.values[order]}
-        if content.errors:
-            tensors[header.array_name(order, errors=True)] = content.errors[order]
+    for order in bundle.values:
+        tensors = {header.array_name(order): bundle.values[order]}
+        if bundle.errors:
+            tensors[header.array_name(order, errors=True)] = bundle.errors[order]
         writes = {name: Write(target, header, name, tensor) for name, tensor in tensors.items()}
         wanted = [Node(write, index) for name, write in writes.items() for index in missing[name]]
         nodes += sorted(wanted, key=lambda node: node.at)

@@ -11,7 +11,7 @@ from typing import Any
 
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.objects.arrays import npy_table
-from daskcum._inputs.table import Reading, Table, tell
+from daskcum._inputs.table import Reading, Table, warn
 from daskcum._names import listing
 from daskcum._urls import Url, redact
 
@@ -97,7 +97,7 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
     return text_table(url, reading)
 
 
-def _tell_of_partitions(given: Url, tables: Sequence[Table]) -> None:
+def _warn_of_partitions(given: Url, tables: Sequence[Table]) -> None:
     """Point out the columns of a partitioned data set that only folder names hold."""
     fixed = _PARTITION.findall(re.split(r"[*?]", f"{given}/")[0])
     keys = dict.fromkeys(
@@ -107,7 +107,7 @@ def _tell_of_partitions(given: Url, tables: Sequence[Table]) -> None:
         if key not in fixed and key not in table.names
     )
     if keys:
-        tell(
+        warn(
             f"left out of {given}, as only folder names hold them: the columns "
             f"{listing(list(keys))}. To use them, read Parquet with dask.dataframe first"
         )
@@ -120,7 +120,7 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
         before = len(tables)
         for url, is_zarr in _expand(given):
             if url.url in seen:
-                tell(f"{url} is given more than once, so its rows count more than once")
+                warn(f"{url} is given more than once, so its rows count more than once")
             seen.add(url.url)
             table = _file_table(url, is_zarr, reading)
             shared = not url.url.startswith("memory:")
@@ -128,5 +128,5 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
                 replace(table, in_memory=False, remote=shared, paths=(given.url, url.url))
             )
         if reading.columns is None:
-            _tell_of_partitions(given, tables[before:])
+            _warn_of_partitions(given, tables[before:])
     return tables

@@ -15,9 +15,9 @@ from daskcum._extras import require
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.guessing.cells import Numerals, to_numbers
 from daskcum._inputs.guessing.dialect import check_options
-from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, tell_of_gaps
+from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, warn_of_gaps
 from daskcum._inputs.guessing.structure import COMMENT, find_structure, make_row
-from daskcum._inputs.table import Reading, Table, from_memory, tell
+from daskcum._inputs.table import Reading, Table, from_memory, warn
 from daskcum._names import find_all, listing
 from daskcum._urls import Url
 
@@ -34,7 +34,7 @@ def _read_sheet(url: Url, chosen: Any) -> pd.DataFrame:
         names = list(map(str, book.sheet_names))
         at = 0 if chosen is None else find_all(chosen, names, "sheet", f" in {url}")[0]
         if chosen is None and len(names) > 1:
-            tell(f"{url} has the sheets {listing(names)}; read the first. var= (--var) chooses")
+            warn(f"{url} has the sheets {listing(names)}; read the first. var= (--var) chooses")
         return pd.read_excel(book, names[at], header=None, dtype=object, na_filter=False)
 
 
@@ -56,9 +56,9 @@ def sheet_table(url: Url, reading: Reading) -> Table:
         labels = ([row.cell(k) for row in filled[-FOOTER_ROWS:]] for k in unused)
         body = filled[: len(filled) - footer_length(labels, str(url))]
         if not all(row.cells for row in rows[found.first_line : body[-1].line]):
-            tell_of_gaps(str(url))
+            warn_of_gaps(str(url))
         if empty := [found.names[k] for k in columns if not any(row.cell(k) for row in body)]:
-            tell(
+            warn(
                 f"{url} has no values under {listing(empty)}. If there are formulas, their "
                 "results were not saved: open the workbook in a spreadsheet program, and save it"
             )

@@ -22,9 +22,9 @@ from fsspec.utils import read_block
 from daskcum._inputs.formats.streams import check_unchanged, decompressed, opened, size_of
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.cells import Holds, Numerals, find_numerals, is_word, to_numbers
-from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, tell_of_gaps
+from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, warn_of_gaps
 from daskcum._inputs.guessing.structure import COMMENT, find_structure
-from daskcum._inputs.table import Reading, Table, from_calls, tell
+from daskcum._inputs.table import Reading, Table, from_calls, warn
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory
 from daskcum._urls import Url
@@ -94,7 +94,7 @@ class TextFile:
         if not pc.all(filled).as_py():  # rows of nothing but separators
             cells = [pc.filter(column, filled) for column in cells]
             if not last or pc.any(pc.invert(filled[: len(cells[0])])).as_py():
-                tell_of_gaps(str(self.url))
+                warn_of_gaps(str(self.url))
         if last and len(cells[0]):
             unused = (cells[k] for k in set(range(len(cells))).difference(columns))
             labels = (c[-FOOTER_ROWS:].to_pylist() for c in unused if is_word(c[-1].as_py()))
@@ -199,7 +199,7 @@ def text_table(url: Url, reading: Reading) -> Table:
         raise ValueError(f"cannot split {where} into columns: {error}") from None
     found = find_structure(rows, reading.header, where)
     if encoding == dialect.FALLBACK and not reading.encoding and not "".join(found.names).isascii():
-        tell(f"{where} is not Unicode; read its names as cp1252, which encoding= (--encoding) sets")
+        warn(f"{where} is not Unicode; read its names as cp1252, which encoding= (--encoding) sets")
 
     numeric = [k for k in range(len(found.names)) if k not in found.left_out]
     cells = [row.cell(k) for row in found.body for k in numeric]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from daskcum._inputs.table import tell
+from daskcum._inputs.table import warn
 from daskcum._names import listing
 
 #: The last rows in which a footer is looked for.
@@ -36,15 +36,15 @@ def footer_length(columns: Iterable[Sequence[str]], where: str) -> int:
         categories = any(label in above and not _TOTAL.fullmatch(label) for label in footer)
         if start and any(map(_is_summary, footer)) and not categories:
             rows = "row" if len(footer) == 1 else f"{len(footer)} rows"
-            tell(f"left out the last {rows} of {where}, labelled {listing(footer)}: not samples")
+            warn(f"left out the last {rows} of {where}, labelled {listing(footer)}: not samples")
             if inner := sorted(filter(_TOTAL.fullmatch, above)):
-                tell(f"{where} has earlier rows labelled {listing(inner)}, which count as samples")
+                warn(f"{where} has earlier rows labelled {listing(inner)}, which count as samples")
             return len(footer)
     return 0
 
 
-def tell_of_gaps(where: str) -> None:
-    tell(
+def warn_of_gaps(where: str) -> None:
+    warn(
         f"skipped the rows of {where} whose cells are all empty, so later rows move up; "
         "write NaN in them to count them as missing samples"
     )

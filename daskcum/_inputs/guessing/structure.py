@@ -15,7 +15,7 @@ from daskcum._inputs.guessing.cells import (
     rough_value,
     what_it_holds,
 )
-from daskcum._inputs.table import tell
+from daskcum._inputs.table import warn
 from daskcum._names import as_name
 
 #: The start of a comment line. "#N/A" and "#1" are data.
@@ -153,10 +153,10 @@ def _find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | Non
                 stacked.cells[0], body = body[0].cell(0), body[1:]
             return stacked, body
         if rivals and _is_units(top, rivals[-1]):
-            tell(f"{where}: skipped line {top.line + 1}, which seems to hold units")
+            warn(f"{where}: skipped line {top.line + 1}, which seems to hold units")
             top = rivals[-1]
         elif rivals and (width == 1 or all(rivals[-1].cells[1:])):
-            tell(
+            warn(
                 f"{where}: took line {top.line + 1} as the header, and skipped line "
                 f"{rivals[-1].line + 1}, which looks like one too; header= (--header) chooses"
             )
