@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
 
 from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._kernels.products import combine, splits
-from daskcum._layout import Floats, Index, Layout
+from daskcum._layout import Index
 
 #: A tensor for each order.
 ByOrder: TypeAlias = Mapping[int, TensorRecipe]
@@ -55,38 +53,3 @@ def polynomial(label: str, terms: Sequence[Term]) -> TensorRecipe:
 def products(scale: float | Node, first: ByOrder, second: ByOrder, order: int) -> list[Term]:
     """List the pointed products of `order`. Orders that a series lacks count as zero."""
     return [Term(scale, first[d], second[order - d]) for d in first if order - d in second]
-
-
-class Vector(TensorRecipe):
-    """A tensor of order one, cut from a node whose value is the whole vector."""
-
-    def __init__(self, label: str, layout: Layout, vector: Node) -> None:
-        super().__init__(label, layout.with_order(1))
-        self.vector = vector
-
-    def call(self, index: Index) -> Call:
-        return _cut, self.vector, self.layout.span(index[0])
-
-
-def _cut(vector: Floats, span: range) -> Floats:
-    return vector[span.start : span.stop].copy()
-
-
-class Entrywise(TensorRecipe):
-    """A function of constants, small nodes and the like blocks of tensors."""
-
-    def __init__(
-        self, label: str, function: Callable[..., Any], *arguments: Any, replicates: int = 1
-    ) -> None:
-        layout = next(a.layout for a in arguments if isinstance(a, TensorRecipe))
-        super().__init__(label, layout, replicates)
-        self.function, self.arguments = function, arguments
-
-    def call(self, index: Index) -> Call:
-        blocks = (Node(a, index) if isinstance(a, TensorRecipe) else a for a in self.arguments)
-        return self.function, *blocks
-
-
-def zeros_like(tensor: TensorRecipe) -> TensorRecipe:
-    """Give zeros, but NaN for a variable that has it."""
-    return Entrywise("zero", np.subtract, tensor, tensor, replicates=tensor.replicates)

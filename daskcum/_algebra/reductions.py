@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Keep, Known, Node, Recipe, TensorRecipe
+from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe
 from daskcum._engine.session import results
+from daskcum._engine.values import Known
 from daskcum._kernels.modes import contract_mode, unfold_mode
 from daskcum._kernels.positions import multiplicities
 from daskcum._layout import Floats, Index, Ints, Layout, runs, unrank

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Node, TensorRecipe, apply
+from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._kernels.positions import box_of, positions, split_box
-from daskcum._layout import Floats, Index, Ints, Layout, rank
+from daskcum._layout import Floats, Index, Ints, Layout
 
 
 class Subtensor(TensorRecipe):
@@ -48,31 +48,3 @@ def reblock(tensor: TensorRecipe, block_size: int) -> TensorRecipe:
     if tensor.layout == tensor.layout.with_block_size(block_size):
         return tensor
     return Subtensor(tensor, np.arange(tensor.layout.n), block_size)
-
-
-def _diagonal(layout: Layout, *blocks: Floats) -> Floats:
-    parts = []
-    for j, block in enumerate(blocks):
-        local = np.arange(len(layout.span(j)))[:, None].repeat(layout.order, axis=1)
-        parts.append(block[rank(layout.factors((j,) * layout.order), local)])
-    return np.concatenate(parts)
-
-
-def diagonal(tensor: TensorRecipe) -> Node:
-    """Give the node of the vector of a tensor's entries with equal indices."""
-    layout = tensor.layout
-    blocks = (Node(tensor, (j,) * layout.order) for j in range(layout.side))
-    return apply("diagonal", _diagonal, layout, *blocks)
-
-
-def _dense_matrix(layout: Layout, *blocks: Floats) -> Floats:
-    out = np.empty((layout.n, layout.n))
-    for index, block in zip(layout.indices(), blocks, strict=True):
-        rows, columns = layout.entries(index).T
-        out[rows, columns] = out[columns, rows] = block
-    return out
-
-
-def dense_matrix(tensor: TensorRecipe) -> Node:
-    """Give the node of the dense form of a tensor of order two."""
-    return apply("matrix", _dense_matrix, tensor.layout, *tensor.nodes())

@@ -13,16 +13,15 @@ from daskcum._inputs.weights import with_known_rows
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.conversion import check_series
+from daskcum._statistics.bundle import TensorBundle, check_all_orders
+from daskcum._statistics.linear import subset
 from daskcum._statistics.merging import merge_bundles
-from daskcum._statistics.scaling import subset
 from daskcum._statistics.windows import windows
 
 
 def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle:
     """Give another result the variables' order and the blocks of the first."""
-    check_series(other, "merge")
+    check_all_orders(other, "merge")
     for what, mine, theirs in [
         ("kind", first.kind, other.kind),
         ("order", first.layout.order, other.layout.order),

@@ -12,7 +12,7 @@ from daskcum._kernels.jackknife import GROUPS
 from daskcum._planning.limits import check_blocks, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._statistics.estimate import Request
-from daskcum._statistics.passes import Samples
+from daskcum._statistics.samples import Samples
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

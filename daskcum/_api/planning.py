@@ -9,7 +9,8 @@ from typing import Any, Unpack
 from dask.utils import format_time, parse_bytes
 
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._engine.runners import choose_runner, wave_budget
+from daskcum._engine.runners import choose_runner
+from daskcum._engine.waves import wave_budget
 from daskcum._kernels.jackknife import GROUPS
 from daskcum._layout import Layout
 from daskcum._planning.cost import Job, Machine, job_cost

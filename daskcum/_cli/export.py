@@ -18,8 +18,8 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from daskcum._algebra.subtensor import reblock
-from daskcum._engine.recipe import known_value
 from daskcum._engine.session import results
+from daskcum._engine.values import known_value
 from daskcum._extras import require
 from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Layout, dimension_names, unrank

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import shutil
 import sys
-from typing import Any, TextIO
+from collections.abc import Callable
+from typing import Any, TextIO, TypeAlias
 
 from daskcum._config import setting
 
@@ -52,3 +53,7 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+#: Told the fraction of a graph's tasks that are done.
+Report: TypeAlias = Callable[[float], None]

@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import enum
 import uuid
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from dask.base import clone_key
-from dask.graph_manipulation import chunks
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.task_spec import GraphNode, Task, TaskRef
 
-from daskcum._layout import Floats, Index, Layout
+from daskcum._layout import Index, Layout
 from daskcum._planning.sizes import KEPT_BYTES, VALUE_TIME
 
 Key: TypeAlias = Any
@@ -102,93 +99,6 @@ class TensorRecipe(Recipe):
         return self
 
 
-class Apply(Recipe):
-    """One small value: a function of constants and other nodes."""
-
-    def __init__(self, label: str, function: Callable[..., Any], *arguments: Any) -> None:
-        super().__init__(label)
-        self._call = (function, *arguments)
-
-    def call(self, index: Index) -> Call:
-        return self._call
-
-
-def apply(label: str, function: Callable[..., Any], *arguments: Any) -> Node:
-    """Make the node of a small value, which is found at once if its inputs are known."""
-    values = []
-    for argument in arguments:
-        if not isinstance(argument, Node):
-            values.append(argument)
-        elif isinstance(argument.recipe, Known):
-            values.append(argument.recipe.values[argument.at])
-        else:
-            return Node(Apply(label, function, *arguments))
-    return Node(Constant(label, function(*values)))
-
-
-class Known(Recipe):
-    """Values in the client's memory."""
-
-    name: str
-    values: Mapping[Index, Any]
-
-    def inputs(self, index: Index) -> list[Node]:
-        return []
-
-    def tasks(self, index: Index) -> Iterable[GraphNode]:
-        return [DataNode((self.name, *index), self.values[index])]
-
-    def footprint(self, index: Index, threads: int) -> int:
-        return 0
-
-
-def known_value(node: Node) -> Any:
-    """Give a node's value if that takes no computing, else None."""
-    return node.recipe.values[node.at] if isinstance(node.recipe, Known) else None
-
-
-class Constant(Known):
-    def __init__(self, label: str, value: Any) -> None:
-        super().__init__(label)
-        self.values = {(): value}
-
-
-class Computed(Known, TensorRecipe):
-    def __init__(self, label: str, layout: Layout, blocks: Mapping[Index, Floats]) -> None:
-        super().__init__(label, layout)
-        self.keep = Keep.NEVER
-        self.values = blocks
-        for block in blocks.values():
-            block.flags.writeable = False
-
-
-class Adopted(Recipe):
-    """Keys of a graph that Dask has persisted or rewritten."""
-
-    remote = True
-
-    def __init__(self, name: str, graph: Mapping[Key, Any]) -> None:
-        self.name = name
-        self.keep = Keep.NEVER
-        self._graph = graph
-
-    def inputs(self, index: Index) -> list[Node]:
-        return []
-
-    def tasks(self, index: Index) -> Iterable[GraphNode]:
-        return []
-
-    def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
-        return self._graph
-
-
-class AdoptedTensor(Adopted, TensorRecipe):
-    def __init__(self, name: str, graph: Mapping[Key, Any], layout: Layout) -> None:
-        super().__init__(name, graph)
-        self.layout = layout
-        self.replicates = 1
-
-
 def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, list[Node]]:
     """Map each node behind `targets` to its inputs, with inputs listed first."""
     found: dict[Node, list[Node]] = {}
@@ -204,45 +114,3 @@ def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, lis
         if node is not None:
             found[node] = inputs
     return found
-
-
-class TaskLayer(MaterializedLayer):
-    """A layer that Dask's `clone` and `bind` can copy; its own sees only into tuple tasks."""
-
-    def clone(self, keys: set[Key], seed: Any, bind_to: Key = None) -> tuple[TaskLayer, bool]:
-        tasks, bound = {}, False
-        for key, task in self.items():
-            if key in keys:
-                key = clone_key(key, seed)
-                copies = {other: clone_key(other, seed) for other in task.dependencies & keys}
-                task = task.substitute(copies, key=key)
-                if bind_to is not None and not copies:
-                    task, bound = Task(key, chunks.bind, task, TaskRef(bind_to)), True
-            tasks[key] = task
-        return TaskLayer(tasks), bound
-
-
-def build_graph(targets: Iterable[Node]) -> HighLevelGraph:
-    """Make one graph, with a layer for each recipe, for Dask to run as it likes."""
-    tasks: dict[Recipe, dict[Key, Any]] = {}
-    reads: dict[Recipe, set[str]] = {}
-    for node, inputs in walk(targets).items():
-        tasks.setdefault(node.recipe, {}).update((t.key, t) for t in node.recipe.tasks(node.at))
-        reads.setdefault(node.recipe, set()).update(other.recipe.name for other in inputs)
-
-    layers: dict[str, Any] = {}
-    dependencies: dict[str, set[str]] = {}
-    for recipe, layer in tasks.items():
-        foreign_graph = recipe.foreign_graph(optimized=False)
-        if isinstance(foreign_graph, HighLevelGraph):
-            layers.update(foreign_graph.layers)
-            dependencies.update(foreign_graph.dependencies)
-            reads[recipe] |= set(foreign_graph.layers)
-        elif foreign_graph:
-            name = f"persisted-{id(foreign_graph)}"
-            layers[name], dependencies[name] = MaterializedLayer(foreign_graph), set()
-            reads[recipe].add(name)
-        if recipe.name not in layers:
-            layers[recipe.name] = TaskLayer(layer)
-            dependencies[recipe.name] = reads[recipe] - {recipe.name}
-    return HighLevelGraph(layers, dependencies)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from daskcum._engine.progress import Progress
-from daskcum._engine.recipe import Key, Known, Node, walk
-from daskcum._engine.runners import ClusterRunner, DataLostError, LocalRunner, Report, choose_runner
+from daskcum._engine.cluster import ClusterRunner, DataLostError
+from daskcum._engine.progress import Progress, Report
+from daskcum._engine.recipe import Key, Node, walk
+from daskcum._engine.runners import LocalRunner, choose_runner
+from daskcum._engine.values import Known
 from daskcum._engine.waves import Wave, plan_waves
 
 _ATTEMPTS = 3

@@ -9,6 +9,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from dask.utils import parse_bytes
+
+from daskcum._config import setting
 from daskcum._engine.recipe import Keep, Node
 
 
@@ -68,3 +71,13 @@ def plan_waves(
         wave.frees = [n for n in wave.reads - needed if n.recipe.keep is not Keep.ALWAYS]
         needed |= wave.reads
     return waves
+
+
+#: The share of a worker's memory that a wave may take.
+MEMORY_SHARE = 0.2
+
+
+def wave_budget(threads: int, memory: float | None) -> float:
+    """Give the bytes of blocks that one process may hold in a wave."""
+    budget = threads * parse_bytes(setting("wave-size"))
+    return float(min(budget, MEMORY_SHARE * memory) if memory else budget)

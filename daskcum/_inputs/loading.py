@@ -17,7 +17,7 @@ from daskcum._inputs.table import Reading, Table, is_a, warn
 from daskcum._inputs.weights import pair_weights
 from daskcum._names import as_name, check_distinct, find, find_all, listing
 from daskcum._planning.limits import check_tensor
-from daskcum._statistics.passes import Samples
+from daskcum._statistics.samples import Samples
 
 
 def _tables(data: Any, reading: Reading) -> list[Table]:

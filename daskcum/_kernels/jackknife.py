@@ -7,25 +7,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskcum._kernels.piece import Piece
-from daskcum._kernels.summary import FirstPass
 from daskcum._layout import Floats
 
 #: The number of groups, if there are as many samples.
 GROUPS = 32
 
 
-def group_edges(first_pass: FirstPass) -> Floats:
-    """Cut the samples evenly by position. A whole weight counts as that many rows."""
-    length = int(first_pass.starts[-1])
+def group_edges(length: int) -> Floats:
+    """Cut `length` samples evenly by position."""
     groups = max(1, min(GROUPS, length))
     return np.array([length * group // groups for group in range(groups + 1)], dtype=np.float64)
 
 
-def split_piece(first_pass: FirstPass, piece: Piece, number: int) -> Iterator[tuple[int, Piece]]:
-    """Give the share of piece `number` in each group that it reaches."""
-    edges = np.clip(group_edges(first_pass), *first_pass.starts[number : number + 2])
-    edges -= first_pass.starts[number]
-    repeated = piece.weights is not None and first_pass.whole_weights
+def split_piece(
+    piece: Piece, edges: Floats, extent: Floats, repeated: bool
+) -> Iterator[tuple[int, Piece]]:
+    """Give a piece's share of each group that it reaches.
+
+    `extent` holds the positions where the piece starts and ends. If `repeated`, a weight
+    counts as that many rows, which an edge may part.
+    """
+    edges = np.clip(edges, *extent) - extent[0]
     ends = np.cumsum(piece.weights) if piece.weights is not None and repeated else None
     for group in np.flatnonzero(np.diff(edges)).tolist():
         low, high = edges[group : group + 2]
@@ -38,9 +40,8 @@ def split_piece(first_pass: FirstPass, piece: Piece, number: int) -> Iterator[tu
         yield group, Piece(piece.values[rows], weights, 0)
 
 
-def replicate_sizes(first_pass: FirstPass) -> list[int]:
+def replicate_sizes(edges: Floats) -> list[int]:
     """Count all the samples, then those left without each group."""
-    edges = group_edges(first_pass)
     left = [int(edges[-1] - size) for size in np.diff(edges)]
     return [int(edges[-1]), *left, *[int(edges[-1])] * (GROUPS - len(left))]
 
@@ -58,9 +59,8 @@ def leave_out_means(sums: dict[int, Floats], size: int) -> Floats:
         return out[:, :-1] / out[:, -1:]
 
 
-def standard_error(first_pass: FirstPass, replicates: Floats) -> Floats:
+def standard_error(edges: Floats, replicates: Floats) -> Floats:
     """Apply the jackknife for groups of unequal size (Busing, Meijer and van der Leeden, 1999)."""
-    edges = group_edges(first_pass)
     if len(edges) < 3:
         return np.full(replicates.shape[1], np.nan)
     odds = (edges[-1] / np.diff(edges) - 1)[:, None]

@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from daskcum._hashing import digest
+from daskcum._kernels.jackknife import group_edges
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.scan import Checksum, ColumnTotals, exact_ratio, exact_sum, scan
 from daskcum._layout import Floats
+from daskcum._statistics.summary import Summary
 
 _LOG_HUGE, _LOG_TINY = math.log(1e308), math.log(1e-295)
-
-
-def digest(*parts: Any) -> str:
-    """Hash arrays by their content and anything else by its repr."""
-    state = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            state.update(repr(part.shape).encode())
-            state.update(np.ascontiguousarray(part).data)
-        else:
-            state.update(repr(part).encode() + b"\0")
-    return state.hexdigest()[:32]
 
 
 class PieceTotals(NamedTuple):
@@ -43,23 +33,6 @@ class PieceTotals(NamedTuple):
         return self.columns.checksum, self.weights.checksum
 
 
-@dataclass(frozen=True)
-class Summary:
-    """The samples behind a result. Only the fingerprint is set for a bare tensor."""
-
-    fingerprint: str  #: of the data's content and of all that was done to it
-    n_samples: int | None = None
-    n_omitted: int = 0
-    total_weight: float | None = None
-    whole_weights: bool = True
-    mean: Floats | None = None  #: two rows: the nearest floats, then the remainders
-
-    def derive(self, *step: Any, **changes: Any) -> Summary:
-        """Describe the result of a further `step`."""
-        plain = {name: getattr(self, name) for name in Summary.__dataclass_fields__}
-        return replace(Summary(**plain), fingerprint=digest(self.fingerprint, *step), **changes)
-
-
 @dataclass(frozen=True, kw_only=True)
 class FirstPass(Summary):
     """A summary with what the second pass needs to know."""
@@ -70,6 +43,11 @@ class FirstPass(Summary):
     checksums: list[tuple[Checksum, Checksum]]
     #: Where each piece starts, and the last ends. Whole weights count as repeated rows.
     starts: Floats
+
+    @property
+    def group_edges(self) -> Floats:
+        """Where the jackknife's groups start, and the last ends."""
+        return group_edges(int(self.starts[-1]))
 
 
 def total_piece(piece: Piece, variables: Sequence[str], allow_nan: bool) -> PieceTotals:

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from daskcum._algebra import reductions
-from daskcum._engine.recipe import Computed, Constant, Node, TensorRecipe
-from daskcum._kernels.summary import Summary, digest
+from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.values import Computed, Constant
+from daskcum._hashing import digest
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results import conversion, entries, operands
 from daskcum._results.collection import Result
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,15 +13,17 @@ import numpy as np
 from dask.base import DaskMethodsMixin
 from dask.highlevelgraph import HighLevelGraph
 
-from daskcum._engine.recipe import Adopted, AdoptedTensor, Key, Node, build_graph
+from daskcum._engine.graphs import Adopted, AdoptedTensor, build_graph
+from daskcum._engine.recipe import Key, Node
 from daskcum._engine.session import Session
-from daskcum._kernels.summary import Summary, digest
+from daskcum._hashing import digest
 from daskcum._names import find_all
 from daskcum._planning.limits import check_tensor
 from daskcum._results import html, operands, text
 from daskcum._results.entries import packed
-from daskcum._statistics import scaling
+from daskcum._statistics import linear
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.summary import Summary
 
 
 class Result(DaskMethodsMixin):
@@ -111,7 +113,7 @@ class Result(DaskMethodsMixin):
         >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
         array([10.])
         """
-        return self._then(scaling.subset(self._bundle, find_all(variables, self.variables)))
+        return self._then(linear.subset(self._bundle, find_all(variables, self.variables)))
 
     def transform(self, matrix: Any) -> Self:
         """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
@@ -129,7 +131,7 @@ class Result(DaskMethodsMixin):
         values = operands.per_variable(matrix, self.variables, 2, "the matrix")
         check_tensor(len(values), self._bundle.layout.order)
         names = operands.new_variables(matrix, len(values))
-        return self._then(scaling.transform(self._bundle, values, names))
+        return self._then(linear.transform(self._bundle, values, names))
 
     def to_zarr(
         self,

@@ -13,16 +13,20 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskcum._engine.recipe import Computed, Constant, Node, TaskLayer, TensorRecipe, build_graph
+from daskcum._engine.dask_internals import TaskLayer
+from daskcum._engine.graphs import build_graph
+from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.values import Computed, Constant
+from daskcum._hashing import digest
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.positions import box_of, dense_positions, gather, positions
-from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries, n_unique
 from daskcum._names import variable_names
 from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import check_dense, dense, packed
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd

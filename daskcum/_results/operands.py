@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._algebra.polynomial import Entrywise
+from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.subtensor import reblock
-from daskcum._engine.recipe import TensorRecipe, apply
+from daskcum._engine.recipe import TensorRecipe
+from daskcum._engine.values import apply
+from daskcum._hashing import digest
 from daskcum._kernels.piece import real_array
-from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.scaling import subset
+from daskcum._statistics.linear import subset
+from daskcum._statistics.summary import Summary
 
 
 def _matched(labels: Sequence[Any], variables: Sequence[str], what: str) -> list[int]:

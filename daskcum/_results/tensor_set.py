@@ -9,7 +9,7 @@ from daskcum._names import BadNameError
 from daskcum._results import conversion
 from daskcum._results.collection import Result
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._statistics import scaling
+from daskcum._statistics import scaling, whitening
 from daskcum._statistics.conversion import convert
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([[0, 1], [1, 0], [4, 4]], 2).whiten()[2].diagonal()
         array([1., 1.])
         """
-        return self._then(scaling.whiten(self._bundle))
+        return self._then(whitening.whiten(self._bundle))
 
     def to_xarray(self) -> xr.Dataset:
         """Give the dense tensors, named as in the store; lazy if this result is.

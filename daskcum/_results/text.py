@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from daskcum._engine.recipe import known_value
+from daskcum._engine.values import known_value
 from daskcum._names import listing
 from daskcum._planning.limits import size_text
 from daskcum._statistics.bundle import TensorBundle

@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from daskcum._engine.recipe import Computed, Constant, Known, Node, TensorRecipe, apply
+from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.session import results
-from daskcum._kernels.summary import Summary
+from daskcum._engine.values import Computed, Constant, Known, apply
 from daskcum._layout import Layout
 from daskcum._planning.limits import check_memory
+from daskcum._statistics.summary import Summary
 
 #: Results made from samples have one of these kinds. Any other tensor has kind "tensor".
 KINDS = ("cumulant", "moment", "central_moment", "kstat")
@@ -91,3 +92,13 @@ class TensorBundle:
             return self
         self.check_fits()
         return self.filled(dict(results(self.nodes(), label)))
+
+
+def check_all_orders(bundle: TensorBundle, action: str) -> None:
+    if bundle.kind not in KINDS:
+        raise ValueError(f"cannot {action} these tensors: they are not moments or cumulants")
+    if list(bundle.values) != list(range(1, max(bundle.values) + 1)):
+        raise ValueError(
+            f"cannot {action} a result with only the orders {list(bundle.values)}: "
+            "that needs every order from 1 up"
+        )

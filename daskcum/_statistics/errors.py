@@ -1,4 +1,4 @@
-"""Standard errors, from the same two passes over the samples as the values."""
+"""Standard errors by the jackknife, from the same two passes as the values."""
 
 from __future__ import annotations
 
@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._algebra.polynomial import ByOrder, Entrywise, polynomial
+from daskcum._algebra.entrywise import Entrywise
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.recipe import Keep, TensorRecipe
 from daskcum._kernels.jackknife import GROUPS, leave_out_means, split_piece, standard_error
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.summary import FirstPass
 from daskcum._layout import Floats, Index, Layout
-from daskcum._statistics.conversion import from_central, mean_tensor, powers, shift, shift_terms
+from daskcum._statistics.conversion import from_central
 from daskcum._statistics.moments import Moment, piece_sums, weight_unit
 from daskcum._statistics.passes import Passes
+from daskcum._statistics.shifting import shift
+from daskcum._statistics.summary import mean_tensor
 
 
 class GroupedMoment(Moment):
@@ -28,7 +31,8 @@ class GroupedMoment(Moment):
         first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
     ) -> Any:
         sums = {}
-        for group, share in split_piece(first_pass, piece, number):
+        edges, extent = first_pass.group_edges, first_pass.starts[number : number + 2]
+        for group, share in split_piece(piece, edges, extent, first_pass.whole_weights):
             weight = len(share.values) if share.weights is None else share.weights.sum()
             total = piece_sums(first_pass, share, layout, index)
             sums[group] = np.append(total, weight / weight_unit(first_pass))
@@ -55,6 +59,10 @@ def _first(replicates: Floats) -> Floats:
     return np.array(replicates[0])
 
 
+def _standard_error(first_pass: FirstPass, replicates: Floats) -> Floats:
+    return standard_error(first_pass.group_edges, replicates)
+
+
 def jackknife(kind: str, passes: Passes, layout: Layout) -> tuple[ByOrder, ByOrder]:
     """Give the values and the errors of any kind but raw moments."""
     orders, copies = range(1, layout.order + 1), GROUPS + 1
@@ -68,61 +76,9 @@ def jackknife(kind: str, passes: Passes, layout: Layout) -> tuple[ByOrder, ByOrd
     if kind != "central_moment":
         values[1] = mean_tensor(passes.first_pass, layout)
     errors = {
-        d: Entrywise("stderr", standard_error, passes.first_pass, replicates[d]) for d in orders
+        d: Entrywise("stderr", _standard_error, passes.first_pass, replicates[d]) for d in orders
     }
     for d in orders[1:]:
         # A block's values and errors are asked for together, so they share one wave.
         values[d].keep = errors[d].keep = Keep.NEVER
     return values, errors
-
-
-class SquareMoment(Moment):
-    """Moments of ``x**2 - mean**2``, which keep their digits when the mean is large."""
-
-    label = "square_moment"
-
-    @staticmethod
-    def partial(
-        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
-    ) -> Any:
-        total = np.zeros(layout.size(index))
-        origin = FirstPass(**{**vars(first_pass), "mean": np.zeros_like(first_pass.mean)})
-        step = max(1024, 2**18 // layout.n)
-        for rows in (slice(k, k + step) for k in range(0, len(piece.values), step)):
-            centred = ((piece.values[rows] - first_pass.mean[0]) - first_pass.mean[1]).astype(
-                np.float64
-            )
-            weights = None if piece.weights is None else piece.weights[rows]
-            squares = Piece(centred * (centred + 2 * first_pass.mean[0]), weights, 0)
-            total += piece_sums(origin, squares, layout, index)
-        return total
-
-
-def _raw_error(
-    first_pass: FirstPass,
-    bound: bool,
-    power: Floats,
-    of_squares: Floats,
-    of_values: Floats | float = 0.0,
-) -> Floats:
-    # M_2d = power**2 + of_squares and M_d = power + of_values, with power = prod(mean).
-    taken = -(power**2) if bound else of_values * (2 * power + of_values)
-    return np.asarray(
-        np.sqrt(np.maximum(of_squares - taken, 0) / (first_pass.effective_size or np.nan))
-    )
-
-
-def raw_errors(passes: Passes, layout: Layout, central: ByOrder, bound: bool) -> ByOrder:
-    """Give ``sqrt((M_2d - M_d**2) / t)`` for raw moments, or its bound ``sqrt(M_2d / t)``."""
-    orders = range(1, layout.order + 1)
-    mean = mean_tensor(passes.first_pass, layout)
-    squares = {d: SquareMoment(passes, layout.with_order(d)) for d in orders}
-    means = powers(mean, layout.order)
-    square_means = powers(Entrywise("square", np.square, mean), layout.order)
-    errors = {}
-    for d in orders:
-        parts = [polynomial("square_moment", shift_terms(squares, square_means, d))]
-        if d > 1:
-            parts.append(polynomial("moment", shift_terms(central, means, d)))
-        errors[d] = Entrywise("stderr", _raw_error, passes.first_pass, bound, means[d], *parts)
-    return errors

@@ -13,10 +13,14 @@ from daskcum._kernels.summary import SampleChecks
 from daskcum._layout import Layout
 from daskcum._planning.sizes import Cut, cut_samples
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.conversion import check_kstat, from_central, mean_tensor
-from daskcum._statistics.errors import jackknife, raw_errors
+from daskcum._statistics.conversion import from_central
+from daskcum._statistics.errors import jackknife
+from daskcum._statistics.kstats import check_kstat
 from daskcum._statistics.moments import Moment
-from daskcum._statistics.passes import Samples, two_passes
+from daskcum._statistics.passes import two_passes
+from daskcum._statistics.raw_errors import raw_errors
+from daskcum._statistics.samples import Samples
+from daskcum._statistics.summary import mean_tensor
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._algebra.polynomial import ByOrder, Term, Vector, polynomial
-from daskcum._engine.recipe import Node, apply
+from daskcum._algebra.entrywise import Vector
+from daskcum._algebra.polynomial import ByOrder, Term, polynomial
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import apply
+from daskcum._hashing import digest
 from daskcum._kernels.scan import exact_ratio, exact_sum
-from daskcum._kernels.summary import Summary, digest
 from daskcum._layout import Floats
 from daskcum._planning.sizes import FAN_IN
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.conversion import from_central, mean_tensor, shift, to_central
+from daskcum._statistics.conversion import from_central, to_central
+from daskcum._statistics.shifting import shift
+from daskcum._statistics.summary import Summary, mean_tensor
 
 
 def _mean(summary: Summary) -> Floats:

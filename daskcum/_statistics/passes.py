@@ -5,74 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import dask
-import dask.array as da
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._kernels.piece import Piece, make_piece
 from daskcum._kernels.summary import FirstPass, SampleChecks, finish_first_pass, total_piece
 from daskcum._layout import Index
-from daskcum._planning.sizes import HELD_BYTES, VALUE_TIME, Cut
-
-
-@dataclass(frozen=True)
-class Samples:
-    """Any input, as a lazy samples-by-variables matrix."""
-
-    data: da.Array
-    variables: tuple[str, ...]
-    weights: da.Array | None = None  #: chunked as the rows of `data` are
-    in_memory: bool = False
-    remote: bool = True  #: whether it may be sent to a cluster
-    paths: tuple[str, ...] = ()
-    estimated_rows: float = math.nan  #: for chunks of unknown size
-
-    @property
-    def n_rows(self) -> float:
-        rows: float = self.data.shape[0]
-        return self.estimated_rows if math.isnan(rows) else rows
-
-    @property
-    def chunk_rows(self) -> Sequence[float]:
-        rows: Sequence[float] = self.data.chunks[0]
-        return [self.n_rows / len(rows)] * len(rows) if math.isnan(sum(rows)) else rows
-
-    @property
-    def nbytes(self) -> float:
-        return 8 * self.n_rows * len(self.variables)
-
-    @cached_property
-    def held(self) -> bool:
-        """Whether the data is better read once, and held for both passes."""
-        whole = self.data.numblocks[0] == 1 and self.data.dtype == "float64"
-        # A shuffle between workers cannot run twice in one graph.
-        shuffled = not self.in_memory and any("shuffle-barrier" in str(k) for k in self._names)
-        return bool(self.nbytes <= HELD_BYTES or whole or shuffled)
-
-    @property
-    def _names(self) -> Iterable[Key]:
-        layers = self.graph.layers.values()
-        keys = (key for layer in layers if layer.is_materialized() for key in layer)
-        return (key for key in keys if isinstance(key, str))
-
-    @cached_property
-    def graph(self) -> HighLevelGraph:
-        arrays = [self.data] if self.weights is None else [self.data, self.weights]
-        return HighLevelGraph.merge(*(array.dask for array in arrays))
-
-    @cached_property
-    def optimized_graph(self) -> dict[Key, Any]:
-        arrays = [self.data] if self.weights is None else [self.data, self.weights]
-        keys = [key for array in arrays for key in flatten(array.__dask_keys__())]
-        # Only with fusion on does Dask convert every task to a `GraphNode`.
-        with dask.config.set({"optimization.fuse.active": None}):
-            return dict(da.optimize(self.graph, keys))
+from daskcum._planning.sizes import VALUE_TIME, Cut
+from daskcum._statistics.samples import Samples
 
 
 class Pieces(Recipe):

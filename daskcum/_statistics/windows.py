@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from daskcum._engine.progress import Progress
-from daskcum._engine.recipe import known_value
 from daskcum._engine.session import results
+from daskcum._engine.values import known_value
 from daskcum._planning.sizes import (
     HELD_BYTES,
     MULTIPLY_ADD_TIME,
@@ -23,7 +23,7 @@ from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import convert
 from daskcum._statistics.estimate import Request, estimate
 from daskcum._statistics.merging import merge_bundles
-from daskcum._statistics.passes import Samples
+from daskcum._statistics.samples import Samples
 
 _BATCH_SPANS = 64
 _BATCH_BYTES = 2**26

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._kernels.summary import Summary
 from daskcum._layout import Layout, dimension_names
+from daskcum._statistics.summary import Summary
 from daskcum._store.location import Location
 from daskcum._version import __version__
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from daskcum._engine.recipe import Call, Constant, Node, TensorRecipe
+from daskcum._engine.recipe import Call, Node, TensorRecipe
+from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks

@@ -10,11 +10,12 @@ from typing import Any
 from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe, walk
 from daskcum._engine.session import Session
-from daskcum._kernels.summary import Summary, digest
+from daskcum._hashing import digest
 from daskcum._layout import Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.summary import Summary
 from daskcum._store import destination
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.header import LAYOUTS, Header, read_header, read_id

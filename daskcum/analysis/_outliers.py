@@ -14,7 +14,7 @@ from scipy.special import chdtri
 
 from daskcum._api.estimators import cumulant, cumulants
 from daskcum._api.options import ReadOptions, check_names, spelled_out
-from daskcum._engine.recipe import known_value
+from daskcum._engine.values import known_value
 from daskcum._inputs.loading import load_labelled
 from daskcum._inputs.table import Reading
 from daskcum._inputs.weights import with_known_rows
@@ -24,7 +24,7 @@ from daskcum._planning.limits import check_memory, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import dense
 from daskcum._statistics.estimate import Request, estimate
-from daskcum._statistics.scaling import whitening
+from daskcum._statistics.whitening import whitening
 
 #: The ratio of a Gaussian's standard deviation to its median absolute deviation.
 _MAD_SCALE = 1.4826

@@ -13,7 +13,7 @@ from daskcum._layout import Floats, Ints, Layout, entries
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.scaling import whitening
+from daskcum._statistics.whitening import whitening
 from daskcum.analysis._checks import as_cumulants
 
 #: Logarithms of scores that are this close are a tie: only rounding parts them.

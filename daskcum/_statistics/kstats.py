@@ -1,0 +1,70 @@
+"""K-statistics from central moments, and the way back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from daskcum._algebra.polynomial import ByOrder, Term, polynomial
+from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.values import apply
+from daskcum._kernels.jackknife import replicate_sizes
+from daskcum._kernels.summary import FirstPass
+from daskcum._kernels.unbiased import Shape, coefficient, shapes
+from daskcum._layout import Floats
+from daskcum._statistics.summary import Summary
+
+
+def _sample_sizes(summary: Summary, replicated: bool) -> list[int]:
+    if replicated and isinstance(summary, FirstPass):
+        return replicate_sizes(summary.group_edges)
+    return [int(summary.total_weight or 0)]
+
+
+def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
+    if not summary.whole_weights:
+        raise ValueError(
+            "k-statistics need weights that are whole numbers, which count repeated rows; "
+            "no unbiased formula holds for others. Use cumulants instead"
+        )
+    if (fewest := min(_sample_sizes(summary, replicated and order > 1))) < order:
+        spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
+        raise ValueError(
+            f"too few samples: a k-statistic of order {order} needs at least {order}{spare}, "
+            f"but there are {summary.total_weight:.0f}"
+        )
+
+
+def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool) -> Floats:
+    sizes = _sample_sizes(summary, replicated)
+    found = [coefficient(shape, size) for size in sizes]
+    if inverse:
+        leading = coefficient((sum(shape),), sizes[0])
+        found = [1 / leading if len(shape) == 1 else -found[0] / leading]
+    return np.array(found, dtype=np.float64)
+
+
+def kstat_terms(
+    central: ByOrder, summary: Node, inverse: bool
+) -> Callable[[TensorRecipe], list[Term]]:
+    """Make a function from a leading tensor to the terms of a k-statistic, or of its inverse."""
+
+    def split(scale: float | Node, shape: Shape) -> list[Term]:
+        rests = {size: shape[:k] + shape[k + 1 :] for k, size in enumerate(shape)}
+        return [Term(scale, central[size], product(rest)) for size, rest in rests.items()]
+
+    @cache
+    def product(shape: Shape) -> TensorRecipe:
+        return central[shape[0]] if len(shape) == 1 else polynomial("product", split(1, shape))
+
+    def terms(leading: TensorRecipe) -> list[Term]:
+        found = []
+        for shape in shapes(leading.layout.order):
+            replicated = leading.replicates > 1
+            scale = apply("coefficient", _kstat_scale, summary, shape, replicated, inverse)
+            found += split(scale, shape) if len(shape) > 1 else [Term(scale, leading)]
+        return found
+
+    return terms

@@ -1,0 +1,63 @@
+"""The samples as the statistics see them, whatever they were read from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+
+from daskcum._engine.dask_internals import has_shuffle, optimized_tasks
+from daskcum._engine.recipe import Key
+from daskcum._planning.sizes import HELD_BYTES
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Any input, as a lazy samples-by-variables matrix."""
+
+    data: da.Array
+    variables: tuple[str, ...]
+    weights: da.Array | None = None  #: chunked as the rows of `data` are
+    in_memory: bool = False
+    remote: bool = True  #: whether it may be sent to a cluster
+    paths: tuple[str, ...] = ()
+    estimated_rows: float = math.nan  #: for chunks of unknown size
+
+    @property
+    def n_rows(self) -> float:
+        rows: float = self.data.shape[0]
+        return self.estimated_rows if math.isnan(rows) else rows
+
+    @property
+    def chunk_rows(self) -> Sequence[float]:
+        rows: Sequence[float] = self.data.chunks[0]
+        return [self.n_rows / len(rows)] * len(rows) if math.isnan(sum(rows)) else rows
+
+    @property
+    def nbytes(self) -> float:
+        return 8 * self.n_rows * len(self.variables)
+
+    @cached_property
+    def held(self) -> bool:
+        """Whether the data is better read once, and held for both passes."""
+        whole = self.data.numblocks[0] == 1 and self.data.dtype == "float64"
+        # A shuffle between workers cannot run twice in one graph.
+        shuffled = not self.in_memory and has_shuffle(self.graph)
+        return bool(self.nbytes <= HELD_BYTES or whole or shuffled)
+
+    @cached_property
+    def graph(self) -> HighLevelGraph:
+        arrays = [self.data] if self.weights is None else [self.data, self.weights]
+        return HighLevelGraph.merge(*(array.dask for array in arrays))
+
+    @cached_property
+    def optimized_graph(self) -> dict[Key, Any]:
+        arrays = [self.data] if self.weights is None else [self.data, self.weights]
+        keys = [key for array in arrays for key in flatten(array.__dask_keys__())]
+        return optimized_tasks(self.graph, keys)

@@ -1,0 +1,33 @@
+"""Move moments to another origin, by the binomial theorem."""
+
+from __future__ import annotations
+
+from daskcum._algebra.polynomial import ByOrder, Term, polynomial, products
+from daskcum._engine.recipe import TensorRecipe
+
+
+def powers(vector: TensorRecipe, order: int) -> dict[int, TensorRecipe]:
+    """Give the outer powers of a vector."""
+    found = {1: vector}
+    for d in range(2, order + 1):
+        found[d] = polynomial("power", [Term(1, vector, found[d - 1])])
+    return found
+
+
+def shift_terms(moments: ByOrder, offsets: ByOrder, order: int) -> list[Term]:
+    """List the binomial terms of a moment of ``x + offset``, but for the offset's own power."""
+    terms = [Term(1, moments[order])] if order in moments else []
+    return terms + products(1, moments, offsets, order) + products(1, offsets, moments, order)
+
+
+def shift(
+    label: str, moments: ByOrder, offset: TensorRecipe, order: int
+) -> dict[int, TensorRecipe]:
+    """Give the moments of ``x + offset`` from those of `x`."""
+    offsets = powers(offset, order)
+    return {
+        d: polynomial(
+            label, [*shift_terms(moments, offsets, d), Term(1, offset, offsets.get(d - 1))]
+        )
+        for d in range(1, order + 1)
+    }
