@@ -16,7 +16,7 @@ from daskcum._hashing import digest
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results import conversion, entries, operands
-from daskcum._results.collection import Result
+from daskcum._results.result import Result
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.summary import Summary
 

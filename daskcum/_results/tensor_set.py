@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from daskcum._names import BadNameError
 from daskcum._results import conversion
-from daskcum._results.collection import Result
+from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._statistics import scaling, whitening
+from daskcum._statistics import standardizing, whitening
 from daskcum._statistics.conversion import convert
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> round(dc.cumulants([0, 0, 0, 4]).standardize()[3][0, 0, 0], 4)
         1.1547
         """
-        return self._then(scaling.standardize(self._bundle))
+        return self._then(standardizing.standardize(self._bundle))
 
     def whiten(self) -> TensorSet:
         """Give the result for variables of mean 0 whose covariance is the identity.

@@ -9,12 +9,12 @@ from functools import partial
 from dask.tokenize import tokenize
 
 from daskcum._algebra.polynomial import ByOrder
-from daskcum._kernels.summary import SampleChecks
 from daskcum._layout import Layout
 from daskcum._planning.sizes import Cut, cut_samples
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import from_central
-from daskcum._statistics.errors import jackknife
+from daskcum._statistics.first_pass import SampleChecks
+from daskcum._statistics.jackknife import jackknife
 from daskcum._statistics.kstats import check_kstat
 from daskcum._statistics.moments import Moment
 from daskcum._statistics.passes import two_passes

@@ -11,9 +11,9 @@ from daskcum._algebra.polynomial import ByOrder, Term, polynomial
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._kernels.jackknife import replicate_sizes
-from daskcum._kernels.summary import FirstPass
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats
+from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.summary import Summary
 
 

@@ -12,9 +12,9 @@ from dask.task_spec import GraphNode, Task, TaskRef
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.piece import Piece
-from daskcum._kernels.summary import FirstPass
 from daskcum._layout import Floats, Index, Layout
 from daskcum._planning.sizes import FAN_IN, MULTIPLY_ADD_TIME, live_partials
+from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.passes import Passes
 
 

@@ -11,9 +11,9 @@ from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._kernels.piece import Piece, make_piece
-from daskcum._kernels.summary import FirstPass, SampleChecks, finish_first_pass, total_piece
 from daskcum._layout import Index
 from daskcum._planning.sizes import VALUE_TIME, Cut
+from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first_pass, total_piece
 from daskcum._statistics.samples import Samples
 
 

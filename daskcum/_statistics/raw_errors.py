@@ -9,8 +9,8 @@ import numpy as np
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.polynomial import ByOrder, polynomial
 from daskcum._kernels.piece import Piece
-from daskcum._kernels.summary import FirstPass
 from daskcum._layout import Floats, Index, Layout
+from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.moments import Moment, piece_sums
 from daskcum._statistics.passes import Passes
 from daskcum._statistics.shifting import powers, shift_terms

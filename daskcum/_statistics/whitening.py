@@ -15,7 +15,7 @@ from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.linear import (
     transformed_tensors,
 )
-from daskcum._statistics.scaling import (
+from daskcum._statistics.standardizing import (
     centred_summary,
     centred_tensors,
     standard_deviations,

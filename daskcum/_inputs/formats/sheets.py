@@ -15,7 +15,7 @@ from daskcum._extras import require
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.guessing.cells import Numerals, to_numbers
 from daskcum._inputs.guessing.dialect import check_options
-from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, warn_of_gaps
+from daskcum._inputs.guessing.footer import FOOTER_ROWS, footer_length, warn_of_gaps
 from daskcum._inputs.guessing.structure import COMMENT, find_structure, make_row
 from daskcum._inputs.table import Reading, Table, from_memory, warn
 from daskcum._names import find_all, listing

@@ -22,7 +22,7 @@ from fsspec.utils import read_block
 from daskcum._inputs.formats.streams import check_unchanged, decompressed, opened, size_of
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.cells import Holds, Numerals, find_numerals, is_word, to_numbers
-from daskcum._inputs.guessing.rows import FOOTER_ROWS, footer_length, warn_of_gaps
+from daskcum._inputs.guessing.footer import FOOTER_ROWS, footer_length, warn_of_gaps
 from daskcum._inputs.guessing.structure import COMMENT, find_structure
 from daskcum._inputs.table import Reading, Table, from_calls, warn
 from daskcum._layout import Floats

@@ -12,9 +12,9 @@ from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.recipe import Keep, TensorRecipe
 from daskcum._kernels.jackknife import GROUPS, leave_out_means, split_piece, standard_error
 from daskcum._kernels.piece import Piece
-from daskcum._kernels.summary import FirstPass
 from daskcum._layout import Floats, Index, Layout
 from daskcum._statistics.conversion import from_central
+from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.moments import Moment, piece_sums, weight_unit
 from daskcum._statistics.passes import Passes
 from daskcum._statistics.shifting import shift
