@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Some tests or benchmarks: `make test ONLY=tests/store`, or for short `make test tests/store`.
+ONLY ?= $(filter tests% daskcum% %.md,$(MAKECMDGOALS))
+
 .PHONY: demo test lint docs bench lab
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ONLY)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

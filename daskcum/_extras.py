@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import Any
 
 
@@ -15,3 +16,9 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise missing(extra, purpose) from error
+
+
+def is_a(data: Any, module: str, *classes: str) -> bool:
+    """Test for a class without importing its library."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -84,3 +84,7 @@ def find_all(
             found.append(known[name] if name in known else find(label, names, what, where))
     check_distinct([names[at] for at in found], f"the chosen {what}s")
     return found
+
+
+def find_label(label: Any, labels: Sequence[Hashable], what: str, where: str) -> Hashable:
+    return labels[find(label, list(map(as_name, labels)), what, f" in {where}")]

@@ -8,8 +8,7 @@ from typing import Any, Unpack
 
 from daskcum._algebra.subtensor import reblock
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._inputs.table import warn
-from daskcum._inputs.weights import with_known_rows
+from daskcum._inputs.chunks import with_known_rows
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results.tensor_set import TensorSet
@@ -17,6 +16,7 @@ from daskcum._statistics.bundle import TensorBundle, check_all_orders
 from daskcum._statistics.linear import subset
 from daskcum._statistics.merging import merge_bundles
 from daskcum._statistics.windows import windows
+from daskcum._warnings import warn
 
 
 def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, TypeVar
 
 from daskcum._inputs.loading import load
-from daskcum._inputs.table import Reading
+from daskcum._inputs.options import Reading
 from daskcum._kernels.jackknife import GROUPS
 from daskcum._planning.limits import check_blocks, check_order, whole_number
 from daskcum._planning.sizes import default_layout

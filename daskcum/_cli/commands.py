@@ -13,10 +13,10 @@ import dask
 from daskcum._api import combining, estimators, planning
 from daskcum._api.opening import open_zarr
 from daskcum._api.options import Options
-from daskcum._inputs.table import warn
 from daskcum._names import listing
 from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts
+from daskcum._warnings import warn
 
 _CONNECT_SECONDS = 10
 

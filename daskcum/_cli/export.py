@@ -106,7 +106,7 @@ def _write_npy(bundle: TensorBundle, path: Path) -> None:
     def put(which: int, region: tuple[slice, ...], values: Floats) -> None:
         np.load(path, "r+")[region] = values  # mapped anew, so that its pages are let go
 
-    _fill_dense(bundle.derive(summary=bundle.summary), put)
+    _fill_dense(bundle.without_errors(), put)
 
 
 def _write_netcdf(bundle: TensorBundle, path: Path) -> None:

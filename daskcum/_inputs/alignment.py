@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from daskcum._inputs.table import is_a, warn
+from daskcum._engine.dask_internals import meta_of
+from daskcum._extras import is_a
+from daskcum._inputs.chunks import from_calls
+from daskcum._inputs.objects.frames import (
+    frame_matrix,
+)
+from daskcum._inputs.table import Grid, Partitions, Table
+from daskcum._names import as_name, find_label, listing
+from daskcum._warnings import warn
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -62,9 +72,66 @@ def warn_of_labels(weights: Any) -> None:
     """Say so if labelled weights meet rows whose own labels are not read."""
     labels = _labels(weights)
     if is_a(weights, "dask.dataframe", "Series"):
-        labels = weights._meta.index
+        labels = meta_of(weights).index
     if labels is not None and not _are_positions(labels):
         warn(
             "the weights are matched to these rows by position, not by their labels; "
             "pass weights.values to confirm that"
         )
+
+
+def _part_weights(weights: pd.Series, rows: pd.Index) -> NDArray[Any]:
+    return frame_matrix(by_label(weights, lambda: rows).to_frame(), "the weights")
+
+
+def _by_partition(weights: Any, frame: Any) -> Any:
+    if is_a(weights, "dask.dataframe", "Series") and weights.divisions == frame.divisions:
+        counts, labels = weights.to_delayed(), frame.index.to_delayed()
+        if len(counts) == len(labels):  # the optimiser may have joined partitions
+            pairs = zip(counts, labels, strict=True)
+            calls = [(_part_weights, TaskRef(w.key), TaskRef(i.key)) for w, i in pairs]
+            graph = {**counts[0].dask, **labels[0].dask}
+            return from_calls(calls, [math.nan] * len(calls), 1, graph)[:, 0]
+    return by_label(weights, frame.index.compute)
+
+
+def _on_grid(weights: Any, grid: Grid, where: str) -> Any:
+    import xarray as xr
+
+    holder, samples, source = grid
+    sizes = {name: holder.sizes[name] for name in samples}
+
+    def rows() -> pd.Index:
+        labels = [holder.get_index(name) for name in samples]
+        return labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels, names=samples)
+
+    if isinstance(weights, str):
+        names = [*holder.coords, *getattr(holder, "data_vars", ())]
+        weights = holder[find_label(weights, names, "column, coordinate or array", where)]
+        if source and weights.name not in holder.indexes:
+            weights = weights.copy(data=source(weights)[...])
+    if not isinstance(weights, xr.DataArray):
+        if len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values()):
+            return weights.reshape(-1)
+        return by_label(weights, rows) if any(n in holder.indexes for n in samples) else weights
+    if others := [as_name(name) for name in weights.dims if name not in samples]:
+        raise ValueError(f"the weights vary along {listing(others)}, not only along the samples")
+    shared = [name for name in weights.dims if name in weights.indexes and name in holder.indexes]
+    weights = weights.isel({n: places(weights.indexes[n], holder.indexes[n]) for n in shared})
+    try:
+        xr.align(holder, weights, join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(f"the weights do not match the data's coordinates: {error}") from None
+    variable: Any = weights.variable
+    return variable.set_dims(sizes).transpose(*samples).data.reshape(-1)
+
+
+def aligned(weights: Any, table: Table) -> Any:
+    """Put weights in the order of a table's labelled rows. On a grid, they may be a name."""
+    labels = table.row_labels
+    assert labels is not None
+    if isinstance(labels, Grid):
+        return _on_grid(weights, labels, table.where)
+    if isinstance(labels, Partitions):
+        return _by_partition(weights, labels.frame)
+    return by_label(weights, lambda: labels)

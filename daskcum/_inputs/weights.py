@@ -8,14 +8,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import as_numpy
-from daskcum._inputs.table import from_memory
 from daskcum._kernels.piece import check_dtype, check_weights, real_array
-
-
-def with_known_rows(array: da.Array) -> da.Array:
-    """Find the sizes of chunks, if they are unknown, by reading the array once."""
-    return array.copy().compute_chunk_sizes() if math.isnan(array.shape[0]) else array
 
 
 def _as_dask(weights: Any) -> da.Array:

@@ -60,7 +60,11 @@ def leave_out_means(sums: dict[int, Floats], size: int) -> Floats:
 
 
 def standard_error(edges: Floats, replicates: Floats) -> Floats:
-    """Apply the jackknife for groups of unequal size (Busing, Meijer and van der Leeden, 1999)."""
+    """Apply the jackknife for groups of unequal size (Busing, Meijer and van der Leeden, 1999).
+
+    With `G` groups, ``h = t / size`` for each, and `c` the change on leaving it out:
+    ``p = (h - 1) * c``, and the variance is ``sum((p - sum(p / h)) ** 2 / (h - 1)) / G``.
+    """
     if len(edges) < 3:
         return np.full(replicates.shape[1], np.nan)
     odds = (edges[-1] / np.diff(edges) - 1)[:, None]

@@ -45,7 +45,13 @@ def _remove_mode(
     stride: int,
     out: Floats,
 ) -> None:
-    # The block is read in runs of entries that differ only in their last variable.
+    """Add ``vector[v] * block[S]`` to ``out[v * stride + rank(S without first + v)]``.
+
+    `S` runs over the block's sorted multi-indices, and ``first + v`` over the distinct
+    variables of `S` from `first` to `stop`. So a `stride` of 0 contracts the mode, and one
+    of a row's length unfolds along it. `table` gives the ranks of the shorter indices.
+    The block is read in runs of entries that differ only in their last variable.
+    """
     last = len(low) - 1
     index, end = low.copy(), high[last]
     at, more = 0, True
@@ -54,6 +60,7 @@ def _remove_mode(
         position = 0
         for mode in range(last):
             position += table[mode, index[mode]]
+        # Removing the last variable leaves one index for the whole run.
         if stop == end and stride:
             for step in range(end - start):
                 out[np.uint64((start + step - first) * stride + position)] += block[at + step]

@@ -44,6 +44,7 @@ def advance(index: Ints, low: Ints, high: Ints, length: int) -> bool:
 
 @compiled(reads(INT), reads(INT), reads(INT), reads(INT, 2), writes(INT))
 def _locate(low: Ints, high: Ints, mapping: Ints, table: Ints, out: Ints) -> None:
+    """Give ``sum(table[k, sorted(mapping[S])[k]] for k)`` for each sorted multi-index `S`."""
     last = len(low) - 1
     index, prefix = low.copy(), low.copy()
     at, more = 0, True
@@ -111,7 +112,7 @@ def gather(block: Floats, layout: Layout, index: Index, axes: Sequence[Ints]) ->
 
 
 def split_box(box: Box, sources: Ints) -> Iterator[tuple[Index, Box]]:
-    """Cut `box` so that each piece lies in one block; variable `v` is in ``sources[v]``."""
+    """Cut `box` so that each part lies in one block; variable `v` is in ``sources[v]``."""
     choices = []
     for variables, times in box:
         owners = sources[variables]
@@ -129,6 +130,7 @@ def split_box(box: Box, sources: Ints) -> Iterator[tuple[Index, Box]]:
 
 @compiled(reads(INT), reads(INT), FLOAT, writes(FLOAT))
 def _count_permutations(low: Ints, high: Ints, total: float, out: Floats) -> None:
+    """Give ``total / prod(r!)`` for each sorted multi-index, with `r` the repeats of a variable."""
     last = len(low) - 1
     index = low.copy()
     at, more = 0, True

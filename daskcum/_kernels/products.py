@@ -85,6 +85,13 @@ def _add_product(
     b_high: Ints,
     table: Ints,
 ) -> None:
+    """Add ``scale * ways(A, B) * a[A] * b[B]`` to ``out[sorted(A + B)]``, for each replicate.
+
+    `A` and `B` run over the sorted multi-indices of the two blocks, with ``A[-1] >= B[-1]``.
+    ``ways(A, B) = prod(C(i + j, j))`` over the variables, where ``A[:-1]`` holds one `i`
+    times and `B` holds it `j` times. For fixed ``A[:-1]`` and `B`, the entries of `a` and
+    of `out` each lie in one run, which is the inner loop.
+    """
     last, b_order = len(a_low) - 1, len(b_low)
     stop = a_high[last]
     for replicate in range(len(out)):
@@ -95,8 +102,7 @@ def _add_product(
             for mode in range(b_order):
                 b_index[mode] = b_low[mode]
             for b_at in range(b.shape[1]):
-                # Merge the two sorted indices. A variable that `a` holds i times and
-                # `b` holds j times can be shared out in C(i + j, j) ways.
+                # Merge the two sorted indices: `position` sums the rank, `subsets` is ways(A, B).
                 position, subsets, taken, in_a, in_b = 0, 1.0, 0, 0, 0
                 for mode in range(b_order):
                     value = b_index[mode]

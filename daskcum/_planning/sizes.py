@@ -87,32 +87,41 @@ class Cut(NamedTuple):
     parts: int = 1
 
 
-def cut_samples(chunk_rows: Sequence[float], layout: Layout, jobs: int = 1) -> list[Cut]:
-    """Make a piece of each chunk, but split huge chunks and join tiny ones.
+def _piece_rows(chunk_rows: Sequence[float], layout: Layout, jobs: int) -> tuple[float, float]:
+    """Give the fewest and the most rows that a piece should have.
 
-    `jobs` like this one run side by side.
+    Summing one block over `r` rows takes ``piece_time + r * row_time``. The most is
+    ``n_samples / n_pieces``, within a limit of memory. The fewest makes the rows take
+    20 times as long as the piece's overhead.
     """
-    n_samples = sum(chunk_rows)
-    if math.isnan(n_samples) or not n_samples:
-        return [Cut(range(k, k + 1)) for k in range(len(chunk_rows))]
-    block = layout.largest_block()
+    n_samples, block, row_bytes = sum(chunk_rows), layout.largest_block(), 8 * layout.n
     row_time = block * MULTIPLY_ADD_TIME + layout.n * VALUE_TIME
     piece_time = TASK_TIME + 2 * block * VALUE_TIME
     block_time = n_samples * row_time
 
     # Enough tasks to share out, each well above the overhead and below about a second.
-    parallel = _PARALLEL_TASKS / (jobs * layout.n_blocks)
-    wanted = max(min(block_time / (10 * TASK_TIME), parallel), block_time)
-    wanted = 2 ** int(math.log2(max(1, min(wanted, n_samples / _MIN_ROWS))))
-    most = min(n_samples / wanted, max(1, _PIECE_BYTES / (8 * layout.n)))
+    to_share = min(block_time / (10 * TASK_TIME), _PARALLEL_TASKS / (jobs * layout.n_blocks))
+    wanted = min(max(to_share, block_time), n_samples / _MIN_ROWS)
+    n_pieces = 2 ** int(math.log2(max(1, wanted)))
+    most = min(n_samples / n_pieces, max(1, _PIECE_BYTES / row_bytes))
     # In a very large job, the scheduler has more to fear from more tasks than from long ones.
-    most = max(
-        most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * _PIECE_BYTES / (8 * layout.n))
-    )
-    fewest = min(most, 20 * piece_time / row_time, _MERGED_BYTES / (8 * layout.n))
-    if jobs * len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
-        fewest = 0
+    most = max(most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * _PIECE_BYTES / row_bytes))
 
+    if jobs * len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
+        return 0, most  # all the overhead is too little to save
+    return min(most, 20 * piece_time / row_time, _MERGED_BYTES / row_bytes), most
+
+
+def cut_samples(chunk_rows: Sequence[float], layout: Layout, jobs: int = 1) -> list[Cut]:
+    """Make a piece of each chunk, but split huge chunks and join tiny ones.
+
+    A chunk is split into ``round(rows / most)`` equal parts. Chunks are joined until they
+    have three quarters of the fewest rows. `jobs` like this one run side by side.
+    """
+    n_samples = sum(chunk_rows)
+    if math.isnan(n_samples) or not n_samples:
+        return [Cut(range(k, k + 1)) for k in range(len(chunk_rows))]
+    fewest, most = _piece_rows(chunk_rows, layout, jobs)
     cuts, first, gathered = [], 0, 0.0
     for chunk, rows in enumerate(chunk_rows):
         parts = round(rows / most)

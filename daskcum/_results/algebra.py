@@ -15,7 +15,7 @@ from daskcum._engine.values import Computed, Constant
 from daskcum._hashing import digest
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number
-from daskcum._results import conversion, entries, operands
+from daskcum._results import arithmetic, conversion, entries, operands
 from daskcum._results.result import Result
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.summary import Summary
@@ -45,7 +45,7 @@ class Algebra(Result):
                     "arithmetic takes a real number or a SymmetricTensor of the same shape, "
                     f"not {type(each).__name__}"
                 )
-        return self._of(operands.entrywise(function, *found))
+        return self._of(arithmetic.entrywise(function, *found))
 
     def __add__(self, other: Self | float) -> Self:
         return self._arithmetic(np.add, self, other)
@@ -72,10 +72,10 @@ class Algebra(Result):
         return self._arithmetic(np.divide, other, self)
 
     def __neg__(self) -> Self:
-        return self._of(operands.entrywise(np.negative, self._bundle))
+        return self._of(arithmetic.entrywise(np.negative, self._bundle))
 
     def __abs__(self) -> Self:
-        return self._of(operands.entrywise(np.absolute, self._bundle))
+        return self._of(arithmetic.entrywise(np.absolute, self._bundle))
 
     def contract(self, vector: Any, times: int | None = None) -> Any:
         """Multiply some modes by a vector, and sum over them.

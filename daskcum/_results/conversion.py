@@ -1,11 +1,11 @@
-"""Convert a tensor to and from the objects of NumPy, Dask, xarray and pandas."""
+"""Convert a tensor to the objects of NumPy, Dask, xarray and pandas."""
 
 from __future__ import annotations
 
 import itertools
 import uuid
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -16,64 +16,17 @@ from dask.task_spec import Task, TaskRef
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Node, TensorRecipe
-from daskcum._engine.values import Computed, Constant
-from daskcum._hashing import digest
-from daskcum._kernels.piece import real_array
-from daskcum._kernels.positions import box_of, dense_positions, gather, positions
-from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries, n_unique
-from daskcum._names import variable_names
-from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_order, whole_number
-from daskcum._planning.sizes import default_layout
+from daskcum._kernels.positions import gather
+from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries
+from daskcum._planning.limits import MAX_BLOCKS, check_memory
 from daskcum._results.entries import check_dense, dense, packed
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 _DENSE_CHUNK_VALUES = 2**24
-
-
-def from_packed(
-    values: Any, n: int, order: int, variables: Iterable[Any] | None, block_size: int | None
-) -> TensorBundle:
-    n, order = whole_number(n, "n"), check_order(order)
-    flat = real_array(values, "the values").astype(np.float64)
-    if flat.shape != (n_unique(n, order),):
-        raise ValueError(
-            f"a tensor of order {order} over {n} variables has {n_unique(n, order)} unique "
-            f"entries, but the values have shape {flat.shape}"
-        )
-    layout = default_layout(n, order)
-    if block_size is not None:
-        layout = layout.with_block_size(whole_number(block_size, "block_size"))
-    whole, origin = layout.with_block_size(n), (0,) * order
-    blocks = {j: flat[positions(box_of(layout, j), whole, origin)] for j in layout.indices()}
-    summary = Node(Constant("summary", Summary(digest(flat))))
-    tensor = Computed("tensor", layout, blocks)
-    return TensorBundle("tensor", variable_names(variables, n), {order: tensor}, summary)
-
-
-def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | None) -> TensorBundle:
-    source = np.asarray(array)
-    if not source.size or len(set(source.shape)) != 1:
-        raise ValueError(f"a symmetric tensor has sides of one length, not shape {source.shape}")
-    values = real_array(array, "the array").astype(np.float64, copy=False)
-    n, order = len(values), check_order(values.ndim)
-    flat = values.reshape(-1)[dense_positions(((n, order),))]
-    expected = gather(flat, Layout(n, order, n), (0,) * order, [np.arange(n)] * order)
-    # Room for the rounding of sums that were taken in different orders.
-    rounding = np.finfo(source.dtype if source.dtype.kind == "f" else np.float64).eps ** (2 / 3)
-    scale = np.abs(flat[np.isfinite(flat)]).max(initial=0.0)
-    wrong = ~np.isclose(values, expected, rounding, rounding * scale / 100, equal_nan=True)
-    if wrong.any():
-        index = [int(i) for i in np.unravel_index(wrong.argmax(), wrong.shape)]
-        raise ValueError(
-            f"the array is not symmetric: entry {index} is {values[tuple(index)]}, "
-            f"but entry {sorted(index)} is {expected[tuple(index)]}"
-        )
-    return from_packed(flat, n, order, variables, block_size)
 
 
 def _with_dense_layer(

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 
 from daskcum._layout import Floats
 from daskcum._names import find
-from daskcum._results import conversion, entries
+from daskcum._results import construction, conversion, entries
 from daskcum._results.algebra import Algebra
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class SymmetricTensor(Algebra):
         >>> dc.SymmetricTensor.from_dense([[1, 2], [2, 3]]).packed()
         array([1., 2., 3.])
         """
-        return cls._of(conversion.from_dense(array, variables, block_size))
+        return cls._of(construction.from_dense(array, variables, block_size))
 
     @classmethod
     def from_packed(
@@ -84,7 +84,7 @@ class SymmetricTensor(Algebra):
         >>> dc.SymmetricTensor.from_packed([1, 2, 3], n=2, order=2)[1, 0]
         2.0
         """
-        return cls._of(conversion.from_packed(values, n, order, variables, block_size))
+        return cls._of(construction.from_packed(values, n, order, variables, block_size))
 
     @property
     def order(self) -> int:
@@ -226,7 +226,7 @@ class SymmetricTensor(Algebra):
         >>> float(t.to_xarray().sel(i1="b", i2="a"))
         7.0
         """
-        dataset = conversion.to_xarray(self._bundle.derive(summary=self._bundle.summary))
+        dataset = conversion.to_xarray(self._bundle.without_errors())
         return next(iter(dataset.data_vars.values()))
 
     def to_pandas(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""All that a result consists of, whether computed, lazy or stored."""
+"""The tensors of a result, with their kind, variables and summary: computed, lazy or stored."""
 
 from __future__ import annotations
 
@@ -56,6 +56,9 @@ class TensorBundle:
     def only(self, order: int) -> TensorBundle:
         errors = {order: self.errors[order]} if self.errors else {}
         return replace(self, values={order: self.values[order]}, errors=errors)
+
+    def without_errors(self) -> TensorBundle:
+        return replace(self, errors={}, error_method=None, token=None)
 
     def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> TensorBundle:
         """Replace each tensor, of values and of errors."""

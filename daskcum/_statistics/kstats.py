@@ -49,7 +49,17 @@ def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool
 def kstat_terms(
     central: ByOrder, summary: Node, inverse: bool
 ) -> Callable[[TensorRecipe], list[Term]]:
-    """Make a function from a leading tensor to the terms of a k-statistic, or of its inverse."""
+    """Make a function from a leading tensor to the terms of a k-statistic, or of its inverse.
+
+    With ``M[shape]`` the sum, over the set partitions with parts of those sizes, of the
+    products of central moments, and `c` the exact coefficients::
+
+        k_d = c[(d,)] * m_d + sum(c[shape] * M[shape])
+        m_d = k_d / c[(d,)] - sum(c[shape] / c[(d,)] * M[shape])    # the inverse
+
+    The last index lies in one part, of some size `s`. So ``M[shape]`` is the sum, over the
+    distinct sizes, of the pointed product of ``m_s`` and ``M[shape without s]``.
+    """
 
     def split(scale: float | Node, shape: Shape) -> list[Term]:
         rests = {size: shape[:k] + shape[k + 1 :] for k, size in enumerate(shape)}

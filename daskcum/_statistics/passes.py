@@ -13,8 +13,9 @@ from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._kernels.piece import Piece, make_piece
 from daskcum._layout import Index
 from daskcum._planning.sizes import VALUE_TIME, Cut
-from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first_pass, total_piece
+from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first_pass
 from daskcum._statistics.samples import Samples
+from daskcum._statistics.totals import total_piece
 
 
 class Pieces(Recipe):

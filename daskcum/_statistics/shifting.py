@@ -23,7 +23,11 @@ def shift_terms(moments: ByOrder, offsets: ByOrder, order: int) -> list[Term]:
 def shift(
     label: str, moments: ByOrder, offset: TensorRecipe, order: int
 ) -> dict[int, TensorRecipe]:
-    """Give the moments of ``x + offset`` from those of `x`."""
+    """Give the moments of ``x + offset`` from those of `x`.
+
+    That at `S` is ``sum(moments[T] * prod(offset[S - T]))`` over the subsets `T` of `S`. The
+    last index is in `T` or it is not, which gives two pointed products for each size.
+    """
     offsets = powers(offset, order)
     return {
         d: polynomial(

@@ -15,9 +15,9 @@ from scipy.special import chdtri
 from daskcum._api.estimators import cumulant, cumulants
 from daskcum._api.options import ReadOptions, check_names, spelled_out
 from daskcum._engine.values import known_value
+from daskcum._inputs.chunks import with_known_rows
 from daskcum._inputs.loading import load_labelled
-from daskcum._inputs.table import Reading
-from daskcum._inputs.weights import with_known_rows
+from daskcum._inputs.options import Reading
 from daskcum._kernels.piece import real_array
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number

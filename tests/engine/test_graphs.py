@@ -11,7 +11,7 @@ from dask.graph_manipulation import bind, clone
 from dask.utils import key_split
 
 import daskcum as dc
-from daskcum._statistics import passes as samples
+from daskcum._statistics import samples
 from tests.oracles import assert_close, skewed
 
 X = skewed(60, 5)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import daskcum as dc
-from daskcum._inputs.formats import text
+from daskcum._inputs.formats import text, text_parsing
 from daskcum._planning import limits
 from tests.oracles import assert_close, skewed
 
@@ -213,8 +213,9 @@ def test_a_stray_word_names_the_file_the_column_and_the_value(read, word, row):
 @pytest.fixture
 def large(monkeypatch):
     """Make text that is read in many ranges."""
-    monkeypatch.setattr(text, "RANGE_BYTES", 5000)
-    monkeypatch.setattr(text, "SAMPLE_BYTES", 1000)
+    for module in (text, text_parsing):
+        monkeypatch.setattr(module, "RANGE_BYTES", 5000)
+        monkeypatch.setattr(module, "SAMPLE_BYTES", 1000)
     x = skewed(3000, 3)
     return x, "title\n" + pd.DataFrame(x, columns=NAMES).to_csv(index=False)
 

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import daskcum as dc
-from daskcum._statistics import passes as samples
+from daskcum._statistics import samples
 from tests.oracles import Z_CUMULANTS, Exact, Z, assert_close, skewed, univariate
 
 X = skewed(24, 3)

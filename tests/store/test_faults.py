@@ -161,7 +161,7 @@ def test_resume_refuses_other_data_or_options(store, other, reason):
 
 
 def test_waves_write_the_same_store(store, monkeypatch):
-    monkeypatch.setattr("daskcum._statistics.passes.HELD_BYTES", 0)
+    monkeypatch.setattr("daskcum._statistics.samples.HELD_BYTES", 0)
     monkeypatch.setattr("daskcum._engine.recipe.KEPT_BYTES", 100)
     with dask.config.set({"daskcum.wave-size": 2000}):
         small(block_size=2).to_zarr(store)

@@ -1,67 +1,24 @@
-"""Find the files behind paths, globs and URLs, and tell their formats by their content."""
+"""Tell each file's format by its content, and open it."""
 
 from __future__ import annotations
 
-import glob
 import re
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from daskcum._inputs.formats.npy import npy_table
+from daskcum._inputs.formats.paths import find_files
 from daskcum._inputs.formats.streams import opened
-from daskcum._inputs.objects.arrays import npy_table
-from daskcum._inputs.table import Reading, Table, warn
+from daskcum._inputs.options import Reading
+from daskcum._inputs.table import Table
 from daskcum._names import listing
 from daskcum._urls import Url, redact
+from daskcum._warnings import warn
 
-_ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
 #: The key of a folder named key=value.
 _PARTITION = re.compile(r"/([^/=?]+)=[^/]*(?=/)")
-
-
-def _natural(path: str) -> list[Any]:
-    """Sort part.2 before part.10."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", path))]
-
-
-def _is_zarr(url: Url) -> bool:
-    filesystem, path = url.filesystem()
-    if url.url.startswith("http") and "?" in url.url:
-        return False
-    return any(filesystem.exists(f"{path.rstrip('/')}/{key}") for key in _ZARR_KEYS)
-
-
-def _expand(url: Url) -> list[tuple[Url, bool]]:
-    """List each file, and whether it is a Zarr store."""
-    filesystem, path = url.filesystem()
-    filesystem.invalidate_cache()
-
-    def sibling(found: str) -> Url:
-        if url.local or "://" in found:
-            return Url(found, url.options)
-        # Keep the user's own prefix, which may hold a host and credentials.
-        prefix, known, _ = url.url.rpartition(path.lstrip("/"))
-        whole = prefix + found.lstrip("/") if known else filesystem.unstrip_protocol(found)
-        return Url(whole, url.options)
-
-    with url.guarded("read"):
-        if _is_zarr(url):
-            return [(url, True)]
-        if filesystem.isfile(path):
-            return [(url, False)]
-        if filesystem.isdir(path):
-            hidden = re.compile(r"/[._]")  # _SUCCESS, .crc and the like
-            found = [
-                f for f in filesystem.find(path) if not hidden.search(f, len(path.rstrip("/")))
-            ]
-            if not found:
-                raise FileNotFoundError("the folder holds no files")
-            return [(sibling(each), False) for each in sorted(found, key=_natural)]
-        found = filesystem.glob(path) if glob.has_magic(path) else []
-        if not found:
-            raise FileNotFoundError("no file matches" if glob.has_magic(path) else "no such file")
-    return [file for each in sorted(found, key=_natural) for file in _expand(sibling(each))]
 
 
 def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
@@ -83,7 +40,7 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
 
         return parquet_table(url, reading)
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        from daskcum._inputs.formats.zarr_stores import netcdf_table
+        from daskcum._inputs.formats.netcdf import netcdf_table
 
         return netcdf_table(url, reading)
     if workbook:
@@ -118,7 +75,7 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
     seen = set()
     for given in (Url.of(path, reading.storage_options) for path in paths):
         before = len(tables)
-        for url, is_zarr in _expand(given):
+        for url, is_zarr in find_files(given):
             if url.url in seen:
                 warn(f"{url} is given more than once, so its rows count more than once")
             seen.add(url.url)

@@ -11,9 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from daskcum._inputs.chunks import CHUNK_BYTES, from_calls
 from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
-from daskcum._inputs.objects.frames import describe_frame, frame_matrix, from_arrow, pandas_index
-from daskcum._inputs.table import CHUNK_BYTES, Reading, Table, from_calls
+from daskcum._inputs.objects.arrow import from_arrow, pandas_index
+from daskcum._inputs.objects.frames import describe_frame, frame_matrix
+from daskcum._inputs.options import Reading
+from daskcum._inputs.table import Table
 from daskcum._names import as_name
 from daskcum._urls import Url
 

@@ -12,14 +12,18 @@ import pandas as pd
 import pyarrow as pa
 
 from daskcum._extras import require
+from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.guessing.cells import Numerals, to_numbers
 from daskcum._inputs.guessing.dialect import check_options
 from daskcum._inputs.guessing.footer import FOOTER_ROWS, footer_length, warn_of_gaps
-from daskcum._inputs.guessing.structure import COMMENT, find_structure, make_row
-from daskcum._inputs.table import Reading, Table, from_memory, warn
+from daskcum._inputs.guessing.rows import COMMENT, make_row
+from daskcum._inputs.guessing.structure import find_structure
+from daskcum._inputs.options import Reading
+from daskcum._inputs.table import Table
 from daskcum._names import find_all, listing
 from daskcum._urls import Url
+from daskcum._warnings import warn
 
 _SAMPLE_ROWS = 2000
 

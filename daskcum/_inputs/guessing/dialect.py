@@ -8,8 +8,8 @@ import re
 from collections.abc import Sequence
 
 from daskcum._inputs.guessing.cells import decimal_marks, is_word
-from daskcum._inputs.guessing.structure import COMMENT, Row, make_row
-from daskcum._inputs.table import Reading
+from daskcum._inputs.guessing.rows import COMMENT, Row, make_row
+from daskcum._inputs.options import Reading
 
 #: The separator that stands for any run of spaces and tabs.
 WHITESPACE = " "

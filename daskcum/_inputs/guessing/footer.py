@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from daskcum._inputs.table import warn
 from daskcum._names import listing
+from daskcum._warnings import warn
 
 #: The last rows in which a footer is looked for.
 FOOTER_ROWS = 2000

@@ -1,23 +1,23 @@
-"""Read plain arrays: NumPy, Dask, Zarr and ``.npy`` files."""
+"""Read plain arrays, of NumPy or of Dask."""
 
 from __future__ import annotations
 
 import math
-import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
-from daskcum._inputs.table import CHUNK_BYTES, Table, from_memory
+from daskcum._inputs.chunks import (
+    from_memory,
+    take_columns,
+)
+from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype
 from daskcum._names import numbered
 from daskcum._planning.limits import check_tensor
-from daskcum._urls import Url
 
 
 def check_shape(shape: Sequence[float], where: str = "the data") -> None:
@@ -55,13 +55,6 @@ def matrix_table(array: Any, names: Sequence[str] | None = None, where: str = "t
     )
 
 
-def take_columns(matrix: da.Array, columns: list[int]) -> da.Array:
-    if matrix.numblocks[1] > 1:
-        return matrix[:, columns]  # type: ignore[no-any-return]
-    chunks = (matrix.chunks[0], (len(columns),))
-    return matrix.map_blocks(np.take, columns, axis=1, chunks=chunks, meta=matrix._meta)  # type: ignore[no-any-return]
-
-
 def as_numpy(data: Any) -> NDArray[Any]:
     if isinstance(data, np.ma.MaskedArray | np.memmap):
         return data
@@ -78,76 +71,3 @@ def as_numpy(data: Any) -> NDArray[Any]:
             f"the data must be an array, a table or a path, not {type(data).__name__}{remedy}"
         )
     return array
-
-
-def read_chunks(shape: Sequence[int], n_sample_axes: int, native: Sequence[int]) -> tuple[int, ...]:
-    """Choose chunks of whole rows, in runs, that are multiples of a file's `native` ones."""
-    chunks = list(shape)
-    for axis in range(n_sample_axes):
-        fitting = CHUNK_BYTES // (8 * max(1, math.prod(chunks[axis + 1 :])))
-        chunks[axis] = min(shape[axis], max(1, fitting // native[axis]) * native[axis])
-        if fitting:
-            break
-    return tuple(chunks)
-
-
-def lazy_array(source: Any, chunks: Sequence[int]) -> da.Array:
-    """Read anything that can be sliced. The name is new, as its content may be."""
-    meta = np.empty((0,) * len(source.shape), source.dtype)
-    name = f"read-{uuid.uuid4().hex}"
-    return da.from_array(source, tuple(chunks), name, fancy=False, meta=meta, inline_array=True)  # type: ignore[no-any-return]
-
-
-@dataclass(frozen=True)
-class FileArray:
-    """An array in a file that is opened anew, by path, for each read."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    read: Callable[..., NDArray[Any]]
-    arguments: tuple[Any, ...]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, region: Any) -> NDArray[Any]:
-        return self.read(self, region if isinstance(region, tuple) else (region,), *self.arguments)
-
-
-def _read_npy(
-    array: FileArray, region: tuple[Any, ...], url: Url, size: int, offset: int, by_column: bool
-) -> NDArray[Any]:
-    check_unchanged(url, size)
-    length, width = array.shape[0], math.prod(array.shape[1:])
-    start, stop, step = region[0].indices(length)
-    runs = [(start * width, (stop - start) * width)]
-    if by_column:
-        runs = [(column * length + start, stop - start) for column in range(width)]
-    parts = []
-    with opened(url) as file:
-        for first, count in runs:
-            file.seek(offset + first * array.dtype.itemsize)
-            parts.append(np.frombuffer(file.read(count * array.dtype.itemsize), array.dtype))
-    rows = np.column_stack(parts) if by_column else parts[0]
-    return rows.reshape(stop - start, *array.shape[1:])[::step, *region[1:]]
-
-
-def npy_table(url: Url) -> Table:
-    with opened(url) as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        try:
-            shape, by_column, dtype = header(file)
-        except Exception as error:  # NumPy lets out those of Python's tokenizer
-            raise OSError(f"its header is damaged ({error})") from error
-        offset = file.tell()
-    if dtype.hasobject:
-        raise TypeError(f"{url} holds pickled objects, which are not read; save it as numbers")
-    check_shape(shape, str(url))
-    check_dtype(dtype, str(url))
-    size = size_of(url)
-    if size < offset + math.prod(shape) * dtype.itemsize:
-        raise ValueError(f"{url} is truncated: it is too short for its shape {shape}")
-    source = FileArray(shape, dtype, _read_npy, (url, size, offset, by_column))
-    return matrix_table(lazy_array(source, read_chunks(shape, 1, [1])), where=str(url))

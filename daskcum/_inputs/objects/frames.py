@@ -1,12 +1,10 @@
-"""Read tables with typed columns: pandas, Arrow and Dask DataFrames."""
+"""Read pandas frames, as which other tables with typed columns are read too."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
-from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -14,13 +12,12 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from daskcum._inputs.alignment import by_label
+from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.guessing.cells import Numerals, to_numbers, what_it_holds
-from daskcum._inputs.guessing.structure import left_out_by_name
-from daskcum._inputs.table import Table, from_calls, from_memory, is_a
+from daskcum._inputs.guessing.columns import left_out_by_name
+from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._names import as_name
 
@@ -105,63 +102,7 @@ def frame_table(frame: pd.DataFrame, index_columns: Sequence[str] = ()) -> Table
     def read(columns: list[int]) -> da.Array:
         return from_memory(frame_matrix(frame.iloc[:, columns], "the data"))
 
-    align = partial(by_label, rows=lambda: frame.index)
-    table = Table(names, read, left_out, in_memory=True, estimated_rows=len(frame), align=align)
-    return replace(table, label=lambda values: pd.Series(values, frame.index))
-
-
-def from_arrow(table: Any) -> pd.DataFrame:
-    def kept(kind: Any) -> Any:
-        plain = pa.types.is_floating(kind) or pa.types.is_dictionary(kind)
-        return None if plain else pd.ArrowDtype(kind)
-
-    # Polars gives views of strings, for which pandas lacks functions.
-    for k, column in enumerate(table.schema):
-        if pa.types.is_string_view(column.type):
-            table = table.set_column(k, column.name, table.column(k).cast(pa.large_string()))
-    frame: pd.DataFrame = table.to_pandas(
-        types_mapper=kept, ignore_metadata=True, use_threads=False
+    table = Table(
+        names, read, left_out, in_memory=True, estimated_rows=len(frame), row_labels=frame.index
     )
-    return frame
-
-
-def pandas_index(schema: Any) -> list[str]:
-    """Name the columns of an Arrow schema that were a pandas index."""
-    described = (schema.pandas_metadata or {}).get("index_columns", [])
-    return [as_name(name) for name in described if isinstance(name, str)]
-
-
-def arrow_table(data: Any) -> Table:
-    """Read whatever offers the Arrow stream interface: a table, or one column."""
-    try:
-        table = pa.table(data)
-    except (pa.ArrowInvalid, TypeError):
-        table = pa.table({getattr(data, "name", None) or "0": pa.chunked_array(data)})
-    return replace(frame_table(from_arrow(table), pandas_index(table.schema)), align=None)
-
-
-def _part_weights(weights: pd.Series, rows: pd.Index) -> NDArray[Any]:
-    return frame_matrix(by_label(weights, lambda: rows).to_frame(), "the weights")
-
-
-def dask_frame_table(frame: Any) -> Table:
-    frame = frame.to_frame() if frame.ndim == 1 else frame
-    names, left_out = describe_frame(frame._meta, typed_only=True)
-
-    def read(columns: list[int]) -> da.Array:
-        parts = frame[[frame.columns[k] for k in columns]].to_delayed()
-        graph = dict(parts[0].dask)
-        calls = [(frame_matrix, TaskRef(part.key), "the data") for part in parts]
-        return from_calls(calls, [math.nan] * len(calls), len(columns), graph)
-
-    def align(weights: Any) -> Any:
-        if is_a(weights, "dask.dataframe", "Series") and weights.divisions == frame.divisions:
-            counts, labels = weights.to_delayed(), frame.index.to_delayed()
-            if len(counts) == len(labels):  # the optimiser may have joined partitions
-                pairs = zip(counts, labels, strict=True)
-                calls = [(_part_weights, TaskRef(w.key), TaskRef(i.key)) for w, i in pairs]
-                graph = {**counts[0].dask, **labels[0].dask}
-                return from_calls(calls, [math.nan] * len(calls), 1, graph)[:, 0]
-        return by_label(weights, frame.index.compute)
-
-    return Table(names, read, left_out, align=align)
+    return replace(table, label=lambda values: pd.Series(values, frame.index))

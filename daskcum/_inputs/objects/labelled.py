@@ -10,15 +10,15 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from daskcum._inputs.alignment import by_label, places
-from daskcum._inputs.guessing.structure import left_out_by_name
-from daskcum._inputs.objects.arrays import check_shape, lazy_array, matrix_table, read_chunks
-from daskcum._inputs.table import Reading, Table, from_memory
+from daskcum._inputs.chunks import from_memory, lazy_array, read_chunks
+from daskcum._inputs.guessing.columns import left_out_by_name
+from daskcum._inputs.objects.arrays import check_shape, matrix_table
+from daskcum._inputs.options import Reading
+from daskcum._inputs.table import Grid, Table
 from daskcum._kernels.piece import check_dtype, real_array
-from daskcum._names import as_name, find, listing
+from daskcum._names import as_name, find_label, listing
 from daskcum._planning.limits import check_tensor
 
 #: Gives, for an array of a file, what the tasks slice to read it.
@@ -27,14 +27,10 @@ Source: TypeAlias = Callable[[xr.DataArray], Any]
 _SAMPLE_NAMES = {"time", "date", "sample", "samples"}
 
 
-def _find(label: Any, labels: Sequence[Hashable], what: str, where: str) -> Hashable:
-    return labels[find(label, list(map(as_name, labels)), what, f" in {where}")]
-
-
 def _sample_dims(dims: Sequence[Hashable], dim: Any, where: str) -> list[Hashable]:
     if dim is not None:
         chosen = list(dim) if isinstance(dim, list | tuple) else [dim]
-        found = list(dict.fromkeys(_find(each, dims, "dimension", where) for each in chosen))
+        found = list(dict.fromkeys(find_label(each, dims, "dimension", where) for each in chosen))
         if not found:
             raise ValueError("dim must name at least one dimension")
         return found
@@ -80,44 +76,6 @@ class _Backend:
 
     def __getitem__(self, region: Any) -> Any:
         return self._variable[region].to_numpy()
-
-
-def _aligner(
-    holder: xr.DataArray | xr.Dataset, samples: list[Hashable], source: Source | None, where: str
-) -> Callable[[Any], Any]:
-    sizes = {name: holder.sizes[name] for name in samples}
-
-    def rows() -> pd.Index:
-        labels = [holder.get_index(name) for name in samples]
-        return labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels, names=samples)
-
-    def align(weights: Any) -> Any:
-        if isinstance(weights, str):
-            names = [*holder.coords, *getattr(holder, "data_vars", ())]
-            weights = holder[_find(weights, names, "column, coordinate or array", where)]
-            if source and weights.name not in holder.indexes:
-                weights = weights.copy(data=source(weights)[...])
-        if not isinstance(weights, xr.DataArray):
-            gridded = len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values())
-            if gridded:
-                return weights.reshape(-1)
-            return by_label(weights, rows) if any(n in holder.indexes for n in samples) else weights
-        if others := [as_name(name) for name in weights.dims if name not in samples]:
-            raise ValueError(
-                f"the weights vary along {listing(others)}, not only along the samples"
-            )
-        shared = [
-            name for name in weights.dims if name in weights.indexes and name in holder.indexes
-        ]
-        weights = weights.isel({n: places(weights.indexes[n], holder.indexes[n]) for n in shared})
-        try:
-            xr.align(holder, weights, join="exact", copy=False)
-        except ValueError as error:
-            raise ValueError(f"the weights do not match the data's coordinates: {error}") from None
-        variable: Any = weights.variable
-        return variable.set_dims(sizes).transpose(*samples).data.reshape(-1)
-
-    return align
 
 
 def _labels(array: xr.DataArray, name: Hashable) -> list[Any]:
@@ -182,7 +140,7 @@ def labelled_table(
     if isinstance(data, xr.DataArray):
         arrays = [data]
     elif reading.var is not None:
-        arrays = [data[_find(reading.var, list(data.data_vars), "array", where)]]
+        arrays = [data[find_label(reading.var, list(data.data_vars), "array", where)]]
     else:
         bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
         arrays = [array for name, array in data.data_vars.items() if name not in bounds]
@@ -212,6 +170,6 @@ def labelled_table(
     coords = {name: data[name].variable for name in samples if name in data.indexes}
     return replace(
         table,
-        align=_aligner(data, samples, source, where),
+        row_labels=Grid(data, samples, source),
         label=lambda values: xr.DataArray(values.reshape(shape), coords, samples),
     )

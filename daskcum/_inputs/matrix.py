@@ -1,0 +1,66 @@
+"""The last step: one lazy matrix of the chosen columns, with its weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+from dask.base import is_dask_collection
+
+from daskcum._inputs.table import Table
+from daskcum._inputs.variables import Choice
+from daskcum._inputs.weights import pair_weights
+from daskcum._names import find
+from daskcum._statistics.samples import Samples
+
+
+def _in_row_order(weights: Any, tables: Sequence[Table]) -> Any:
+    labelled = len(tables) == 1 and tables[0].row_labels is not None
+    if labelled or len(tables) > 1 or tables[0].left_out:
+        from daskcum._inputs import alignment  # pandas is slow to import
+
+        if labelled:
+            return alignment.aligned(weights, tables[0])
+        alignment.warn_of_labels(weights)
+    return weights
+
+
+def _with_named_weights(choice: Choice, name: str) -> tuple[da.Array, da.Array]:
+    table, columns, weight = choice
+    if weight is not None:
+        both = table.read([*columns, weight])
+        return both[:, :-1], both[:, -1]
+    matrix, weights = table.read(columns), _in_row_order(name, [table])
+    if isinstance(weights, str):
+        find(name, table.names, "column", f" in {table.where} for the weights")
+    return matrix, pair_weights(matrix, weights)[1]
+
+
+def as_samples(choices: Sequence[Choice], given_weights: Any) -> Samples:
+    tables, weights = [choice.table for choice in choices], None
+    if isinstance(given_weights, str):
+        pairs = [_with_named_weights(choice, given_weights) for choice in choices]
+        parts = [part for part, _ in pairs]
+        weights = da.concatenate([part for _, part in pairs])
+    else:
+        parts = [table.read(columns) for table, columns, _ in choices]
+    matrix = parts[0] if len(parts) == 1 else da.concatenate(parts)
+    if weights is None and given_weights is not None:
+        matrix, weights = pair_weights(matrix, _in_row_order(given_weights, tables))
+    if matrix.shape[0] == 0:
+        raise ValueError(f"there are no samples: {tables[0].where} is empty")
+    rows = (
+        table.estimated_rows if math.isnan(part.shape[0]) else part.shape[0]
+        for table, part in zip(tables, parts, strict=True)
+    )
+    return Samples(
+        data=matrix,
+        variables=choices[0].variables,
+        weights=weights,
+        in_memory=tables[0].in_memory and not is_dask_collection(given_weights),
+        remote=all(table.remote for table in tables),
+        paths=tuple(path for table in tables for path in table.paths),
+        estimated_rows=sum(rows),
+    )

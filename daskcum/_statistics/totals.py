@@ -1,0 +1,65 @@
+"""The totals of one piece of the samples: the first pass, before it is combined."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.scan import Checksum, ColumnTotals, exact_sum, scan
+from daskcum._layout import Floats
+
+
+class PieceTotals(NamedTuple):
+    n_samples: int
+    n_omitted: int
+    columns: ColumnTotals
+    weights: ColumnTotals  #: of one column; all ones if there are no weights
+    whole_weights: bool
+    weight_norm: float
+
+    @property
+    def checksums(self) -> tuple[Checksum, Checksum]:
+        return self.columns.checksum, self.weights.checksum
+
+
+def total_piece(piece: Piece, variables: Sequence[str], allow_nan: bool) -> PieceTotals:
+    values, weights = piece.values, piece.weights
+    if values.shape[1] != len(variables):
+        raise ValueError(
+            f"a chunk has {values.shape[1]} columns, not the declared {len(variables)}"
+        )
+    with np.errstate(all="ignore"):
+        nearest = values.astype(np.float64, copy=False)
+        columns = scan(nearest, weights)
+        if nearest is not values and len(values):
+            rest = scan((values - nearest).astype(np.float64), weights)
+            total = exact_sum(np.vstack([columns.total, rest.total]))
+            checksum = columns.checksum.then(rest.checksum)
+            columns = ColumnTotals(total, values.min(axis=0), values.max(axis=0), checksum)
+    for column in np.flatnonzero(~np.isfinite(columns.total[0])).tolist():
+        _explain(values[:, column], variables[column], allow_nan)
+
+    if weights is None:
+        one = np.ones(1)
+        unit = ColumnTotals(np.array([[len(values)], [0.0]]), one, one, Checksum())
+        return PieceTotals(len(values), piece.n_omitted, columns, unit, True, len(values) ** 0.5)
+    whole = bool((weights == np.rint(weights)).all())
+    top = weights.max(initial=0.0)
+    norm = float(top * np.sqrt(np.square(weights / top).sum()))
+    return PieceTotals(len(values), piece.n_omitted, columns, scan(weights[:, None]), whole, norm)
+
+
+def _explain(column: Floats, name: str, allow_nan: bool) -> None:
+    """Say why a column's sum is not finite, unless NaN is to propagate."""
+    if np.isinf(column).any():
+        raise ValueError(f"variable {name!r} has an infinite value; remove it, or make it NaN")
+    if not np.isnan(column).any():
+        raise ValueError(f"the sum of variable {name!r} overflows float64; rescale it")
+    if not allow_nan:
+        raise ValueError(
+            f"variable {name!r} has missing values (NaN); pass nan_policy='omit' to drop "
+            "incomplete rows, or nan_policy='propagate' to spoil only that variable's entries"
+        )
