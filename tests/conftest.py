@@ -1,9 +1,11 @@
 import contextlib
 
 import dask
+import dask.array as da
 import pytest
 from distributed import Client, LocalCluster
 
+import daskcum as dc
 from daskcum._cli import main
 
 
@@ -73,3 +75,21 @@ def cli(capsys):
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "out.zarr"
+
+
+@pytest.fixture(params=["computed", "lazy", "stored", "cluster"])
+def held(request, tmp_path):
+    """Give a function that estimates, and holds the result in one of the ways."""
+    if request.param == "cluster":
+        request.getfixturevalue("client")
+
+    def make(estimator, x, order, **options):
+        data = x if request.param == "computed" else da.from_array(x, (17, -1))
+        result = estimator(data, order, **options)
+        if request.param != "stored":
+            return result
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.zarr"
+        result.to_zarr(path)
+        return dc.open_zarr(path)
+
+    return make

@@ -85,3 +85,7 @@ def assert_close(found, expected, rtol=1e-10):
         values = tensor.packed()
         scale = np.abs(values[np.isfinite(values)]).max(initial=0)
         np.testing.assert_allclose(found[order].packed(), values, rtol=rtol, atol=rtol * scale)
+
+
+def close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12 * np.abs(expected).max())

@@ -1,0 +1,56 @@
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import scipy.stats
+import xarray as xr
+
+from daskcum import analysis
+
+close = np.testing.assert_allclose
+
+
+def planted():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(3000, 6))
+    rows = np.sort(rng.choice(3000, 15, replace=False))
+    x[rows, :2] += rng.choice([-9, 9], (15, 2))
+    return x @ rng.normal(size=(6, 6)) + 1e6, rows
+
+
+def test_rx_is_the_textbook_detector(anywhere):
+    x, rows = planted()
+    z = x - x.mean(axis=0)
+    distances = np.einsum("ti,ij,tj->t", z, np.linalg.inv(np.cov(z.T)), z)
+    close(analysis.mahalanobis(x), distances, rtol=1e-6)
+    flags = analysis.rx_outliers(da.from_array(x, (700, 4)))
+    assert isinstance(flags, da.Array)
+    np.testing.assert_array_equal(flags, distances > scipy.stats.chi2.ppf(0.99, 6))
+    assert flags[rows].all()
+
+
+def test_the_cumulant_method_finds_the_planted_rows(anywhere, tmp_path):
+    x, rows = planted()
+    found = np.flatnonzero(analysis.cumulant_outliers(x))
+    assert set(rows) <= set(found)
+    assert len(found) <= len(rows) + 5
+    np.savetxt(tmp_path / "x.txt", x)
+    for lazy in (da.from_array(x, 700), tmp_path / "x.txt"):
+        np.testing.assert_array_equal(np.flatnonzero(analysis.cumulant_outliers(lazy)), found)
+    assert not analysis.cumulant_outliers(x, threshold=50).any()
+
+
+@pytest.mark.parametrize("detector", [analysis.rx_outliers, analysis.cumulant_outliers])
+def test_outliers_are_labelled_and_omitted_rows_are_none(detector):
+    x, rows = planted()
+    x[0, 0] = np.nan
+    with pytest.raises(ValueError, match="nan_policy"):
+        detector(x)
+    series = detector(pd.DataFrame(x, index=np.arange(3000) + 100), nan_policy="omit")
+    assert series[rows + 100].all()
+    assert not series[100]
+    cube = xr.DataArray(x.reshape(50, 60, 6), dims=("y", "x", "band")).transpose("band", ...)
+    image = detector(cube.chunk(y=20), dim=("y", "x"), nan_policy="omit")
+    assert image.dims == ("y", "x")
+    np.testing.assert_array_equal(image.to_numpy().ravel(), series)
