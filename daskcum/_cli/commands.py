@@ -113,7 +113,7 @@ def export(parsed: Namespace) -> None:
 def merge(parsed: Namespace) -> None:
     """Combine stores into the result for all their samples."""
     parts = [open_zarr(store, storage_options=parsed.storage_options) for store in parsed.stores]
-    if len({part._bundle.token for part in parts}) < len(parts):
+    if len({part._bundle.origin.samples for part in parts}) < len(parts):
         warn("a store is given more than once, so its samples count more than once")
     if any(part.stderr is not None for part in parts):
         warn("standard errors cannot be merged, so the new store has none")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -10,6 +10,7 @@ from dask.task_spec import GraphNode
 
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.recipe import Keep, Key, Node, Recipe, TensorRecipe, walk
+from daskcum._hashing import digest
 from daskcum._layout import Index, Layout
 
 
@@ -40,27 +41,40 @@ class AdoptedTensor(Adopted, TensorRecipe):
         self.replicates = 1
 
 
+def _layer_name(recipe: Recipe, indices: Collection[Index]) -> str:
+    """Name a layer for its tasks: Dask takes layers of one name, in two graphs, to be the same."""
+    whole = (
+        len(indices) == recipe.layout.n_blocks
+        if isinstance(recipe, TensorRecipe)
+        else () in indices
+    )
+    return recipe.name if whole else f"{recipe.name}-{digest(sorted(indices))}"
+
+
 def build_graph(targets: Iterable[Node]) -> HighLevelGraph:
     """Make one graph, with a layer for each recipe, for Dask to run as it likes."""
-    tasks: dict[Recipe, dict[Key, Any]] = {}
-    reads: dict[Recipe, set[str]] = {}
+    indices: dict[Recipe, list[Index]] = {}
+    reads: dict[Recipe, set[Recipe]] = {}
     for node, inputs in walk(targets).items():
-        tasks.setdefault(node.recipe, {}).update((t.key, t) for t in node.recipe.tasks(node.at))
-        reads.setdefault(node.recipe, set()).update(other.recipe.name for other in inputs)
+        indices.setdefault(node.recipe, []).append(node.at)
+        reads.setdefault(node.recipe, set()).update(other.recipe for other in inputs)
+    names = {recipe: _layer_name(recipe, wanted) for recipe, wanted in indices.items()}
 
     layers: dict[str, Any] = {}
     dependencies: dict[str, set[str]] = {}
-    for recipe, layer in tasks.items():
+    for recipe, name in names.items():
+        needs = {names[other] for other in reads[recipe]}
         foreign_graph = recipe.foreign_graph(optimized=False)
         if isinstance(foreign_graph, HighLevelGraph):
             layers.update(foreign_graph.layers)
             dependencies.update(foreign_graph.dependencies)
-            reads[recipe] |= set(foreign_graph.layers)
+            needs |= set(foreign_graph.layers)
         elif foreign_graph:
-            name = f"persisted-{id(foreign_graph)}"
-            layers[name], dependencies[name] = MaterializedLayer(foreign_graph), set()
-            reads[recipe].add(name)
-        if recipe.name not in layers:
-            layers[recipe.name] = TaskLayer(layer)
-            dependencies[recipe.name] = reads[recipe] - {recipe.name}
+            held = f"persisted-{id(foreign_graph)}"
+            layers[held], dependencies[held] = MaterializedLayer(foreign_graph), set()
+            needs.add(held)
+        if name not in layers:
+            tasks = (task for index in indices[recipe] for task in recipe.tasks(index))
+            layers[name] = TaskLayer({task.key: task for task in tasks})
+            dependencies[name] = needs - {name}
     return HighLevelGraph(layers, dependencies)

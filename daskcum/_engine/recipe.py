@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import enum
 import uuid
-from collections.abc import Container, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._layout import Index, Layout
 from daskcum._planning.sizes import KEPT_BYTES, VALUE_TIME
 
+T = TypeVar("T")
 Key: TypeAlias = Any
 #: A function and its arguments. Arguments that are a `Node` stand for its value.
 Call: TypeAlias = tuple[Any, ...]
@@ -99,18 +100,38 @@ class TensorRecipe(Recipe):
         return self
 
 
-def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, list[Node]]:
-    """Map each node behind `targets` to its inputs, with inputs listed first."""
-    found: dict[Node, list[Node]] = {}
-    stack: list[tuple[Node | None, list[Node], Iterator[Node]]] = [(None, [], iter(targets))]
+def _depth_first(
+    roots: Iterable[T], inputs_of: Callable[[T], list[T]], known: Container[T]
+) -> dict[T, list[T]]:
+    """Map all that lies behind `roots` to its inputs, which come first. It never recurses."""
+    found: dict[T, list[T]] = {}
+    stack: list[tuple[T | None, list[T], Iterator[T]]] = [(None, [], iter(roots))]
     while stack:
-        node, inputs, remaining = stack[-1]
+        item, inputs, remaining = stack[-1]
         following = next((n for n in remaining if n not in found and n not in known), None)
         if following is not None:
-            its_inputs = following.recipe.inputs(following.at)
+            its_inputs = inputs_of(following)
             stack.append((following, its_inputs, iter(its_inputs)))
             continue
         stack.pop()
-        if node is not None:
-            found[node] = inputs
+        if item is not None:
+            found[item] = inputs
     return found
+
+
+def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, list[Node]]:
+    """Map each node behind `targets` to its inputs, with inputs listed first."""
+    return _depth_first(targets, lambda node: node.recipe.inputs(node.at), known)
+
+
+def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:
+    """List these recipes and all that they hold, each after those that it holds."""
+
+    def held(values: Iterable[Any]) -> Iterator[Recipe]:
+        for value in values:
+            if isinstance(value, Recipe):
+                yield value
+            elif isinstance(value, tuple | list):
+                yield from held(value)
+
+    return list(_depth_first(recipes, lambda recipe: list(held(vars(recipe).values())), ()))

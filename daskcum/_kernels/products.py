@@ -69,7 +69,7 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
 def _add_scaled(out: Floats, scale: Floats, block: Floats) -> None:
     for replicate in range(len(out)):
         factor = scale[replicate]
-        for at in range(out.shape[1]):
+        for at in range(out.shape[1] if factor else 0):  # no share of NaN is nothing
             out[replicate, at] += factor * block[replicate, at]
 
 

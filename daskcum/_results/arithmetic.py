@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import TensorRecipe
 from daskcum._engine.values import apply
-from daskcum._hashing import digest
 from daskcum._names import numbered
 from daskcum._results.operands import match_labels
-from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.bundle import TensorBundle, joint_origin
 from daskcum._statistics.linear import subset
+from daskcum._statistics.origin import Origin, joint_fingerprint
 from daskcum._statistics.summary import Summary
 
 
-def _combined(step: str, *operands: Summary | float) -> Summary:
-    return Summary(digest(step, *(getattr(each, "fingerprint", each) for each in operands)))
+def _combined(name: str, origins: Sequence[Origin | float], *summaries: Summary) -> Summary:
+    return Summary(joint_fingerprint(name, origins, *summaries))
 
 
 def entrywise(function: Callable[..., Any], *operands: TensorBundle | float) -> TensorBundle:
     """Apply a NumPy function to tensors of one shape, and scalars."""
-    first = next(each for each in operands if isinstance(each, TensorBundle))
+    bundles = [each for each in operands if isinstance(each, TensorBundle)]
+    first = bundles[0]
     size = first.layout.block_size
 
     def blocks(other: TensorBundle) -> TensorRecipe:
@@ -36,14 +37,14 @@ def entrywise(function: Callable[..., Any], *operands: TensorBundle | float) -> 
         return subset(other, places, size).tensors[0]
 
     arguments = [blocks(each) if isinstance(each, TensorBundle) else each for each in operands]
-    sources = [each.summary if isinstance(each, TensorBundle) else each for each in operands]
-    names = [each.variables for each in operands if isinstance(each, TensorBundle)]
+    origins = tuple(each.origin if isinstance(each, TensorBundle) else each for each in operands)
+    names, name = [each.variables for each in bundles], function.__name__
     unnamed = names[0] == numbered(first.layout.n) and set(names[0]) != set(names[-1])
     result = TensorBundle(
         "tensor",
         names[-1] if unnamed else names[0],
-        {first.layout.order: Entrywise(function.__name__, function, *arguments)},
-        apply("summary", _combined, function.__name__, *sources),
+        {first.layout.order: Entrywise(name, function, *arguments)},
+        apply("summary", _combined, name, origins, *(each.summary for each in bundles)),
+        origin=joint_origin(name, operands),
     )
-    lazy = any(each.lazy for each in operands if isinstance(each, TensorBundle))
-    return result if lazy else result.computed()
+    return result if any(each.lazy for each in bundles) else result.computed()

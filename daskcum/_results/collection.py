@@ -14,9 +14,8 @@ from dask.base import DaskMethodsMixin
 from dask.highlevelgraph import HighLevelGraph
 
 from daskcum._engine.graphs import Adopted, AdoptedTensor, build_graph
-from daskcum._engine.recipe import Key, Node
+from daskcum._engine.recipe import Key, Node, recipes_behind
 from daskcum._hashing import digest
-from daskcum._results.entries import packed
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.summary import Summary
 
@@ -35,7 +34,11 @@ class Collection(DaskMethodsMixin):
         return build_graph(self._bundle.nodes())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_bundle": self._bundle}
+        # With each recipe after those that it holds, pickle never recurses down a long chain.
+        return {"recipes": recipes_behind(self._bundle.recipes), "_bundle": self._bundle}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._bundle = state["_bundle"]
 
     def __dask_graph__(self) -> HighLevelGraph:
         return self._graph
@@ -44,15 +47,10 @@ class Collection(DaskMethodsMixin):
         return [node.key for node in self._bundle.nodes()]
 
     def __dask_layers__(self) -> tuple[str, ...]:
-        recipes = [self._bundle.summary.recipe, *self._bundle.tensors]
-        return tuple(dict.fromkeys(recipe.name for recipe in recipes))
+        return tuple(dict.fromkeys(recipe.name for recipe in self._bundle.recipes))
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
-        bundle = self._bundle
-        identity: Any = bundle.token or self.__dask_layers__()
-        if not bundle.lazy:
-            identity = digest(*(packed(tensor) for tensor in bundle.tensors))
-        return type(self).__name__, bundle.kind, bundle.variables, tuple(bundle.values), identity
+        return type(self).__name__, self._bundle.token
 
     # Sharing dask.array's optimiser lets a joint compute read the input once for both.
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
@@ -73,7 +71,11 @@ def _adopt(
     name = bundle.summary.recipe.name
     adopted = bundle.map(lambda t: AdoptedTensor(rename.get(t.name, t.name), graph, t.layout))
     summary = Node(Adopted(rename.get(name, name), graph))
-    return replace(adopted, summary=summary, token=None if rename else bundle.token)
+    # A copy that Dask makes runs apart from the original, and may read other random numbers.
+    samples = (
+        digest(bundle.token, dict(rename)) if rename else bundle.origin.samples or bundle.token
+    )
+    return replace(adopted, summary=summary, origin=replace(bundle.origin, samples=samples))
 
 
 def _from_values(values: list[Any], cls: type[Collection], bundle: TensorBundle) -> Collection:

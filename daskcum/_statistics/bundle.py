@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.recipe import Node, Recipe, TensorRecipe
 from daskcum._engine.session import results
-from daskcum._engine.values import Computed, Constant, Known, apply
+from daskcum._engine.values import Computed, Constant, Known, known_value
+from daskcum._hashing import digest
 from daskcum._layout import Layout
 from daskcum._planning.limits import check_memory
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.origin import Origin
 
 #: Results made from samples have one of these kinds. Any other tensor has kind "tensor".
 KINDS = ("cumulant", "moment", "central_moment", "kstat")
@@ -26,7 +27,7 @@ class TensorBundle:
     errors: Mapping[int, TensorRecipe] = field(default_factory=dict)
     error_method: str | None = None
     n_samples: int | None = None  #: if known without the summary
-    token: str | None = None  #: equal for equal requests on one Dask collection
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def layout(self) -> Layout:
@@ -42,8 +43,24 @@ class TensorBundle:
         return sum(tensor.layout.nbytes for tensor in self.tensors)
 
     @property
+    def recipes(self) -> list[Recipe]:
+        return [self.summary.recipe, *self.tensors]
+
+    @property
     def lazy(self) -> bool:
-        return not all(isinstance(recipe, Known) for recipe in [*self.tensors, self.summary.recipe])
+        return not all(isinstance(recipe, Known) for recipe in self.recipes)
+
+    @property
+    def form(self) -> tuple[Any, ...]:
+        """What tells this result from others of the same origin."""
+        return self.kind, tuple(self.values), self.variables, self.error_method
+
+    @property
+    def token(self) -> str:
+        """Equal for results that are made in the same way from the same samples."""
+        summary = known_value(self.summary)
+        samples = digest(summary.fingerprint, summary.n_omitted) if summary else self.origin.samples
+        return digest(self.origin.identity(samples), self.form)
 
     def nodes(self) -> list[Node]:
         """List the summary, then the blocks; a block's errors follow it, as they share work."""
@@ -58,7 +75,7 @@ class TensorBundle:
         return replace(self, values={order: self.values[order]}, errors=errors)
 
     def without_errors(self) -> TensorBundle:
-        return replace(self, errors={}, error_method=None, token=None)
+        return replace(self, errors={}, error_method=None)
 
     def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> TensorBundle:
         """Replace each tensor, of values and of errors."""
@@ -74,17 +91,11 @@ class TensorBundle:
         def fill(tensor: TensorRecipe) -> TensorRecipe:
             return Computed(self.kind, tensor.layout, {n.at: found[n] for n in tensor.nodes()})
 
-        return self.map(fill).with_summary(found[self.summary])
+        return replace(self.map(fill), summary=Node(Constant("summary", found[self.summary])))
 
-    def with_summary(self, summary: Summary) -> TensorBundle:
-        return replace(self, summary=Node(Constant("summary", summary)), token=None)
-
-    def derive(self, *step: Any, **changes: Any) -> TensorBundle:
-        """Describe the result of a further `step`. It has no errors unless they are given."""
-        changes = {"errors": {}, "error_method": None, "token": None, **changes}
-        if "summary" not in changes:
-            changes["summary"] = apply("summary", Summary.derive, self.summary, *step)
-        return replace(self, **changes)
+    def derive(self, step: str, *arguments: Any, **changes: Any) -> TensorBundle:
+        """Describe the result of a further step. It has no errors."""
+        return replace(self.without_errors(), origin=self.origin.then(step, *arguments), **changes)
 
     def check_fits(self, hint: str = "") -> None:
         remedy = f"keep it lazy (pass a dask array or a path), and write it with to_zarr.{hint}"
@@ -95,6 +106,14 @@ class TensorBundle:
             return self
         self.check_fits()
         return self.filled(dict(results(self.nodes(), label)))
+
+
+def joint_origin(name: str, parts: Sequence[TensorBundle | float]) -> Origin:
+    """Describe a result that is made of several others, and of plain numbers."""
+    bundles = [part for part in parts if isinstance(part, TensorBundle)]
+    tokens = (part.token if isinstance(part, TensorBundle) else part for part in parts)
+    requests = ((part.origin.request, part.form) for part in bundles)
+    return Origin(digest(name, *tokens), digest(*requests))
 
 
 def check_all_orders(bundle: TensorBundle, action: str) -> None:

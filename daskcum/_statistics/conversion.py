@@ -79,4 +79,4 @@ def convert(bundle: TensorBundle, kind: str) -> TensorBundle:
         return bundle
     mean = mean_tensor(bundle.summary, bundle.layout)
     values = from_central(kind, to_central(bundle), mean, bundle.summary)
-    return bundle.derive(kind, kind=kind, values=values)
+    return bundle.derive("convert", kind, kind=kind, values=values)

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from dask.tokenize import tokenize
-
 from daskcum._algebra.polynomial import ByOrder
+from daskcum._hashing import digest
 from daskcum._layout import Layout
 from daskcum._planning.sizes import Cut, cut_samples
 from daskcum._statistics.bundle import TensorBundle
@@ -17,6 +16,7 @@ from daskcum._statistics.first_pass import SampleChecks
 from daskcum._statistics.jackknife import jackknife
 from daskcum._statistics.kstats import check_kstat
 from daskcum._statistics.moments import Moment
+from daskcum._statistics.origin import Origin
 from daskcum._statistics.passes import two_passes
 from daskcum._statistics.raw_errors import raw_errors
 from daskcum._statistics.samples import Samples
@@ -54,6 +54,7 @@ def estimate(
     rows = samples.data.shape[0]
     counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
     weights = None if samples.weights is None else samples.weights.name
+    asked = digest(kind, method)
     return TensorBundle(
         kind=kind,
         variables=samples.variables,
@@ -62,5 +63,5 @@ def estimate(
         errors=errors,
         error_method=method,
         n_samples=rows if counted and not cuts else None,
-        token=None if cuts else tokenize(samples.data.name, weights, repr(request)),
+        origin=Origin(digest(samples.data.name, weights, request.nan_policy, cuts), asked),
     )

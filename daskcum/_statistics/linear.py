@@ -20,7 +20,7 @@ from daskcum._statistics.summary import Summary
 
 
 def _chosen_summary(summary: Summary, chosen: Ints) -> Summary:
-    return summary.derive(chosen, mean=None if summary.mean is None else summary.mean[:, chosen])
+    return summary.with_mean(None if summary.mean is None else summary.mean[:, chosen])
 
 
 def subset(
@@ -37,14 +37,14 @@ def subset(
         bundle.map(select),
         variables=tuple(bundle.variables[k] for k in variables),
         summary=apply("summary", _chosen_summary, bundle.summary, chosen),
-        token=None,
+        origin=bundle.origin.then("subset", chosen),
     )
 
 
 def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
     if summary.mean is None:
-        return summary.derive(matrix)
-    return summary.derive(matrix, mean=exact_sum(np.vstack([matrix.T] * 2), summary.mean.ravel()))
+        return summary
+    return summary.with_mean(exact_sum(np.vstack([matrix.T] * 2), summary.mean.ravel()))
 
 
 def transformed_tensors(
@@ -57,6 +57,8 @@ def transformed_tensors(
 def transform(bundle: TensorBundle, matrix: Floats, variables: tuple[str, ...]) -> TensorBundle:
     node = Node(Constant("matrix", matrix))
     return bundle.derive(
+        "transform",
+        matrix,
         values=transformed_tensors(bundle, bundle.values, node, len(matrix)),
         variables=variables,
         summary=apply("summary", _transformed_summary, bundle.summary, matrix),

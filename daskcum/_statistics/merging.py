@@ -11,12 +11,12 @@ from daskcum._algebra.entrywise import Vector
 from daskcum._algebra.polynomial import ByOrder, Term, polynomial
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import apply
-from daskcum._hashing import digest
 from daskcum._kernels.scan import exact_ratio, exact_sum
 from daskcum._layout import Floats
 from daskcum._planning.sizes import FAN_IN
-from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.bundle import TensorBundle, joint_origin
 from daskcum._statistics.conversion import from_central, to_central
+from daskcum._statistics.origin import Origin, joint_fingerprint
 from daskcum._statistics.shifting import shift
 from daskcum._statistics.summary import Summary, mean_tensor
 
@@ -26,7 +26,7 @@ def _mean(summary: Summary) -> Floats:
     return summary.mean
 
 
-def _pool(*parts: Summary) -> Summary:
+def _pool(origins: Sequence[Origin], *parts: Summary) -> Summary:
     used = [part for part in parts if part.total_weight] or [parts[0]]
     weights = np.array([part.total_weight for part in used], dtype=np.float64)
     mean = _mean(used[0])
@@ -37,7 +37,7 @@ def _pool(*parts: Summary) -> Summary:
         pooled = exact_ratio(total, exact_sum(shares[:, None]))
         mean = np.where((means == mean).all(axis=(0, 1)), mean, pooled)
     return Summary(
-        fingerprint=digest("merge", *(part.fingerprint for part in parts)),
+        fingerprint=joint_fingerprint("merge", origins, *parts),
         n_samples=sum(part.n_samples or 0 for part in parts),
         n_omitted=sum(part.n_omitted for part in parts),
         total_weight=math.fsum(weights),
@@ -58,7 +58,8 @@ def _share(part: Summary, pooled: Summary) -> float:
 def merge_bundles(parts: Sequence[TensorBundle]) -> TensorBundle:
     """Merge results with the same kind, orders, variables and blocks."""
     first, kind = parts[0], parts[0].kind
-    summary = apply("summary", _pool, *(part.summary for part in parts))
+    origins = tuple(part.origin for part in parts)
+    summary = apply("summary", _pool, origins, *(part.summary for part in parts))
 
     def about_common_point(part: TensorBundle) -> ByOrder:
         if kind == "moment":
@@ -78,6 +79,11 @@ def merge_bundles(parts: Sequence[TensorBundle]) -> TensorBundle:
     mean = mean_tensor(summary, first.layout)
     values = {1: mean, **pooled} if kind == "moment" else from_central(kind, pooled, mean, summary)
     counts = [part.n_samples or 0 for part in parts]
-    return first.derive(
-        values=values, summary=summary, n_samples=sum(counts) if all(counts) else None
+    return TensorBundle(
+        kind,
+        first.variables,
+        values,
+        summary,
+        n_samples=sum(counts) if all(counts) else None,
+        origin=joint_origin("merge", parts),
     )

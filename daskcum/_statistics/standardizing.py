@@ -28,9 +28,9 @@ def centred_tensors(bundle: TensorBundle, action: str) -> ByOrder:
     return {**higher, 1: zeros_like(mean_tensor(bundle.summary, bundle.layout))}
 
 
-def centred_summary(summary: Summary, step: str) -> Summary:
+def centred_summary(summary: Summary) -> Summary:
     assert summary.mean is not None
-    return summary.derive(step, mean=summary.mean - summary.mean)
+    return summary.with_mean(summary.mean - summary.mean)
 
 
 def standard_deviations(variances: Floats, variables: Sequence[str], action: str) -> Floats:
@@ -49,5 +49,5 @@ def standardize(bundle: TensorBundle) -> TensorBundle:
     )
     scales = powers(Vector("scale", bundle.layout, deviations), bundle.layout.order)
     values = {d: Entrywise("standardize", np.divide, centred[d], scales[d]) for d in scales}
-    summary = apply("summary", centred_summary, bundle.summary, "standardize")
-    return bundle.derive(values=values, summary=summary)
+    summary = apply("summary", centred_summary, bundle.summary)
+    return bundle.derive("standardize", values=values, summary=summary)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from daskcum._algebra.entrywise import Vector
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
-from daskcum._hashing import digest
 from daskcum._layout import Floats, Layout
 
 
@@ -18,17 +16,16 @@ from daskcum._layout import Floats, Layout
 class Summary:
     """The samples behind a result. Only the fingerprint is set for a bare tensor."""
 
-    fingerprint: str  #: of the data's content and of all that was done to it
+    fingerprint: str  #: of their content; the steps since are in the result's `Origin`
     n_samples: int | None = None
     n_omitted: int = 0
     total_weight: float | None = None
     whole_weights: bool = True
     mean: Floats | None = None  #: two rows: the nearest floats, then the remainders
 
-    def derive(self, *step: Any, **changes: Any) -> Summary:
-        """Describe the result of a further `step`."""
+    def with_mean(self, mean: Floats | None) -> Summary:
         plain = {name: getattr(self, name) for name in Summary.__dataclass_fields__}
-        return replace(Summary(**plain), fingerprint=digest(self.fingerprint, *step), **changes)
+        return Summary(**{**plain, "mean": mean})
 
 
 def mean_of(summary: Summary) -> Floats:

@@ -48,5 +48,5 @@ def whiten(bundle: TensorBundle) -> TensorBundle:
     values = transformed_tensors(
         bundle, dict(sorted(centred.items())), matrix, len(bundle.variables)
     )
-    summary = apply("summary", centred_summary, bundle.summary, "whiten")
-    return bundle.derive(values=values, summary=summary)
+    summary = apply("summary", centred_summary, bundle.summary)
+    return bundle.derive("whiten", values=values, summary=summary)

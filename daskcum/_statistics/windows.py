@@ -10,7 +10,6 @@ from dataclasses import replace
 
 from daskcum._engine.progress import Progress
 from daskcum._engine.session import results
-from daskcum._engine.values import known_value
 from daskcum._planning.sizes import (
     HELD_BYTES,
     MULTIPLY_ADD_TIME,
@@ -73,12 +72,7 @@ def _estimates(
 
 def _merged(*parts: TensorBundle | None) -> TensorBundle:
     present = [part for part in parts if part is not None]
-    used = [part for part in present if known_value(part.summary).n_samples] or present[:1]
-    merged = used[0] if len(used) == 1 else merge_bundles(used).computed(None)
-    if len(used) == len(present):
-        return merged
-    omitted = sum(known_value(part.summary).n_omitted for part in present)
-    return merged.with_summary(known_value(merged.summary).derive(n_omitted=omitted))
+    return present[0] if len(present) == 1 else merge_bundles(present).computed(None)
 
 
 class _Queue:

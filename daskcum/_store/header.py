@@ -30,6 +30,11 @@ class Header:
     fingerprint: str | None
     id: str  #: tells this store from any that takes its place
     complete: bool = False
+    version: str = __version__  #: of the daskcum that began it
+
+    @property
+    def of_first_release(self) -> bool:
+        return self.version == "0.1.0"
 
     def array_name(self, order: int, errors: bool = False) -> str:
         return f"{self.kind}_{order}{'_stderr' if errors else ''}"
@@ -56,7 +61,7 @@ class Header:
             mean, remainder = ([None if math.isnan(v) else v for v in row] for row in rows)
         return {
             "format": FORMAT,
-            "version": __version__,
+            "version": self.version,
             "kind": self.kind,
             "orders": list(self.orders),
             "layout": self.layout,
@@ -115,6 +120,7 @@ def read_header(location: Location) -> Header | None:
             fingerprint=found["fingerprint"],
             id=found["id"],
             complete=found["complete"] is True,
+            version=found["version"],
         )
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

@@ -11,6 +11,7 @@ from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.origin import Origin
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
 from daskcum._store.header import Header, read_header
 from daskcum._store.location import Location
@@ -74,7 +75,8 @@ def describe_store(
         errors=tensors(True) if header.error_method else {},
         error_method=header.error_method,
         summary=Node(Constant("summary", header.summary)),
-        token=header.id,
+        # The first release gave some different results one fingerprint.
+        origin=Origin(header.id, header.id if header.of_first_release else ""),
     )
 
 

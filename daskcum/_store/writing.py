@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import shutil
 import uuid
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe, walk
 from daskcum._engine.session import Session
-from daskcum._hashing import digest
 from daskcum._layout import Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.summary import Summary
-from daskcum._store import destination
+from daskcum._store import destination, resuming
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.header import LAYOUTS, Header, read_header, read_id
 from daskcum._store.location import Location, is_unfinished
@@ -69,8 +69,16 @@ def write_store(
         # Bad data is found here, before anything is written.
         summary = session.value(bundle.summary, "daskcum: reading")
         header = _new_header(bundle, layout, summary)
-        target, started = _choose_target(location, old, header, overwrite, resume)
-        if started is not None:
+
+        def may_resume(place: Location) -> Header | None:
+            begun = read_header(place) if resume else None
+            same = begun and resuming.is_same(place, begun, header, bundle, session)
+            return begun if same else None
+
+        target, started = _choose_target(location, old, header, overwrite, may_resume)
+        if started is not None and not resuming.blocks_may_stay(started, bundle):
+            destination.clear(target, started)
+        elif started is not None:
             header = started
         elif resume:
             _check_room(location, bundle, layout)
@@ -112,25 +120,29 @@ def _check_room(location: Location, bundle: TensorBundle, layout: str) -> None:
 def _new_header(bundle: TensorBundle, layout: str, summary: Summary) -> Header:
     options = (bundle.kind, tuple(bundle.values), layout, bundle.variables)
     more = (bundle.layout.block_size, bundle.error_method)
-    fingerprint = digest(summary.fingerprint, summary.n_omitted, *options, *more)
-    return Header(*options, *more, summary, fingerprint, id=uuid.uuid4().hex)
+    header = Header(*options, *more, summary, None, id=uuid.uuid4().hex)
+    identity = bundle.origin.identity(summary.fingerprint)
+    return replace(header, fingerprint=resuming.fingerprint(header, identity))
 
 
 def _choose_target(
-    location: Location, old: Header | None, new: Header, overwrite: bool, resume: bool
+    location: Location,
+    old: Header | None,
+    new: Header,
+    overwrite: bool,
+    may_resume: Callable[[Location], Header | None],
 ) -> tuple[Location, Header | None]:
     """Give the place to write in, and the header of the work begun there, if any."""
     if old is None:
         return location, None
-    if resume and old.fingerprint == new.fingerprint:
+    if may_resume(location):
         return location, old
     staging = location.beside("new") if location.folder else None
-    begun = read_header(staging) if resume and staging else None
-    if staging and begun and begun.fingerprint == new.fingerprint:
+    if staging and (begun := may_resume(staging)):
         return staging, begun
     if not overwrite and old.fingerprint is not None:
         raise ValueError(
-            f"cannot resume {location}: it was begun with {_difference(old, new)}, so its "
+            f"cannot resume {location}: it was begun with {resuming.difference(old, new)}, so its "
             "fingerprint differs. Pass overwrite=True (--overwrite) to replace it"
         )
     if staging:
@@ -138,13 +150,6 @@ def _choose_target(
         return staging, None
     destination.clear(location, old)
     return location, None
-
-
-def _difference(old: Header, new: Header) -> str:
-    for name in ("kind", "orders", "layout", "variables", "error_method", "block_size"):
-        if getattr(old, name) != getattr(new, name):
-            return f"other options ({name}={getattr(old, name)!r:.80})"
-    return "different data"
 
 
 def _fill(session: Session, bundle: TensorBundle, target: Location, header: Header) -> None:

@@ -98,6 +98,21 @@ def test_it_does_not_resume_with_other_data(released, store, name):
         write(name, store, swapped, resume=True)
 
 
+@pytest.mark.parametrize("state", ["half", "whole"])
+def test_it_does_not_resume_with_another_result_of_its_fingerprint(released, store, state):
+    shutil.copytree(released / state / "arithmetic", store)
+    with pytest.raises(ValueError, match="cannot resume"):
+        (2 * dc.moment(X, 3, block_size=2)).to_zarr(store, resume=True)
+
+
+def test_resuming_keeps_its_blocks(released, store):
+    shutil.copytree(released / "half" / "cumulants", store)
+    written = {path: path.stat().st_mtime_ns for path in store.glob("cumulant_1/c/*")}
+    write("cumulants", store, resume=True)
+    assert written
+    assert written == {path: path.stat().st_mtime_ns for path in written}
+
+
 @each_store
 def test_today_it_is_written_in_the_same_form(released, current, name):
     def form(store):

@@ -1,0 +1,46 @@
+"""Where a result came from: its samples, its request and the steps since.
+
+This one description gives a result's Dask token and its fingerprint. They differ only in what
+stands for the samples: the names of lazy arrays, or the checksum of their content.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from daskcum._hashing import digest
+
+
+class Step(NamedTuple):
+    name: str
+    arguments: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    #: Names the samples while they are not yet read.
+    samples: str = ""
+    #: What was asked of them. That of several results covers all their requests.
+    request: str = ""
+    steps: tuple[Step, ...] = ()
+
+    def then(self, name: str, *arguments: Any) -> Origin:
+        return replace(self, steps=(*self.steps, Step(name, arguments)))
+
+    def trail(self, samples: str) -> str:
+        """Hash the steps, from a hash of the samples. Stores hold this, so it must not change."""
+        for step in self.steps:
+            samples = digest(samples, *(step.arguments or [step.name]))
+        return samples
+
+    def identity(self, samples: str) -> str:
+        return digest(self.trail(samples), self.request)
+
+
+def joint_fingerprint(name: str, origins: Sequence[Origin | float], *summaries: Any) -> str:
+    """Give the fingerprint of the samples behind several results, and any plain numbers."""
+    remaining = iter(summaries)
+    parts = (o.trail(next(remaining).fingerprint) if isinstance(o, Origin) else o for o in origins)
+    return digest(name, *parts)

@@ -1,0 +1,60 @@
+"""Tell whether a store was begun for this very result, and whether its blocks may stay."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from daskcum._engine.recipe import Node
+from daskcum._engine.session import Session
+from daskcum._hashing import digest
+from daskcum._statistics.bundle import TensorBundle
+from daskcum._store.chunks import read_block
+from daskcum._store.header import Header
+from daskcum._store.location import Location
+from daskcum._store.reading import missing_blocks
+
+_OPTIONS = ("kind", "orders", "layout", "variables", "block_size", "error_method")
+
+
+def fingerprint(header: Header, identity: str) -> str:
+    """Hash what a result is with how it is stored."""
+    return digest(identity, header.summary.n_omitted, *(getattr(header, o) for o in _OPTIONS))
+
+
+def difference(old: Header, new: Header) -> str:
+    for name in _OPTIONS:
+        if getattr(old, name) != getattr(new, name):
+            return f"other options ({name}={getattr(old, name)!r:.80})"
+    return "different data, or other steps on it"
+
+
+def is_same(
+    location: Location, old: Header, new: Header, bundle: TensorBundle, session: Session
+) -> bool:
+    """Tell whether the store at `location` is of the result that `new` describes."""
+    if not old.of_first_release:
+        return old.fingerprint == new.fingerprint
+    # That release hashed the samples and the steps, but not the request. The header's kind makes
+    # up for it, unless the result is a bare tensor. Then a block must tell.
+    if old.fingerprint != fingerprint(new, bundle.origin.trail(new.summary.fingerprint)):
+        return False
+    tensor = bundle.values[new.orders[-1]]
+    name, layout = old.array_name(tensor.layout.order), tensor.layout
+    missing = set(missing_blocks(location, old)[name])
+    index = next((index for index in layout.indices() if index not in missing), None)
+    if old.kind != "tensor" or index is None:
+        return True
+    stored = read_block(location, old.id, name, layout, index)
+    found = session.value(Node(tensor, index))
+    rounding = 1e-6 * np.abs(found[np.isfinite(found)]).max(initial=0.0)
+    return np.allclose(stored, found, rtol=0, atol=rounding, equal_nan=True)
+
+
+def blocks_may_stay(old: Header, bundle: TensorBundle) -> bool:
+    """Tell whether blocks that were written then go with those that are computed today."""
+    if old.complete or not old.of_first_release:
+        return True
+    summary = old.summary
+    weighted_errors = old.error_method and summary.total_weight != summary.n_samples
+    corrected = old.kind in ("moment", "tensor") or weighted_errors or bundle.origin.steps
+    return not corrected
