@@ -57,11 +57,14 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSe
     block_size : int, optional
         Variables along each side of a block. It changes no value beyond rounding.
     weights : array or str, optional
-        A weight for each row, or the name of their column. Whole numbers repeat rows.
+        A weight for each row, or the name of their column.
+    weight_type : {"counts", "relative"}, optional
+        Whether weights count repeated rows, or their scale means nothing. Only the errors
+        differ. By default whole numbers are counts, but for floats too large to hold a fraction.
     nan_policy : {"raise", "omit", "propagate"}
         Refuse missing values, drop their rows, or spoil their variables' entries.
     errors : bool
-        Also estimate each entry's standard error, by a jackknife over 32 runs of rows.
+        Also estimate each entry's standard error, by a jackknife over 32 groups of rows.
 
     Returns
     -------

@@ -13,6 +13,7 @@ from daskcum._planning.limits import check_blocks, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._statistics.estimate import Request
 from daskcum._statistics.samples import Samples
+from daskcum._statistics.weighting import WEIGHT_TYPES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,6 +34,7 @@ class ReadOptions(TypedDict, total=False):
 class Options(ReadOptions, total=False):
     block_size: int | None
     weights: Any
+    weight_type: str | None
     nan_policy: str
     errors: bool | Literal["bound"]
 
@@ -74,6 +76,18 @@ def _error_method(errors: Any, kind: str) -> str | None:
     return "bound" if errors == "bound" else "formula" if kind == "moment" else "jackknife"
 
 
+def _weight_type(weight_type: Any, weights: Any, kind: str) -> str | None:
+    if weight_type is None:
+        return None
+    if weight_type not in WEIGHT_TYPES:
+        raise ValueError(f"weight_type must be 'counts' or 'relative', not {weight_type!r}")
+    if weights is None:
+        raise ValueError(f"weight_type={weight_type!r} needs weights= (--weights)")
+    if weight_type == "relative" and kind == "kstat":
+        raise ValueError("k-statistics need weights that are counts; use cumulants instead")
+    return str(weight_type)
+
+
 def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples, Request]:
     """Check the arguments and open the data."""
     check_names(options, Options)
@@ -85,6 +99,7 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
     if block_size is not None:
         block_size = whole_number(block_size, "block_size")
     method = _error_method(rest.pop("errors"), kind)
+    weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
 
     samples = load(data, Reading(**rest), order)
     n = len(samples.variables)
@@ -92,4 +107,4 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
     if block_size is not None:
         layout = layout.with_block_size(block_size)
     check_blocks(layout)
-    return samples, Request(kind, layout, nan_policy, method)
+    return samples, Request(kind, layout, nan_policy, method, weight_type)

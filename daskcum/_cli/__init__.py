@@ -20,7 +20,7 @@ from daskcum._urls import Url
 
 #: The library names its keywords, and after them the flags. Here only the flags apply.
 _FLAGS = {
-    r"nan_policy='(\w+)'": r"--nan-policy \1",
+    r"(nan|weight)_(policy|type)='(\w+)'": r"--\1-\2 \3",
     r"\w+=(?:True)? \((--[\w-]+)\)": r"\1",
     r"take the shared ones with subset\(\)": "compute them with the same --columns",
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 from daskcum._api.options import NAN_POLICIES
 from daskcum._cli import commands
+from daskcum._statistics.weighting import WEIGHT_TYPES
 from daskcum._version import __version__
 
 
@@ -63,6 +64,11 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     add("--var", metavar="NAME", help="the array of a dataset or group, or a workbook's sheet")
     add("--dim", type=_names, action="extend", metavar="NAME", help="the sample dimensions")
     add("--weights", metavar="COLUMN", help="the column that weighs the rows")
+    add(
+        "--weight-type",
+        choices=WEIGHT_TYPES,
+        help="whether weights count repeated rows (default: if they are whole numbers)",
+    )
     add(
         "--nan-policy",
         choices=NAN_POLICIES,

@@ -11,7 +11,7 @@ from dask.base import is_dask_collection
 
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
-from daskcum._inputs.weights import pair_weights
+from daskcum._inputs.weights import as_declared, pair_weights
 from daskcum._names import find
 from daskcum._statistics.samples import Samples
 
@@ -31,7 +31,9 @@ def _with_named_weights(choice: Choice, name: str) -> tuple[da.Array, da.Array]:
     table, columns, weight = choice
     if weight is not None:
         both = table.read([*columns, weight])
-        return both[:, :-1], both[:, -1]
+        return both[:, :-1], as_declared(
+            both[:, -1], table.dtypes[weight] if table.dtypes else None
+        )
     matrix, weights = table.read(columns), _in_row_order(name, [table])
     if isinstance(weights, str):
         find(name, table.names, "column", f" in {table.where} for the weights")
@@ -49,6 +51,7 @@ def as_samples(choices: Sequence[Choice], given_weights: Any) -> Samples:
     matrix = parts[0] if len(parts) == 1 else da.concatenate(parts)
     if weights is None and given_weights is not None:
         matrix, weights = pair_weights(matrix, _in_row_order(given_weights, tables))
+        weights = as_declared(weights, getattr(given_weights, "dtype", None))
     if matrix.shape[0] == 0:
         raise ValueError(f"there are no samples: {tables[0].where} is empty")
     rows = (

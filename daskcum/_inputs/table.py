@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +12,10 @@ import dask.array as da
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+#: Why an array of a dataset is no column.
+OFF_THE_SAMPLES = "not along the samples"
 
 
 class Partitions(NamedTuple):
@@ -37,6 +41,8 @@ class Table:
     #: The columns that are not variables unless they are asked for, and what they hold.
     left_out: Mapping[int, str] = field(default_factory=dict)
     where: str = "the data"
+    #: The types of the columns, if `read` may widen them.
+    dtypes: Sequence[Any] = ()
     in_memory: bool = False
     remote: bool = True
     paths: tuple[str, ...] = ()

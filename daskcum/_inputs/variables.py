@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from daskcum._inputs.options import Reading
-from daskcum._inputs.table import Table
+from daskcum._inputs.table import OFF_THE_SAMPLES, Table
 from daskcum._names import as_name, check_distinct, find_all, listing
 from daskcum._warnings import warn
 
@@ -77,6 +77,8 @@ def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     for table in tables:
         weight = table.names.index(name) if name in table.names else None
         columns = _variables(table, reading.columns, weight)
+        if weight is not None and table.left_out.get(weight) == OFF_THE_SAMPLES:
+            weight = None  # it is spread over the grid, as a coordinate is
         if choices:
             columns = _match(table, columns, choices[0].variables, tables[0])
         choices.append(Choice(table, columns, weight))

@@ -10,7 +10,8 @@ import numpy as np
 
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import as_numpy
-from daskcum._kernels.piece import check_dtype, check_weights, real_array
+from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._statistics.weighting import check_not_negative
 
 
 def _as_dask(weights: Any) -> da.Array:
@@ -28,11 +29,18 @@ def _as_dask(weights: Any) -> da.Array:
     check_dtype(weights.dtype, "weights")
     if isinstance(weights, da.Array):
         return weights
-    values = real_array(weights, "weights").astype(np.float64, copy=False)
-    check_weights(values)
+    values = np.array(real_array(weights, "weights"), dtype=np.float64)  # the user's may change
+    check_not_negative(np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0))
     if not values.any():
         raise ValueError("all the weights are zero; at least one must be positive")
-    return from_memory(values[:, None])[:, 0]  # type: ignore[no-any-return]
+    return as_declared(from_memory(values[:, None])[:, 0], weights.dtype)
+
+
+def as_declared(weights: da.Array, dtype: Any) -> da.Array:
+    """Give weights back the narrow floats that they came in, which tell what they can mean."""
+    dtype = getattr(dtype, "numpy_dtype", dtype)  # of pandas' own types
+    narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    return weights.astype(dtype) if narrow else weights
 
 
 def pair_weights(data: da.Array, weights: Any) -> tuple[da.Array, da.Array]:

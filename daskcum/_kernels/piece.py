@@ -16,7 +16,8 @@ class Piece(NamedTuple):
     #: C-ordered float64, or long double where float64 would round the input
     values: NDArray[Any]
     weights: Floats | None
-    n_omitted: int  #: rows dropped for a missing value
+    n_omitted: int = 0  #: rows dropped for a missing value
+    lowest_weight: float = 0.0  #: of the rows dropped for a weight that is not positive
 
     def centred(self, centre: Floats) -> tuple[Floats, Floats]:
         """Give float64 values, and what is left to subtract from them."""
@@ -68,12 +69,6 @@ def real_array(array: Any, what: str = "the data") -> NDArray[Any]:
     return values if mask is np.ma.nomask else np.where(mask, np.nan, values)
 
 
-def check_weights(weights: Floats) -> None:
-    bad = ~(np.isfinite(weights) & (weights >= 0))
-    if bad.any():
-        raise ValueError(f"weights must be finite and not negative, but one is {weights[bad][0]}")
-
-
 def _join(arrays: list[Any], axis: int) -> Any:
     if len(arrays) == 1:
         return arrays[0]
@@ -102,13 +97,20 @@ def make_piece(
                 )
         counts = real_array(_join(weights, 0)[rows], "weights").astype(np.float64, copy=False)
 
-    n_omitted = 0
+    n_rows, lowest = len(values), 0.0
     if counts is not None:
-        check_weights(counts)
-        if not counts.all():
-            values, counts = values[counts > 0], counts[counts > 0]
+        if np.isinf(counts).any():
+            raise ValueError("weights must be finite, but one is infinite")
+        if np.isnan(counts).any() and not omit:
+            raise ValueError(
+                "weights must be finite, but one is missing (NaN); "
+                "pass nan_policy='omit' to drop its row"
+            )
+        n_rows -= int((counts <= 0).sum())
+        if not (used := counts > 0).all():
+            lowest = float(np.nanmin(counts, initial=0.0))
+            values, counts = values[used], counts[used]
     if omit and (missing := np.isnan(values)).any():
         complete = ~missing.any(axis=1)
-        n_omitted = len(values) - int(complete.sum())
         values, counts = values[complete], None if counts is None else counts[complete]
-    return Piece(values, counts, n_omitted)
+    return Piece(values, counts, n_rows - len(values), lowest)

@@ -18,9 +18,10 @@ from daskcum._statistics.kstats import check_kstat
 from daskcum._statistics.moments import Moment
 from daskcum._statistics.origin import Origin
 from daskcum._statistics.passes import two_passes
-from daskcum._statistics.raw_errors import raw_errors
+from daskcum._statistics.raw_moments import raw_moments
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.summary import mean_tensor
+from daskcum._statistics.weighting import Weighting
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Request:
     layout: Layout  #: of the highest order
     nan_policy: str
     error_method: str | None  #: "jackknife", "formula" or "bound"
+    weight_type: str | None = None
 
 
 def estimate(
@@ -38,23 +40,29 @@ def estimate(
     kind, layout, method = request.kind, request.layout, request.error_method
     power = layout.order * (2 if method in ("formula", "bound") else 1)
     check = partial(check_kstat, layout.order, method is not None) if kind == "kstat" else None
-    checks = SampleChecks(request.nan_policy, power, kind == "moment", allow_empty, check)
+    # K-statistics take any whole weights as counts.
+    dtype = None if samples.weights is None or kind == "kstat" else samples.weights.dtype
+    weighting = Weighting.of(request.weight_type, dtype)
+    checks = SampleChecks(
+        request.nan_policy, power, kind == "moment", allow_empty, check, weighting
+    )
     passes = two_passes(samples, cuts or cut_samples(samples.chunk_rows, layout), checks)
     errors: ByOrder = {}
     if method == "jackknife":
         values, errors = jackknife(kind, passes, layout)
+    elif kind == "moment":
+        values, errors = raw_moments(passes, layout, method)
     else:
         central = {d: Moment(passes, layout.with_order(d)) for d in range(2, layout.order + 1)}
-        values = from_central(
-            kind, central, mean_tensor(passes.first_pass, layout), passes.first_pass
-        )
-        if method:
-            errors = raw_errors(passes, layout, central, method == "bound")
+        mean = mean_tensor(passes.first_pass, layout)
+        values = from_central(kind, central, mean, passes.first_pass)
 
     rows = samples.data.shape[0]
     counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
     weights = None if samples.weights is None else samples.weights.name
-    asked = digest(kind, method)
+    # The checksum of the weights does not tell what they mean, but their errors depend on it.
+    narrow = weighting.fraction_limit < 2**52 and weighting.fraction_limit
+    asked = digest(kind, method, request.weight_type, narrow)
     return TensorBundle(
         kind=kind,
         variables=samples.variables,
@@ -63,5 +71,7 @@ def estimate(
         errors=errors,
         error_method=method,
         n_samples=rows if counted and not cuts else None,
-        origin=Origin(digest(samples.data.name, weights, request.nan_policy, cuts), asked),
+        origin=Origin(
+            digest(samples.data.name, weights, request.nan_policy, weighting, cuts), asked
+        ),
     )

@@ -6,17 +6,18 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._hashing import digest
-from daskcum._kernels.jackknife import group_edges
 from daskcum._kernels.scan import Checksum, exact_ratio, exact_sum
 from daskcum._layout import Floats
 from daskcum._statistics.summary import Summary
 from daskcum._statistics.totals import PieceTotals
+from daskcum._statistics.weighting import Weighting, check_not_negative
 
 _LOG_HUGE, _LOG_TINY = math.log(1e308), math.log(1e-295)
 
@@ -29,13 +30,16 @@ class FirstPass(Summary):
     total_weight: float = field()
     effective_size: float
     checksums: list[tuple[Checksum, Checksum]]
-    #: Where each piece starts, and the last ends. Whole weights count as repeated rows.
-    starts: Floats
+    #: The point that moments are summed about, in two rows as the mean is.
+    centre: Floats
+    #: The rows and the weight that come before each piece.
+    rows_before: list[int]
+    weight_before: Floats
 
     @property
-    def group_edges(self) -> Floats:
-        """Where the jackknife's groups start, and the last ends."""
-        return group_edges(int(self.starts[-1]))
+    def repeats_rows(self) -> bool:
+        """Whether the weights are counts, and not all of them one."""
+        return self.whole_weights and self.total_weight != self.n_samples
 
 
 class SampleChecks(NamedTuple):
@@ -46,6 +50,7 @@ class SampleChecks(NamedTuple):
     raw: bool = False  #: also when they are not centred
     allow_empty: bool = False
     check: Callable[[FirstPass], None] | None = None  #: any further test, which raises
+    weighting: Weighting = Weighting()
 
 
 def _check_range(
@@ -73,12 +78,24 @@ def _check_range(
         )
 
 
+def _raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
+    """Centre only the variables that stay near their means, far from zero.
+
+    Moving their moments back to zero cancels nothing. For any other variable it could, and a
+    raw moment that is small beside its neighbours would be lost.
+    """
+    return np.where(8 * (high - low) <= np.abs(mean[0]), mean, 0.0)
+
+
 @np.errstate(all="ignore")
 def finish_first_pass(
     variables: Sequence[str], checks: SampleChecks, *parts: PieceTotals
 ) -> FirstPass:
     """Combine the pieces, and refuse data that fails the checks."""
     n_samples, n_omitted = sum(p.n_samples for p in parts), sum(p.n_omitted for p in parts)
+    largest = max(float(part.weights.high[0]) for part in parts)
+    whole = checks.weighting.are_counts(all(part.whole_weights for part in parts), largest)
+    check_not_negative(min(part.lowest_weight for part in parts), max(largest, 0), whole)
     if not n_samples and not checks.allow_empty:
         if n_omitted:
             raise ValueError(
@@ -100,9 +117,7 @@ def finish_first_pass(
     mean[1, constant] = low[constant] - mean[0, constant]
     _check_range(variables, checks, sound, mean[0], low, high, n_samples)
 
-    whole = all(part.whole_weights for part in parts)
     total_weight = float(weight[0, 0])
-    lengths = [part.weights.total[0, 0] if whole else part.n_samples for part in parts]
     checksums = [part.checksums for part in parts]
     first_pass = FirstPass(
         fingerprint=digest(*(reduce(Checksum.then, run) for run in zip(*checksums, strict=True))),
@@ -117,7 +132,9 @@ def finish_first_pass(
             else (total_weight / math.hypot(*(part.weight_norm for part in parts))) ** 2
         ),
         checksums=checksums,
-        starts=np.concatenate([[0.0], np.cumsum(lengths, dtype=np.float64)]),
+        centre=_raw_centre(mean, low, high) if checks.raw else mean,
+        rows_before=[0, *accumulate(part.n_samples for part in parts[:-1])],
+        weight_before=np.cumsum([0.0, *(part.weights.total[0, 0] for part in parts[:-1])]),
     )
     if checks.check:
         checks.check(first_pass)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.polynomial import ByOrder
-from daskcum._engine.recipe import Keep, TensorRecipe
-from daskcum._kernels.jackknife import GROUPS, leave_out_means, split_piece, standard_error
+from daskcum._engine.recipe import Keep, Node, TensorRecipe
+from daskcum._kernels.jackknife import GROUPS, dealt, leave_out_means, runs, standard_error
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Index, Layout
 from daskcum._statistics.conversion import from_central
@@ -19,6 +21,37 @@ from daskcum._statistics.moments import Moment, piece_sums, weight_unit
 from daskcum._statistics.passes import Passes
 from daskcum._statistics.shifting import shift
 from daskcum._statistics.summary import mean_tensor
+
+
+def _groups(first_pass: FirstPass, piece: Piece, number: int) -> Iterator[tuple[int, Piece]]:
+    if first_pass.repeats_rows:
+        return dealt(piece, first_pass.rows_before[number])
+    before, total = first_pass.weight_before[number], first_pass.total_weight
+    return runs(piece, before, total, first_pass.n_samples or 0)
+
+
+def _weights(first_pass: FirstPass, piece: Piece) -> Floats:
+    return (
+        np.ones(len(piece.values))
+        if piece.weights is None
+        else piece.weights / weight_unit(first_pass)
+    )
+
+
+class GroupWeights(Moment):
+    """Each group's sum of the weights, and of their squares."""
+
+    label = "group_weights"
+
+    @staticmethod
+    def partial(
+        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
+    ) -> Any:
+        sums = np.zeros((GROUPS, 2))
+        for group, share in _groups(first_pass, piece._replace(values=piece.values[:, :0]), number):
+            weights = np.abs(_weights(first_pass, share))
+            sums[group] = weights.sum(), np.square(weights).sum()
+        return sums
 
 
 class GroupedMoment(Moment):
@@ -30,12 +63,11 @@ class GroupedMoment(Moment):
     def partial(
         first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
     ) -> Any:
+        whole = [(GROUPS, piece)] if first_pass.repeats_rows else []
         sums = {}
-        edges, extent = first_pass.group_edges, first_pass.starts[number : number + 2]
-        for group, share in split_piece(piece, edges, extent, first_pass.whole_weights):
-            weight = len(share.values) if share.weights is None else share.weights.sum()
+        for group, share in itertools.chain(whole, _groups(first_pass, piece, number)):
             total = piece_sums(first_pass, share, layout, index)
-            sums[group] = np.append(total, weight / weight_unit(first_pass))
+            sums[group] = np.append(total, _weights(first_pass, share).sum())
         return layout.size(index), sums
 
     @staticmethod
@@ -59,8 +91,9 @@ def _first(replicates: Floats) -> Floats:
     return np.array(replicates[0])
 
 
-def _standard_error(first_pass: FirstPass, replicates: Floats) -> Floats:
-    return standard_error(first_pass.group_edges, replicates)
+def _standard_error(first_pass: FirstPass, weights: Floats, replicates: Floats) -> Floats:
+    count = first_pass.total_weight if first_pass.repeats_rows else None
+    return standard_error(replicates, weights, count)
 
 
 def jackknife(kind: str, passes: Passes, layout: Layout) -> tuple[ByOrder, ByOrder]:
@@ -75,8 +108,10 @@ def jackknife(kind: str, passes: Passes, layout: Layout) -> tuple[ByOrder, ByOrd
     values: dict[int, TensorRecipe] = {d: Entrywise(kind, _first, replicates[d]) for d in orders}
     if kind != "central_moment":
         values[1] = mean_tensor(passes.first_pass, layout)
+    weights = Node(GroupWeights(passes, Layout(1, 1, 1)), (0,))
     errors = {
-        d: Entrywise("stderr", _standard_error, passes.first_pass, replicates[d]) for d in orders
+        d: Entrywise("stderr", _standard_error, passes.first_pass, weights, replicates[d])
+        for d in orders
     }
     for d in orders[1:]:
         # A block's values and errors are asked for together, so they share one wave.

@@ -13,14 +13,13 @@ from daskcum._engine.values import apply
 from daskcum._kernels.jackknife import replicate_sizes
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats
-from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.summary import Summary
 
 
 def _sample_sizes(summary: Summary, replicated: bool) -> list[int]:
-    if replicated and isinstance(summary, FirstPass):
-        return replicate_sizes(summary.group_edges)
-    return [int(summary.total_weight or 0)]
+    count = int(summary.total_weight or 0)
+    # Groups that are dealt stand for chance in the counts, and leave their sum as it is.
+    return replicate_sizes(count) if replicated and count == summary.n_samples else [count]
 
 
 def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
@@ -33,7 +32,8 @@ def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
         spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
         raise ValueError(
             f"too few samples: a k-statistic of order {order} needs at least {order}{spare}, "
-            f"but there are {summary.total_weight:.0f}"
+            f"but there are {summary.total_weight:.0f}. To add these rows to others, merge their "
+            "cumulants, and then call to_kstats()"
         )
 
 

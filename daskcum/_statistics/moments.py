@@ -24,13 +24,13 @@ def weight_unit(first_pass: FirstPass) -> float:
 
 
 def piece_sums(first_pass: FirstPass, piece: Piece, layout: Layout, index: Index) -> Floats:
-    values, centre = piece.centred(first_pass.mean)
+    values, centre = piece.centred(first_pass.centre)
     weights = None if piece.weights is None else piece.weights / weight_unit(first_pass)
     return moment_sums(values, weights, centre, layout.variables(index), layout.factors(index))
 
 
 class Moment(TensorRecipe):
-    """The mean over samples of each product of centred variables.
+    """The mean over samples of each product of the variables less the first pass's centre.
 
     Subclasses sum something else by replacing the three steps.
     """

@@ -20,7 +20,7 @@ class Summary:
     n_samples: int | None = None
     n_omitted: int = 0
     total_weight: float | None = None
-    whole_weights: bool = True
+    whole_weights: bool = True  #: whether the weights count repeated rows
     mean: Floats | None = None  #: two rows: the nearest floats, then the remainders
 
     def with_mean(self, mean: Floats | None) -> Summary:

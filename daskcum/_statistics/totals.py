@@ -19,6 +19,7 @@ class PieceTotals(NamedTuple):
     weights: ColumnTotals  #: of one column; all ones if there are no weights
     whole_weights: bool
     weight_norm: float
+    lowest_weight: float = 0.0
 
     @property
     def checksums(self) -> tuple[Checksum, Checksum]:
@@ -49,7 +50,10 @@ def total_piece(piece: Piece, variables: Sequence[str], allow_nan: bool) -> Piec
     whole = bool((weights == np.rint(weights)).all())
     top = weights.max(initial=0.0)
     norm = float(top * np.sqrt(np.square(weights / top).sum()))
-    return PieceTotals(len(values), piece.n_omitted, columns, scan(weights[:, None]), whole, norm)
+    totals = scan(weights[:, None])
+    return PieceTotals(
+        len(values), piece.n_omitted, columns, totals, whole, norm, piece.lowest_weight
+    )
 
 
 def _explain(column: Floats, name: str, allow_nan: bool) -> None:

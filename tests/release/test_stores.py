@@ -82,7 +82,9 @@ def test_it_resumes_to_the_right_values(released, current, store, name, state):
         with pytest.raises(ValueError, match="incomplete"):
             dc.open_zarr(store)
     write(name, store, resume=True)
-    found, expected = dc.open_zarr(store), dc.open_zarr(current / name)
+    # A whole store is left as it is, even where today's errors are better.
+    found = dc.open_zarr(store)
+    expected = dc.open_zarr(current / name if state == "half" else released / state / name)
     assert_close(found, expected)
     assert_same(held(found)["values"], recorded("stores")[name]["values"])
     if expected.stderr:

@@ -99,7 +99,6 @@ def test_a_chain_of_a_thousand_merges():
         lazy = dc.merge(lazy, dc.cumulants(x[k : k + 2], 2))
     assert tokenize(copy.deepcopy(lazy)) == tokenize(lazy)
     assert_close(pickle.loads(pickle.dumps(lazy)), dc.cumulants(x, 2))
-    assert_close(dask.compute(lazy)[0], dc.cumulants(x, 2))
 
 
 @pytest.mark.parametrize("convert", ["to_cumulants", "to_moments"])

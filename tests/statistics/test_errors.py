@@ -24,12 +24,12 @@ def test_the_jackknife_is_that_of_leaving_groups_out(estimator, t, anywhere):
         np.testing.assert_allclose(errors.packed(), expected, rtol=1e-9)
 
 
-def test_unequal_groups_and_fractional_weights():
-    x, weights = skewed(75, 1)[:, 0], np.random.default_rng(0).random(75)
+@pytest.mark.parametrize("weights", [None, np.full(75, 0.1), np.full(75, 1e9, np.float32)])
+def test_unequal_groups(weights):
+    x = skewed(75, 1)[:, 0]
     edges = [75 * g // 32 for g in range(33)]
-    h, whole = 75 / np.diff(edges), np.average(x, weights=weights)
-    rests = [np.r_[: edges[g], edges[g + 1] : 75] for g in range(32)]
-    without = np.array([np.average(x[rest], weights=weights[rest]) for rest in rests])
+    h, whole = 75 / np.diff(edges), x.mean()
+    without = np.array([x[np.r_[: edges[g], edges[g + 1] : 75]].mean() for g in range(32)])
     pseudo, centre = h * whole - (h - 1) * without, 32 * whole - ((1 - 1 / h) * without).sum()
     expected = np.sqrt(((pseudo - centre) ** 2 / (h - 1)).mean())
     assert dc.cumulants(x, 2, weights=weights, errors=True).stderr[1][0] == pytest.approx(expected)
@@ -37,11 +37,11 @@ def test_unequal_groups_and_fractional_weights():
 
 @pytest.mark.parametrize("estimator", [dc.cumulants, dc.kstats, dc.moments])
 def test_errors_depend_only_on_the_rows_that_count(estimator):
-    x, weights = skewed(50, 2), np.random.default_rng(1).integers(0, 9, 50)
+    x, weights = skewed(150, 2), np.random.default_rng(1).integers(0, 2, 150)
     rows = np.repeat(x, weights, axis=0)
     expected = estimator(rows, errors=True).stderr
     assert_close(estimator(da.from_array(x, 7), weights=weights, errors=True).stderr, expected)
-    gappy = da.from_array(np.insert(rows, [0, 5, 5, 90], np.nan, axis=0), 11)
+    gappy = da.from_array(np.insert(rows, [0, 5, 5, 60], np.nan, axis=0), 11)
     assert_close(estimator(gappy, nan_policy="omit", errors=True).stderr, expected)
 
 
@@ -53,7 +53,7 @@ def test_offsets_and_constants():
     assert math.isnan(dc.cumulants([1.0], errors=True).stderr[1][0])
 
 
-@pytest.mark.parametrize(("offset", "rtol"), [(0, 1e-11), (1e8, 1e-6)])
+@pytest.mark.parametrize(("offset", "rtol"), [(0, 1e-11), (1e8, 1e-9), (1e13, 1e-9)])
 def test_raw_moments_use_the_papers_formula_and_its_bound(offset, rtol, anywhere):
     x = skewed(20, 3) + offset
     exact, lazy = Exact(x), da.from_array(x, 6)
@@ -83,3 +83,23 @@ def test_what_becomes_of_errors(store):
     assert list(result[2].to_pandas()) == ["i1", "i2", "value", "stderr"]
     for derived in (result.standardize(), result.to_moments(), dc.merge(result, result)):
         assert derived.stderr is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_raw_moments_and_their_errors_are_right_entry_by_entry(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(sigma=4, size=(40, 4)) * (rng.random((40, 4)) < 0.3)
+    x[:, 3] = rng.random(40) + 10.0 ** (3 * seed)
+    weights = rng.integers(1, 4, 40) if seed % 2 else None
+    exact, t = Exact(x, weights), 40 if weights is None else int(weights.sum())
+    found = dc.moments(da.from_array(x, 9), weights=weights, errors=True, block_size=3).compute()
+    for order, tensor in found.items():
+        pairs = [(exact.moment(2 * index), exact.moment(index)) for index in indices(4, order)]
+        np.testing.assert_allclose(tensor.packed(), [float(m) for _, m in pairs], rtol=1e-13)
+        expected = [math.sqrt((square - mean**2) / t) for square, mean in pairs]
+        np.testing.assert_allclose(tensor.stderr.packed(), expected, rtol=1e-10)
+
+
+def test_a_small_raw_moment_beside_a_huge_one():
+    x = [(1e6, 0), (1, 1), (0, 2), (0, 0.5), (0, 0.1)]
+    assert dc.moment(x, 4)[0, 0, 0, 1] == 0.2

@@ -46,7 +46,8 @@ def parquet_table(url: Url, reading: Reading) -> Table:
         except pa.ArrowInvalid as error:
             raise OSError(f"it is damaged ({error})") from error
         schema, metadata = source.schema_arrow, source.metadata
-        names, left_out = describe_frame(from_arrow(schema.empty_table()), typed_only=True)
+        empty = from_arrow(schema.empty_table())
+        names, left_out = describe_frame(empty, typed_only=True)
         # Only its values tell whether a column of text is numeric.
         text = [k for k, reason in left_out.items() if reason == "text"]
         fields = [schema.names[k] for k in text]
@@ -75,4 +76,4 @@ def parquet_table(url: Url, reading: Reading) -> Table:
         calls = [(_read_groups, url, size, groups, chosen) for groups in bundles]
         return from_calls(calls, rows, len(columns))
 
-    return Table(names, read, left_out, str(url), estimated_rows=sum(sizes))
+    return Table(names, read, left_out, str(url), list(empty.dtypes), estimated_rows=sum(sizes))

@@ -27,4 +27,4 @@ def dask_frame_table(frame: Any) -> Table:
         calls = [(frame_matrix, TaskRef(part.key), "the data") for part in parts]
         return from_calls(calls, [math.nan] * len(calls), len(columns), graph)
 
-    return Table(names, read, left_out, row_labels=Partitions(frame))
+    return Table(names, read, left_out, dtypes=list(frame.dtypes), row_labels=Partitions(frame))

@@ -105,4 +105,6 @@ def frame_table(frame: pd.DataFrame, index_columns: Sequence[str] = ()) -> Table
     table = Table(
         names, read, left_out, in_memory=True, estimated_rows=len(frame), row_labels=frame.index
     )
-    return replace(table, label=lambda values: pd.Series(values, frame.index))
+    return replace(
+        table, dtypes=list(frame.dtypes), label=lambda values: pd.Series(values, frame.index)
+    )

@@ -16,7 +16,7 @@ from daskcum._inputs.chunks import from_memory, lazy_array, read_chunks
 from daskcum._inputs.guessing.columns import left_out_by_name
 from daskcum._inputs.objects.arrays import check_shape, matrix_table
 from daskcum._inputs.options import Reading
-from daskcum._inputs.table import Grid, Table
+from daskcum._inputs.table import OFF_THE_SAMPLES, Grid, Table
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._names import as_name, find_label, listing
 from daskcum._planning.limits import check_tensor
@@ -117,7 +117,7 @@ def _columns_table(
         return da.hstack([part.rechunk((rows, 1), method="tasks") for part in lazy])  # type: ignore[no-any-return]
 
     names = tuple(as_name(array.name) for array in arrays)
-    return Table(names, read, left_out, where, in_memory=in_memory)
+    return Table(names, read, left_out, where, [a.dtype for a in arrays], in_memory)
 
 
 def _why_not(array: xr.DataArray, samples: Sequence[Hashable] = ()) -> str | None:
@@ -126,7 +126,7 @@ def _why_not(array: xr.DataArray, samples: Sequence[Hashable] = ()) -> str | Non
     if array.dtype.kind in "OSUT":
         return "text"
     if not array.ndim or not set(samples) <= set(array.dims):
-        return "not along the samples"
+        return OFF_THE_SAMPLES
     return left_out_by_name(as_name(array.name))
 
 

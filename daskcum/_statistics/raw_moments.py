@@ -1,0 +1,95 @@
+"""Raw moments, and their standard errors by the paper's formula."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from daskcum._algebra.entrywise import Entrywise, Vector
+from daskcum._algebra.polynomial import ByOrder, polynomial
+from daskcum._engine.recipe import TensorRecipe
+from daskcum._engine.values import apply
+from daskcum._kernels.piece import Piece
+from daskcum._layout import Floats, Index, Layout
+from daskcum._statistics.first_pass import FirstPass
+from daskcum._statistics.moments import Moment, piece_sums
+from daskcum._statistics.passes import Passes
+from daskcum._statistics.shifting import powers, shift, shift_terms
+
+
+class SquareMoment(Moment):
+    """Moments of ``x**2 - centre**2``, which keep their digits when the centre is large."""
+
+    label = "square_moment"
+
+    @staticmethod
+    def partial(
+        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
+    ) -> Any:
+        total = np.zeros(layout.size(index))
+        centre = first_pass.centre
+        uncentred = replace(first_pass, centre=np.zeros_like(centre))
+        # At order 1 the term in the centre averages to zero, and only its rounding would remain.
+        linear = 2 * centre[0] * (layout.order > 1)
+        step = max(1024, 2**18 // layout.n)
+        for rows in (slice(k, k + step) for k in range(0, len(piece.values), step)):
+            centred = ((piece.values[rows] - centre[0]) - centre[1]).astype(np.float64)
+            weights = None if piece.weights is None else piece.weights[rows]
+            total += piece_sums(
+                uncentred, Piece(centred * (centred + linear), weights), layout, index
+            )
+        return total
+
+
+def _raw_error(
+    first_pass: FirstPass,
+    bound: bool,
+    power: Floats,
+    of_squares: Floats,
+    of_values: Floats,
+) -> Floats:
+    # M_2d = power**2 + of_squares and M_d = power + of_values, with power = prod(centre).
+    taken = -(power**2) if bound else of_values * (2 * power + of_values)
+    return np.asarray(
+        np.sqrt(np.maximum(of_squares - taken, 0) / (first_pass.effective_size or np.nan))
+    )
+
+
+def _centre(first_pass: FirstPass) -> Floats:
+    return np.asarray(first_pass.centre[0])
+
+
+def _mean_about_centre(first_pass: FirstPass) -> Floats:
+    return np.asarray(first_pass.mean[0] - first_pass.centre[0])
+
+
+def raw_moments(
+    passes: Passes, layout: Layout, error_method: str | None
+) -> tuple[ByOrder, ByOrder]:
+    """Give the moments, and ``sqrt((M_2d - M_d**2) / t)`` or its bound ``sqrt(M_2d / t)``."""
+    first_pass, orders = passes.first_pass, range(1, layout.order + 1)
+    centre = Vector("centre", layout, apply("centre", _centre, first_pass))
+    about: dict[int, TensorRecipe] = {d: Moment(passes, layout.with_order(d)) for d in orders}
+    about[1] = Vector("mean", layout, apply("mean", _mean_about_centre, first_pass))
+    values = shift("moment", about, centre, layout.order)
+    if not error_method:
+        return values, {}
+
+    squares = {d: SquareMoment(passes, layout.with_order(d)) for d in orders}
+    centres = powers(centre, layout.order)
+    square_centres = powers(Entrywise("square", np.square, centre), layout.order)
+    errors = {
+        d: Entrywise(
+            "stderr",
+            _raw_error,
+            first_pass,
+            error_method == "bound",
+            centres[d],
+            polynomial("square_moment", shift_terms(squares, square_centres, d)),
+            polynomial("moment", shift_terms(about, centres, d)),
+        )
+        for d in orders
+    }
+    return values, errors

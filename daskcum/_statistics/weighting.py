@@ -1,0 +1,38 @@
+"""What weights mean: counts of repeated rows, or shares whose scale does not matter."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+WEIGHT_TYPES = ("counts", "relative")
+#: A weight this far below zero, as a share of the largest, is zero rounded in float32.
+_ROUNDED_ZERO = 2e-7
+
+
+class Weighting(NamedTuple):
+    weight_type: str | None = None  #: None lets the values decide
+    #: From here up, the weights' own type cannot hold a fraction, so being whole tells nothing.
+    fraction_limit: float = math.inf
+
+    @classmethod
+    def of(cls, weight_type: str | None, dtype: np.dtype[Any] | None) -> Weighting:
+        if weight_type or dtype is None or dtype.kind != "f":
+            return cls(weight_type)
+        return cls(None, 2.0 ** np.finfo(dtype).nmant)
+
+    def are_counts(self, whole: bool, largest: float) -> bool:
+        if self.weight_type == "counts" and not whole:
+            raise ValueError(
+                "with weight_type='counts' the weights must be whole numbers; "
+                "round them, or pass weight_type='relative'"
+            )
+        return whole and self.weight_type != "relative" and largest < self.fraction_limit
+
+
+def check_not_negative(lowest: float, largest: float, counts: bool = False) -> None:
+    """Let pass only a zero that rounding has made negative, such as the cosine at a pole."""
+    if lowest < -_ROUNDED_ZERO * largest or (counts and lowest <= -1):
+        raise ValueError(f"weights must be finite and not negative, but one is {lowest}")
