@@ -9,6 +9,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
+from daskcum._warnings import warn
+
 
 class BadNameError(KeyError, ValueError):
     """A variable or an order that is not there."""
@@ -88,3 +90,19 @@ def find_all(
 
 def find_label(label: Any, labels: Sequence[Hashable], what: str, where: str) -> Hashable:
     return labels[find(label, list(map(as_name, labels)), what, f" in {where}")]
+
+
+def find_variables(labels: Any, names: Sequence[str]) -> list[int]:
+    """Find the variables of a result, and warn of a number that could mean another one."""
+    labels = [labels] if isinstance(labels, str | Integral) else list(labels)
+    found = find_all(labels, names)
+    numbers = [int(label) for label in labels if isinstance(label, Integral)]
+    if all(0 <= number < len(names) for number in numbers):
+        for number in (k for k in numbers if str(k) in names and names[k] != str(k)):
+            warn(
+                f"{number} is taken as the name of a variable, but is also the position of "
+                f"{names[number]!r}; pass '{number}' for the name, or variables[{number}] for "
+                "the position"
+            )
+            break
+    return found

@@ -13,7 +13,7 @@ import pandas as pd
 
 from daskcum._api.planning import Plan
 from daskcum._extras import require
-from daskcum._names import find_all
+from daskcum._names import find_variables
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum.analysis import non_gaussianity as _measure
@@ -77,7 +77,9 @@ def heatmap(tensor: SymmetricTensor, *fixed: str | int, ax: Axes | None = None) 
             f"a heat map leaves two modes free, but this tensor has order {tensor.order} "
             f"and {len(fixed)} variables are fixed"
         )
-    index = [find_all(each, tensor.variables)[0] for each in fixed] or [0] * (tensor.order - 2)
+    index = [find_variables(each, tensor.variables)[0] for each in fixed] or [0] * (
+        tensor.order - 2
+    )
     values = tensor[tuple(index)]
     limit = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
     ax = _axes(ax)

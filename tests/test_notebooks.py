@@ -19,6 +19,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     shown = {kind for output in outputs for kind in output.get("data", {})}
     assert {"image/png", "text/html"} <= shown
     assert not list(tmp_path.iterdir())
+    assert not [each.text for each in outputs if "UserWarning" in each.get("text", "")]
 
 
 @pytest.mark.parametrize("wanted", [True, False])

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
-from daskcum._layout import Floats, Layout, rank
+from daskcum._layout import Floats, Ints, Layout, rank
+
+
+@lru_cache(maxsize=256)
+def _diagonal_places(width: int, order: int) -> Ints:
+    return rank(((width, order),), np.arange(width)[:, None].repeat(order, axis=1))
 
 
 def _diagonal(layout: Layout, *blocks: Floats) -> Floats:
-    parts = []
-    for j, block in enumerate(blocks):
-        local = np.arange(len(layout.span(j)))[:, None].repeat(layout.order, axis=1)
-        parts.append(block[rank(layout.factors((j,) * layout.order), local)])
-    return np.concatenate(parts)
+    places = (_diagonal_places(len(layout.span(j)), layout.order) for j in range(layout.side))
+    return np.concatenate([block[at] for block, at in zip(blocks, places, strict=True)])
 
 
 def diagonal(tensor: TensorRecipe) -> Node:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,25 @@ class _Reduce(Recipe):
 
 
 def _run(
-    label: str, tensor: TensorRecipe, calls: dict[Index, Call], footprint: int
+    label: str,
+    tensor: TensorRecipe,
+    calls: dict[Index, Call],
+    footprint: int,
+    beside: dict[Node, Any] | None = None,
 ) -> Iterator[Any]:
+    """Give the value of each call. The same run fills in the values of the nodes `beside`."""
+    beside, nodes = beside or {}, []
     if isinstance(tensor, Known):  # optimisers call these thousands of times
         for function, *arguments in calls.values():
             yield function(*(tensor.values[a.at] if isinstance(a, Node) else a for a in arguments))
     else:
         recipe = _Reduce(label, calls, footprint)
         nodes = [Node(recipe, index) for index in calls]
-        yield from (value for _, value in results(nodes, f"daskcum: {label}"))
+    for node, value in results([*nodes, *beside], f"daskcum: {label}"):
+        if node in beside:
+            beside[node] = value
+        else:
+            yield value
 
 
 def _each_block(
@@ -48,10 +59,11 @@ def _each_block(
     function: Callable[..., Any],
     *arguments: Any,
     footprint: int = 0,
+    beside: dict[Node, Any] | None = None,
 ) -> Iterator[Any]:
     layout = tensor.layout
     calls = {j: (function, Node(tensor, j), layout, j, *arguments) for j in layout.indices()}
-    return _run(label, tensor, calls, footprint)
+    return _run(label, tensor, calls, footprint, beside)
 
 
 def _drop(index: Index, block: int) -> Index:
@@ -79,12 +91,16 @@ def _add(total: dict[Index, Floats], more: dict[Index, Floats]) -> None:
     total.update({at: total[at] + part if at in total else part for at, part in more.items()})
 
 
-def contract(tensor: TensorRecipe, vector: Floats, times: int) -> dict[Index, Floats]:
+def contract(
+    tensor: TensorRecipe, vector: Floats, times: int, beside: dict[Node, Any] | None = None
+) -> dict[Index, Floats]:
     """Give the blocks that are left when `times` modes are contracted."""
     left = tensor.layout.with_order(tensor.layout.order - times)
     size = 0 if isinstance(tensor, Known) else 8 * tensor.layout.order * left.largest_block()
     total: dict[Index, Floats] = {}
-    for blocks in _each_block("contract", tensor, _contract_block, vector, times, footprint=size):
+    for blocks in _each_block(
+        "contract", tensor, _contract_block, vector, times, footprint=size, beside=beside
+    ):
         _add(total, blocks)
     return total
 
@@ -111,33 +127,54 @@ def norm(tensor: TensorRecipe, p: float) -> float:
     return _scaled_norm(norms, np.ones(len(norms)), p)
 
 
-def _gram_part(layout: Layout, rest: Index, *blocks: Floats) -> Floats:
-    """Multiply out the columns of the unfolding whose other modes lie in block `rest`."""
+def _unfolding_part(
+    fold: Callable[[Floats], Floats], layout: Layout, rest: Index, *blocks: Floats
+) -> Floats:
+    """Fold the columns of the unfolding whose other modes lie in block `rest`."""
     columns = np.zeros((layout.n, layout.size(rest)))
     for j, block in enumerate(blocks):
         index, span = tuple(sorted((*rest, j))), layout.span(j)
         factor = [each for each, _ in runs(index)].index(j)
         unfold_mode(block, layout.factors(index), factor, columns[span.start : span.stop])
     columns *= np.sqrt(multiplicities(layout.factors(rest)))
-    return columns @ columns.T
+    return fold(columns.T)
 
 
-def gram(tensor: TensorRecipe) -> Floats:
+def _unfolding(tensor: TensorRecipe, fold: Callable[[Floats], Floats]) -> Iterator[Floats]:
     layout = tensor.layout
     rests = layout.with_order(layout.order - 1)
     calls = {
         rest: (
-            _gram_part,
+            _unfolding_part,
+            fold,
             layout,
             rest,
             *(Node(tensor, tuple(sorted((*rest, j)))) for j in range(layout.side)),
         )
         for rest in rests.indices()
     }
-    total = np.zeros((layout.n, layout.n))
-    for part in _run("gram", tensor, calls, 8 * layout.n * (layout.n + rests.largest_block())):
+    return _run("gram", tensor, calls, 8 * layout.n * (layout.n + rests.largest_block()))
+
+
+def _square(rows: Floats) -> Floats:
+    return rows.T @ rows
+
+
+def gram(tensor: TensorRecipe) -> Floats:
+    total = np.zeros((tensor.layout.n,) * 2)
+    for part in _unfolding(tensor, _square):
         total += part
     return total
+
+
+def triangle(*rows: Floats) -> Floats:
+    """Give `R` with ``R.T @ R == A.T @ A``, for the stacked rows `A`, without squaring them."""
+    return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
+
+
+def gram_root(tensor: TensorRecipe) -> Floats:
+    """Give the triangle of the Gram matrix. It is slower, and keeps twice the digits."""
+    return reduce(triangle, _unfolding(tensor, triangle), np.zeros((tensor.layout.n,) * 2))
 
 
 def _largest(values: Floats, k: int) -> Ints:

@@ -12,7 +12,7 @@ from daskcum._inputs.chunks import with_known_rows
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import TensorBundle, check_all_orders
+from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
 from daskcum._statistics.linear import subset
 from daskcum._statistics.merging import merge_bundles
 from daskcum._statistics.windows import windows
@@ -21,7 +21,8 @@ from daskcum._warnings import warn
 
 def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle:
     """Give another result the variables' order and the blocks of the first."""
-    check_all_orders(other, "merge")
+    check_orders(other, "merge")
+    check_mean(other, "merge")
     for what, mine, theirs in [
         ("kind", first.kind, other.kind),
         ("order", first.layout.order, other.layout.order),
@@ -29,6 +30,7 @@ def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle
         if mine != theirs:
             raise ValueError(
                 f"cannot merge: result 1 has {what} {mine!r}, but result {number} has {theirs!r}"
+                + ("; convert with to_cumulants(), to_moments() or to_kstats()" * (what == "kind"))
             )
     if odd := sorted(set(first.variables) ^ set(other.variables)):
         raise ValueError(

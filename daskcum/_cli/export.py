@@ -36,7 +36,7 @@ _REGION_VALUES = 2**22
 
 def _blocks(bundle: TensorBundle) -> Iterator[tuple[Index, list[Floats]]]:
     """Iterate over the blocks of values, each with that of its errors if there are any."""
-    found = results(bundle.nodes()[1:], "daskcum: exporting")
+    found = results(bundle.blocks(), "daskcum: exporting")
     for together in zip(*[found] * len(bundle.tensors), strict=True):
         yield together[0][0].at, [block for _, block in together]
 

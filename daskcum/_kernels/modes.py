@@ -51,6 +51,7 @@ def _remove_mode(
     variables of `S` from `first` to `stop`. So a `stride` of 0 contracts the mode, and one
     of a row's length unfolds along it. `table` gives the ranks of the shorter indices.
     The block is read in runs of entries that differ only in their last variable.
+    A factor of zero leaves its variable out, even if that has NaN.
     """
     last = len(low) - 1
     index, end = low.copy(), high[last]
@@ -67,7 +68,8 @@ def _remove_mode(
         elif stop == end:
             total = 0.0
             for step in range(end - start):
-                total += vector[np.uint64(start + step - first)] * block[np.uint64(at + step)]
+                factor = vector[np.uint64(start + step - first)]
+                total += factor * block[np.uint64(at + step)] if factor else 0.0
             out[position] += total
 
         # Removing an earlier variable leaves a run in the result too.
@@ -77,12 +79,12 @@ def _remove_mode(
             value = index[mode]
             if first <= value < stop and (mode == 0 or index[mode - 1] != value):
                 begin = max(start, value + 1)
-                if begin < end:
+                factor = vector[value - first]
+                if begin < end and factor:
                     read_at = np.uint64(at + begin - start)
                     write_at = np.uint64(
                         (value - first) * stride + position + table[last - 1, begin]
                     )
-                    factor = vector[value - first]
                     for offset in range(np.uint64(end - begin)):
                         out[write_at + offset] += factor * block[read_at + offset]
             if mode:
@@ -115,6 +117,10 @@ def _substitute(
             sums[:] = 0.0
             for step in range(length):
                 value, line = source[np.uint64(at + step), column], np.uint64(start + step)
+                if np.isnan(value):  # it spoils only the new variables that it goes into
+                    for j in range(width):
+                        sums[j] += value if matrix[line, j] else 0.0
+                    continue
                 for j in range(width):
                     sums[j] += value * matrix[line, j]
             for j in range(width):

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from daskcum._algebra import reductions
-from daskcum._engine.recipe import Node, TensorRecipe
-from daskcum._engine.values import Computed, Constant
-from daskcum._hashing import digest
+from daskcum._engine.recipe import TensorRecipe
 from daskcum._layout import Floats
+from daskcum._names import numbered
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum._results import arithmetic, conversion, entries, operands
 from daskcum._results.result import Result
+from daskcum._statistics import linear
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.contraction import Contraction
+from daskcum._statistics.whitening import signed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +33,10 @@ class Algebra(Result):
     @property
     def _tensor(self) -> TensorRecipe:
         return self._bundle.tensors[0]
+
+    @cached_property
+    def _contraction(self) -> Contraction:
+        return Contraction(self._bundle)
 
     def _arithmetic(self, function: Callable[..., Any], left: Any, right: Any) -> Self:
         found: list[TensorBundle | float] = []
@@ -93,6 +100,11 @@ class Algebra(Result):
             With all modes, the statistic of ``x @ vector``. Otherwise a computed tensor
             of order ``order - times``.
 
+        Warns
+        -----
+        UserWarning
+            If rounding may leave fewer than six digits, as in a close hedge.
+
         Examples
         --------
         >>> t = dc.moment([[1, 2], [3, 4]], 3)
@@ -106,12 +118,8 @@ class Algebra(Result):
             return self.compute()
         left = layout.with_order(layout.order - times)
         check_memory(left.nbytes, "the contracted tensor", "contract more modes")
-        blocks = reductions.contract(self._tensor, values, times)
-        if not left.order:
-            return float(blocks[()][0])
-        summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
-        tensors = {left.order: Computed("tensor", left, blocks)}
-        return self._of(TensorBundle("tensor", self.variables, tensors, summary))
+        found = self._contraction(values, times)
+        return self._of(found) if isinstance(found, TensorBundle) else found
 
     def norm(self, p: float = 2) -> float:
         """Give the `p`-norm of all ``n ** order`` entries.
@@ -171,9 +179,14 @@ class Algebra(Result):
         matrix = self.gram()
         if np.isnan(matrix).any():
             raise ValueError("the tensor has NaN entries; leave their variables out with subset()")
-        factors = np.linalg.eigh(matrix)[1][:, ::-1][:, :rank]
-        factors = factors * np.sign(factors[np.abs(factors).argmax(axis=0), range(rank)]) + 0.0
-        return self.transform(factors.T), factors
+        squares, vectors = np.linalg.eigh(matrix)
+        directions = vectors.T[::-1]
+        if squares[-rank] < 1e-8 * squares[-1]:  # squaring has cost these their digits
+            directions = np.linalg.svd(reductions.gram_root(self._tensor))[2]
+        directions = signed(directions[:rank])
+        # The core is an approximation, whose small entries count only beside its large ones.
+        core = linear.transform(self._bundle, directions, numbered(rank))
+        return self._then(replace(core, losses={})), directions.T.copy()
 
     def top(self, k: int = 10) -> pd.DataFrame:
         """Give the `k` unique entries that are largest in size, the largest first.

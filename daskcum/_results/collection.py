@@ -68,14 +68,15 @@ def _adopt(
     bundle: TensorBundle, graph: Mapping[Key, Any], rename: Mapping[str, str]
 ) -> TensorBundle:
     """Point a result at the keys of `graph` in place of its recipes."""
-    name = bundle.summary.recipe.name
     adopted = bundle.map(lambda t: AdoptedTensor(rename.get(t.name, t.name), graph, t.layout))
-    summary = Node(Adopted(rename.get(name, name), graph))
+    adopted = adopted.map_small(
+        lambda node: Node(Adopted(rename.get(node.recipe.name, node.recipe.name), graph))
+    )
     # A copy that Dask makes runs apart from the original, and may read other random numbers.
     samples = (
         digest(bundle.token, dict(rename)) if rename else bundle.origin.samples or bundle.token
     )
-    return replace(adopted, summary=summary, origin=replace(bundle.origin, samples=samples))
+    return replace(adopted, origin=replace(bundle.origin, samples=samples))
 
 
 def _from_values(values: list[Any], cls: type[Collection], bundle: TensorBundle) -> Collection:

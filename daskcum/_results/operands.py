@@ -7,15 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from daskcum._algebra.subtensor import reblock
 from daskcum._kernels.piece import real_array
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
+from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.linear import subset
+from daskcum._warnings import warn
 
 
 def match_labels(labels: Sequence[Any], variables: Sequence[str], what: str) -> list[int]:
     """Find where each variable is among labels. Plain numbers on either side are positions."""
     names = [as_name(label) for label in labels]
     if set(names) == set(variables):
+        if tuple(names) == numbered(len(names)) != tuple(variables) and not isinstance(
+            labels[0], str
+        ):
+            warn(
+                f"the labels 0, 1, ... of {what} are taken as the names of the variables, which "
+                "are in another order; pass an array for positions, or labels of text for names"
+            )
         places = {name: at for at, name in enumerate(names)}
         return [places[name] for name in variables]
     if numbered(len(names)) in (tuple(names), tuple(variables)):
@@ -44,3 +55,11 @@ def per_variable(value: Any, variables: Sequence[str], ndim: int, what: str) -> 
 
 def new_variables(matrix: Any, n: int) -> tuple[str, ...]:
     return variable_names(matrix.axes[0] if hasattr(matrix, "axes") else None, n)
+
+
+def aligned(bundle: TensorBundle, variables: Sequence[str], size: int, what: str) -> TensorBundle:
+    """Give a result with its variables in the order of `variables`, in blocks of `size`."""
+    places = match_labels(bundle.variables, variables, what)
+    if places == sorted(places):
+        return bundle.map(lambda tensor: reblock(tensor, size))
+    return subset(bundle, places, size)

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from daskcum._engine.session import Session
-from daskcum._names import find_all
+from daskcum._names import find_variables
 from daskcum._planning.limits import check_tensor
 from daskcum._results import html, operands, text
 from daskcum._results.collection import Collection
 from daskcum._results.entries import packed
-from daskcum._statistics import linear
+from daskcum._statistics import linear, rounding
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.summary import Summary
 
@@ -25,9 +25,19 @@ class Result(Collection):
             "SymmetricTensor.from_dense() and the like"
         )
 
-    def _then(self, bundle: TensorBundle) -> Self:
-        """Give a derived result, which is lazy only if this one is."""
-        return self._of(bundle if self._bundle.lazy else bundle.computed())
+    def _then(self, bundle: TensorBundle, risk: str | None = None) -> Self:
+        """Give a derived result, which is lazy only if this one is.
+
+        `risk` names the step, if it can amplify rounding.
+        """
+        if bundle is self._bundle:
+            return self._of(bundle)
+        if self._bundle.lazy:
+            return self._of(rounding.checked_when_computed(bundle, risk) if risk else bundle)
+        bundle = bundle.computed()
+        if risk:
+            rounding.check_now(bundle, risk)
+        return self._of(bundle)
 
     def __repr__(self) -> str:
         return text.describe(type(self).__name__, self._bundle)
@@ -62,7 +72,7 @@ class Result(Collection):
         bundle = self._bundle
         if not bundle.errors:
             return None
-        return self._of(bundle.derive("stderr", kind="tensor", values=bundle.errors))
+        return self._of(bundle.derive("stderr", kind="tensor", values=bundle.errors, second=None))
 
     def compute(self, **kwargs: Any) -> Self:
         """Compute all blocks, in waves that fit memory, and give a result that holds them.
@@ -90,14 +100,15 @@ class Result(Collection):
         Parameters
         ----------
         variables : sequence of str or int
-            Names or positions.
+            Names or positions. Whole numbers are names if all of them are; where that is in
+            doubt, pass ``"1"`` for the name, or ``result.variables[1]`` for the position.
 
         Examples
         --------
         >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
         array([10.])
         """
-        return self._then(linear.subset(self._bundle, find_all(variables, self.variables)))
+        return self._then(linear.subset(self._bundle, find_variables(variables, self.variables)))
 
     def transform(self, matrix: Any) -> Self:
         """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
@@ -107,6 +118,11 @@ class Result(Collection):
         matrix : array_like of shape (m, n), or DataFrame
             A frame's columns are matched to the variables, and its index names the new ones.
 
+        Warns
+        -----
+        UserWarning
+            If rounding may leave fewer than six digits, as in a close hedge.
+
         Examples
         --------
         >>> dc.moment([[1, 2], [3, 4]], 2).transform([[1, 1]]).packed()
@@ -115,7 +131,7 @@ class Result(Collection):
         values = operands.per_variable(matrix, self.variables, 2, "the matrix")
         check_tensor(len(values), self._bundle.layout.order)
         names = operands.new_variables(matrix, len(values))
-        return self._then(linear.transform(self._bundle, values, names))
+        return self._then(linear.transform(self._bundle, values, names), "transform")
 
     def to_zarr(
         self,

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
+from daskcum._engine.session import Session
+from daskcum._layout import Floats
 from daskcum._names import BadNameError
-from daskcum._results import conversion
+from daskcum._planning.limits import whole_number
+from daskcum._results import assembly, conversion
 from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._statistics import standardizing, whitening
@@ -27,6 +31,41 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
     >>> c[3][0, 0, 0]
     6.0
     """
+
+    @classmethod
+    def from_tensors(
+        cls,
+        tensors: Mapping[int, Any],
+        kind: str = "cumulant",
+        *,
+        mean: Any = None,
+        n_samples: int | None = None,
+    ) -> TensorSet:
+        """Make a set of given tensors. A step that needs what is absent is refused.
+
+        Parameters
+        ----------
+        tensors : mapping of int to SymmetricTensor or array_like
+            By order, over the same variables. The set is lazy if any of them is.
+        kind : {"cumulant", "moment", "central_moment", "kstat"}
+        mean : array_like of shape (n,), Series or dict, optional
+            Raw moments and merging need it. By default it is order 1, but for central moments.
+        n_samples : int, optional
+            K-statistics and merging need it.
+
+        Examples
+        --------
+        >>> gaussian = dc.TensorSet.from_tensors({2: [[4]], 3: [[[0]]], 4: [[[[0]]]]}, mean=[1])
+        >>> gaussian.to_moments()[4].packed()
+        array([73.])
+        """
+        if not isinstance(tensors, Mapping) or not tensors:
+            raise ValueError("tensors must map at least one order to its tensor, as in {2: matrix}")
+        given = {
+            order: (t if isinstance(t, SymmetricTensor) else SymmetricTensor.from_dense(t))._bundle
+            for order, t in tensors.items()
+        }
+        return cls._of(assembly.assemble(given, kind, mean, n_samples))
 
     @property
     def kind(self) -> str:
@@ -55,7 +94,11 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
     def __getitem__(self, order: int) -> SymmetricTensor:
         if order not in self._bundle.values:
             raise BadNameError(f"no order {order!r}; this result has orders {list(self)}")
-        return SymmetricTensor._of(self._bundle.only(int(order)))
+        return self._tensors[order]
+
+    @cached_property
+    def _tensors(self) -> dict[int, SymmetricTensor]:
+        return {order: SymmetricTensor._of(self._bundle.only(order)) for order in self}
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._bundle.values)
@@ -71,7 +114,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([0, 0, 0, 4]).to_moments(central=True)[4].packed()
         array([21.])
         """
-        return self._then(convert(self._bundle, "central_moment" if central else "moment"))
+        return self._convert("central_moment" if central else "moment")
 
     def to_cumulants(self) -> TensorSet:
         """Give the plain cumulants of the same samples, also from k-statistics.
@@ -86,43 +129,97 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.moments([0, 0, 0, 4]).to_cumulants()[4].packed()
         array([-6.])
         """
-        return self._then(convert(self._bundle, "cumulant"))
+        return self._convert("cumulant")
 
-    def standardize(self) -> TensorSet:
+    def to_kstats(self) -> TensorSet:
+        """Give the k-statistics of the same samples.
+
+        Raises
+        ------
+        ValueError
+            If there are fewer samples than the order, or the weights are not counts.
+
+        Examples
+        --------
+        >>> dc.merge(dc.kstats([3, 3, 4], 3).to_cumulants(), dc.cumulants([8], 3)).to_kstats()[3][0]
+        array([[24.]])
+        """
+        return self._convert("kstat")
+
+    def _convert(self, kind: str) -> TensorSet:
+        return self._then(convert(self._bundle, kind), "convert")
+
+    def standardize(self, constant: str = "raise") -> TensorSet:
         """Give the result for variables of mean 0 and variance 1.
 
         For cumulants, order 2 is then the correlation, and the diagonals of orders
         3 and 4 are the skewness and the excess kurtosis.
 
-        Raises
-        ------
-        ValueError
-            If a variable is constant.
+        Parameters
+        ----------
+        constant : {"raise", "nan"}
+            Whether a constant variable is refused, or gives NaN in its own entries.
 
         Examples
         --------
         >>> round(dc.cumulants([0, 0, 0, 4]).standardize()[3][0, 0, 0], 4)
         1.1547
         """
-        return self._then(standardizing.standardize(self._bundle))
+        if constant not in ("raise", "nan"):
+            raise ValueError(f"constant must be 'raise' or 'nan', not {constant!r}")
+        risk = "convert" if self.kind == "moment" else None
+        return self._then(standardizing.standardize(self._bundle, constant), risk)
 
-    def whiten(self) -> TensorSet:
+    def _rank(self, rank: int | None) -> int | None:
+        return None if rank is None else whole_number(rank, "rank", 1, len(self.variables))
+
+    def whiten(self, rank: int | None = None) -> TensorSet:
         """Give the result for variables of mean 0 whose covariance is the identity.
 
-        The matrix is the symmetric inverse square root of the covariance, so each new
-        variable stays close to the old one, and keeps its name.
+        Parameters
+        ----------
+        rank : int, optional
+            Keep only this many principal directions, the largest first, named "0", "1" and
+            so on. By default the matrix is the symmetric inverse square root of the covariance,
+            so each new variable stays close to the old one, and keeps its name.
 
         Raises
         ------
         ValueError
-            If the covariance is singular.
+            If the covariance is singular, or has a lower rank than `rank`.
+
+        Warns
+        -----
+        UserWarning
+            If rounding may leave fewer than six digits, as for nearly collinear variables.
 
         Examples
         --------
         >>> dc.cumulants([[0, 1], [1, 0], [4, 4]], 2).whiten()[2].diagonal()
         array([1., 1.])
         """
-        return self._then(whitening.whiten(self._bundle))
+        return self._then(whitening.whiten(self._bundle, self._rank(rank)), "whiten")
+
+    def whitening(self, rank: int | None = None) -> Floats:
+        """Give the matrix of `whiten`: the new variables are ``(x - mean) @ matrix.T``.
+
+        Parameters
+        ----------
+        rank : int, optional
+            As for `whiten`. Each direction has its largest component positive.
+
+        Returns
+        -------
+        ndarray of shape (rank, n), or (n, n)
+
+        Examples
+        --------
+        >>> dc.cumulants([[0, 0], [6, 8]], 2).whitening(rank=1)
+        array([[0.12, 0.16]])
+        """
+        node = whitening.checked_whitening(self._bundle, self._rank(rank))
+        matrix: Floats = Session().value(node, "daskcum")
+        return matrix
 
     def to_xarray(self) -> xr.Dataset:
         """Give the dense tensors, named as in the store; lazy if this result is.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +28,11 @@ class TensorBundle:
     error_method: str | None = None
     n_samples: int | None = None  #: if known without the summary
     origin: Origin = field(default_factory=Origin)
+    has_mean: bool = True  #: false for a set of given tensors that lacks it
+    #: By order, each variable's relative error, if a step has raised it. See `rounding`.
+    losses: Mapping[int, Node] = field(default_factory=dict)
+    #: Order two, kept beside a lone tensor whose own entries do not tell its magnitude.
+    second: TensorRecipe | None = None
 
     @property
     def layout(self) -> Layout:
@@ -39,12 +44,17 @@ class TensorBundle:
         return [*self.values.values(), *self.errors.values()]
 
     @property
+    def order_two(self) -> TensorRecipe | None:
+        return self.values.get(2, self.second)
+
+    @property
     def nbytes(self) -> int:
         return sum(tensor.layout.nbytes for tensor in self.tensors)
 
     @property
     def recipes(self) -> list[Recipe]:
-        return [self.summary.recipe, *self.tensors]
+        losses = (loss.recipe for loss in self.losses.values())
+        return [self.summary.recipe, *self.tensors, *losses, *filter(None, [self.second])]
 
     @property
     def lazy(self) -> bool:
@@ -62,17 +72,28 @@ class TensorBundle:
         samples = digest(summary.fingerprint, summary.n_omitted) if summary else self.origin.samples
         return digest(self.origin.identity(samples), self.form)
 
-    def nodes(self) -> list[Node]:
-        """List the summary, then the blocks; a block's errors follow it, as they share work."""
-        nodes = [self.summary]
+    def blocks(self) -> list[Node]:
+        """List the blocks. A block's errors follow it, as they share work."""
+        nodes = []
         for order, tensor in self.values.items():
             pair = [tensor, self.errors[order]] if self.errors else [tensor]
             nodes += [Node(each, index) for index in tensor.layout.indices() for each in pair]
         return nodes
 
+    def nodes(self) -> list[Node]:
+        second = self.second.nodes() if self.second else []
+        return [self.summary, *second, *self.blocks(), *self.losses.values()]
+
     def only(self, order: int) -> TensorBundle:
         errors = {order: self.errors[order]} if self.errors else {}
-        return replace(self, values={order: self.values[order]}, errors=errors)
+        leans = order > 2 and self.kind in KINDS and leans_on_variance(self.kind, order)
+        return replace(
+            self,
+            values={order: self.values[order]},
+            errors=errors,
+            losses={d: loss for d, loss in self.losses.items() if d == order},
+            second=self.order_two if leans else None,
+        )
 
     def without_errors(self) -> TensorBundle:
         return replace(self, errors={}, error_method=None)
@@ -83,7 +104,13 @@ class TensorBundle:
             self,
             values={order: function(tensor) for order, tensor in self.values.items()},
             errors={order: function(tensor) for order, tensor in self.errors.items()},
+            second=self.second and function(self.second),
         )
+
+    def map_small(self, function: Callable[[Node], Node]) -> TensorBundle:
+        """Replace the nodes that are no blocks."""
+        losses = {order: function(loss) for order, loss in self.losses.items()}
+        return replace(self, summary=function(self.summary), losses=losses)
 
     def filled(self, found: Mapping[Node, Any]) -> TensorBundle:
         """Replace the recipes with the values of their nodes."""
@@ -91,7 +118,7 @@ class TensorBundle:
         def fill(tensor: TensorRecipe) -> TensorRecipe:
             return Computed(self.kind, tensor.layout, {n.at: found[n] for n in tensor.nodes()})
 
-        return replace(self.map(fill), summary=Node(Constant("summary", found[self.summary])))
+        return self.map(fill).map_small(lambda node: Node(Constant("known", found[node])))
 
     def derive(self, step: str, *arguments: Any, **changes: Any) -> TensorBundle:
         """Describe the result of a further step. It has no errors."""
@@ -116,11 +143,23 @@ def joint_origin(name: str, parts: Sequence[TensorBundle | float]) -> Origin:
     return Origin(digest(name, *tokens), digest(*requests))
 
 
-def check_all_orders(bundle: TensorBundle, action: str) -> None:
+def leans_on_variance(kind: str, order: int) -> bool:
+    """Tell whether a diagonal entry can be far below the products that were summed for it."""
+    return kind == "tensor" or order % 2 == 1 or (order > 2 and kind in ("cumulant", "kstat"))
+
+
+def check_orders(bundle: TensorBundle, action: str, needed: Iterable[int] | None = None) -> None:
+    """Refuse a result that lacks some orders; by default, any from two to its highest."""
     if bundle.kind not in KINDS:
         raise ValueError(f"cannot {action} these tensors: they are not moments or cumulants")
-    if list(bundle.values) != list(range(1, max(bundle.values) + 1)):
+    needed = range(2, max(bundle.values) + 1) if needed is None else needed
+    if absent := [order for order in needed if order not in bundle.values]:
         raise ValueError(
             f"cannot {action} a result with only the orders {list(bundle.values)}: "
-            "that needs every order from 1 up"
+            f"that needs order {', '.join(map(str, absent))} too"
         )
+
+
+def check_mean(bundle: TensorBundle, action: str) -> None:
+    if not bundle.has_mean:
+        raise ValueError(f"cannot {action} without the mean: pass mean= to from_tensors")

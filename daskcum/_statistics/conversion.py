@@ -4,36 +4,40 @@ from __future__ import annotations
 
 import numpy as np
 
-from daskcum._algebra.entrywise import Vector, zeros_like
+from daskcum._algebra.entrywise import Entrywise, Vector, zeros_like
 from daskcum._algebra.extraction import diagonal
 from daskcum._algebra.polynomial import ByOrder, Term, polynomial, products
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
-from daskcum._statistics.bundle import TensorBundle, check_all_orders
+from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
 from daskcum._statistics.kstats import kstat_terms
-from daskcum._statistics.shifting import shift
+from daskcum._statistics.rounding import followed
+from daskcum._statistics.shifting import powers, shift
 from daskcum._statistics.summary import Summary, mean_of, mean_tensor
+from daskcum._warnings import warn
 
 #: The largest relative error with which raw moments are still converted.
 _RAW_TOLERANCE = 1e-5
 
 
 def from_central(
-    kind: str, central: ByOrder, mean: TensorRecipe, summary: Node
+    kind: str, central: ByOrder, mean: TensorRecipe | None, summary: Node
 ) -> dict[int, TensorRecipe]:
-    """Give orders one and up of a kind, from the central moments of orders two and up."""
+    """Give a kind from the central moments of orders two and up; with the mean, order one too."""
     if kind == "moment":
+        assert mean is not None
         return shift("moment", central, mean, max(central, default=1))
+    first = {} if mean is None else {1: zeros_like(mean) if kind == "central_moment" else mean}
     if kind == "central_moment":
-        return {1: zeros_like(mean), **central}
+        return {**first, **central}
     found: dict[int, TensorRecipe] = {}
     unbiased = kstat_terms(central, summary, inverse=False)
     for d, moment in central.items():
         # k[S] = m[S] - sum(k[T] * m[S - T]), where no part has size one.
         plain = [Term(1, moment), *products(-1, found, central, d)]
         found[d] = polynomial(kind, unbiased(moment) if kind == "kstat" else plain)
-    return {1: mean, **found}
+    return {**first, **found}
 
 
 def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], order: int) -> Floats:
@@ -60,7 +64,8 @@ def to_central(bundle: TensorBundle) -> dict[int, TensorRecipe]:
         order, squares = max(higher), diagonal(higher[2])
         back = apply("centre", _centring, bundle.summary, squares, bundle.variables, order)
         offset = Vector("centre", bundle.layout, back)
-        shifted = shift("central_moment", bundle.values, offset, order)
+        raw = {1: mean_tensor(bundle.summary, bundle.layout), **higher}
+        shifted = shift("central_moment", raw, offset, order)
         return {d: shifted[d] for d in higher}
     central: dict[int, TensorRecipe] = {}
     unbiased = kstat_terms(central, bundle.summary, inverse=True)
@@ -72,11 +77,33 @@ def to_central(bundle: TensorBundle) -> dict[int, TensorRecipe]:
     return central
 
 
+def _check_entries(order: int, raw: Floats, central: Floats, of_means: Floats) -> Floats:
+    """Warn of raw moments that are all but cancelled, as those of sparse variables can be."""
+    if ((raw != 0) & (np.abs(raw) < 1e-9 * (np.abs(central) + np.abs(of_means)))).any():
+        warn(
+            f"rounding may leave few digits right in the smallest raw moments of order {order}, "
+            "which are far below the central ones; compute moments() from the data instead"
+        )
+    return raw
+
+
 def convert(bundle: TensorBundle, kind: str) -> TensorBundle:
     """Give another kind of result for the same samples."""
-    check_all_orders(bundle, "convert")
+    check_orders(bundle, "convert", () if kind == bundle.kind else None)
     if kind == bundle.kind:
         return bundle
-    mean = mean_tensor(bundle.summary, bundle.layout)
-    values = from_central(kind, to_central(bundle), mean, bundle.summary)
-    return bundle.derive("convert", kind, kind=kind, values=values)
+    if "moment" in (kind, bundle.kind):
+        check_mean(bundle, "convert raw moments")
+    mean = mean_tensor(bundle.summary, bundle.layout) if bundle.has_mean else None
+    central = to_central(bundle)
+    if not central and mean is None:
+        check_mean(bundle, "convert")
+    values = from_central(kind, central, mean, bundle.summary)
+    if mean is not None and kind == "moment":
+        of_means = powers(mean, max(values))
+        for d in central:
+            values[d] = Entrywise(kind, _check_entries, d, values[d], central[d], of_means[d])
+    result = bundle.derive("convert", kind, kind=kind, values=values)
+    # Every kind comes from fresh central moments in this way, so that loses nothing.
+    fresh = bundle.kind == "central_moment" and not bundle.losses
+    return result if fresh else followed(bundle, result)

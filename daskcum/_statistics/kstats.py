@@ -13,11 +13,11 @@ from daskcum._engine.values import apply
 from daskcum._kernels.jackknife import replicate_sizes
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.summary import Summary, count_of
 
 
 def _sample_sizes(summary: Summary, replicated: bool) -> list[int]:
-    count = int(summary.total_weight or 0)
+    count = int(count_of(summary, "convert k-statistics"))
     # Groups that are dealt stand for chance in the counts, and leave their sum as it is.
     return replicate_sizes(count) if replicated and count == summary.n_samples else [count]
 
@@ -38,6 +38,7 @@ def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
 
 
 def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool) -> Floats:
+    check_kstat(sum(shape), replicated, summary)
     sizes = _sample_sizes(summary, replicated)
     found = [coefficient(shape, size) for size in sizes]
     if inverse:

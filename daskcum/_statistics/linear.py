@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.subtensor import Subtensor
 from daskcum._algebra.transform import Transformed, transformed_layout
 from daskcum._engine.recipe import Node, TensorRecipe
@@ -16,7 +15,8 @@ from daskcum._kernels.scan import exact_sum
 from daskcum._layout import Floats, Ints
 from daskcum._planning.sizes import default_layout
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.rounding import followed
+from daskcum._statistics.summary import Summary, mean_tensor
 
 
 def _chosen_summary(summary: Summary, chosen: Ints) -> Summary:
@@ -38,28 +38,36 @@ def subset(
         variables=tuple(bundle.variables[k] for k in variables),
         summary=apply("summary", _chosen_summary, bundle.summary, chosen),
         origin=bundle.origin.then("subset", chosen),
+        losses={d: apply("loss", np.take, loss, chosen) for d, loss in bundle.losses.items()},
     )
+
+
+def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
+    """Multiply in twice the precision. A missing value spoils only the sums that it is in."""
+    missing = np.isnan(mean[0])
+    found = exact_sum(np.vstack([matrix.T] * 2), np.where(missing, 0.0, mean).ravel())
+    found[:, matrix[:, missing].any(axis=1)] = np.nan
+    return found
 
 
 def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
     if summary.mean is None:
         return summary
-    return summary.with_mean(exact_sum(np.vstack([matrix.T] * 2), summary.mean.ravel()))
+    return summary.with_mean(transformed_mean(summary.mean, matrix))
 
 
-def transformed_tensors(
-    bundle: TensorBundle, series: ByOrder, matrix: Node, n: int
-) -> dict[int, TensorRecipe]:
-    layout = transformed_layout(bundle.layout, n)
-    return {d: Transformed(tensor, matrix, layout) for d, tensor in series.items()}
+def apply_matrix(bundle: TensorBundle, matrix: Node, variables: tuple[str, ...]) -> TensorBundle:
+    """Give the result for ``x @ matrix.T``, with its losses. The caller names the step."""
+    layout = transformed_layout(bundle.layout, len(variables))
+    summary = apply("summary", _transformed_summary, bundle.summary, matrix)
+    result = bundle.without_errors().map(lambda tensor: Transformed(tensor, matrix, layout))
+    values = dict(result.values)
+    if 1 in values and bundle.has_mean and bundle.kind in ("cumulant", "moment", "kstat"):
+        values[1] = mean_tensor(summary, layout)
+    result = replace(result, values=values, variables=variables, summary=summary)
+    return followed(bundle, result, matrix)
 
 
 def transform(bundle: TensorBundle, matrix: Floats, variables: tuple[str, ...]) -> TensorBundle:
     node = Node(Constant("matrix", matrix))
-    return bundle.derive(
-        "transform",
-        matrix,
-        values=transformed_tensors(bundle, bundle.values, node, len(matrix)),
-        variables=variables,
-        summary=apply("summary", _transformed_summary, bundle.summary, matrix),
-    )
+    return apply_matrix(bundle, node, variables).derive("transform", matrix)

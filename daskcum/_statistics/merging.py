@@ -17,8 +17,9 @@ from daskcum._planning.sizes import FAN_IN
 from daskcum._statistics.bundle import TensorBundle, joint_origin
 from daskcum._statistics.conversion import from_central, to_central
 from daskcum._statistics.origin import Origin, joint_fingerprint
+from daskcum._statistics.rounding import joint_losses
 from daskcum._statistics.shifting import shift
-from daskcum._statistics.summary import Summary, mean_tensor
+from daskcum._statistics.summary import Summary, count_of, mean_tensor
 
 
 def _mean(summary: Summary) -> Floats:
@@ -27,7 +28,7 @@ def _mean(summary: Summary) -> Floats:
 
 
 def _pool(origins: Sequence[Origin], *parts: Summary) -> Summary:
-    used = [part for part in parts if part.total_weight] or [parts[0]]
+    used = [part for part in parts if count_of(part, "merge")] or [parts[0]]
     weights = np.array([part.total_weight for part in used], dtype=np.float64)
     mean = _mean(used[0])
     if len(used) > 1:
@@ -70,7 +71,7 @@ def merge_bundles(parts: Sequence[TensorBundle]) -> TensorBundle:
     moved = [about_common_point(part) for part in parts]
     shares: list[Node] = [apply("share", _share, part.summary, summary) for part in parts]
     pooled = {}
-    for d in list(first.values)[1:]:
+    for d in range(2, first.layout.order + 1):
         terms = [Term(share, series[d]) for share, series in zip(shares, moved, strict=True)]
         while len(terms) > FAN_IN:
             groups = [terms[k : k + FAN_IN] for k in range(0, len(terms), FAN_IN)]
@@ -86,4 +87,5 @@ def merge_bundles(parts: Sequence[TensorBundle]) -> TensorBundle:
         summary,
         n_samples=sum(counts) if all(counts) else None,
         origin=joint_origin("merge", parts),
+        losses=joint_losses(parts),
     )

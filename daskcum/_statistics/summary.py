@@ -28,6 +28,12 @@ class Summary:
         return Summary(**{**plain, "mean": mean})
 
 
+def count_of(summary: Summary, action: str) -> float:
+    if summary.total_weight is None:
+        raise ValueError(f"cannot {action} without the count: pass n_samples= to from_tensors")
+    return summary.total_weight
+
+
 def mean_of(summary: Summary) -> Floats:
     assert summary.mean is not None
     return np.asarray(summary.mean[0])

@@ -8,45 +8,93 @@ from itertools import compress
 import numpy as np
 
 from daskcum._algebra.extraction import dense_matrix
+from daskcum._engine.recipe import Node
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
-from daskcum._names import listing
+from daskcum._names import listing, numbered
+from daskcum._statistics import rounding
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.linear import (
-    transformed_tensors,
-)
-from daskcum._statistics.standardizing import (
-    centred_summary,
-    centred_tensors,
-    standard_deviations,
-)
+from daskcum._statistics.linear import apply_matrix
+from daskcum._statistics.standardizing import centred, check_varying
+from daskcum._warnings import warn
 
 #: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
 _SINGULAR = 1e-12
 
 
-def whitening(covariance: Floats, variables: Sequence[str], action: str = "whiten") -> Floats:
-    """Give the symmetric inverse square root, accurately however the variables are scaled."""
-    if spoilt := listing(compress(variables, np.isnan(np.diag(covariance)))):
+def signed(rows: Floats) -> Floats:
+    """Make the largest component of each direction positive."""
+    largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=1)[:, None], axis=1)
+    return np.asarray(rows * np.sign(largest) + 0.0)
+
+
+def _singular_pairs(root: Floats, deviations: Floats) -> tuple[Floats, Floats]:
+    """Give the singular values and the right vectors, as rows, of ``root * deviations``."""
+    square = np.zeros((len(deviations),) * 2)
+    square[: len(root)] = root * deviations
+    if deviations.max() < 100 * deviations[deviations > 0].min():
+        return np.linalg.svd(square)[1:]
+    # Jacobi's method is slower, but keeps the digits of small columns beside large ones.
+    from scipy.linalg.lapack import dgejsv
+
+    values, _, vectors, work, _, _ = dgejsv(square, joba=0, jobu=0, jobv=0, jobr=0, jobp=0)
+    return values * (work[0] / work[1]), vectors.T
+
+
+def whitening(
+    covariance: Floats, variables: Sequence[str], rank: int | None = None, action: str = "whiten"
+) -> Floats:
+    """Give the symmetric inverse square root, or the leading directions over their deviations.
+
+    The correlation matrix decides what is singular, so the variables' units do not.
+    """
+    variances = np.diag(covariance)
+    if spoilt := listing(compress(variables, np.isnan(variances))):
         raise ValueError(f"cannot {action}: there are missing values (NaN) in {spoilt}")
-    deviations = standard_deviations(np.diag(covariance), variables, action)
-    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
-    if eigenvalues[0] < _SINGULAR * eigenvalues[-1]:
+    deviations = np.sqrt(np.maximum(variances, 0))
+    units = np.where(deviations > 0, deviations, np.inf)
+    eigenvalues, vectors = np.linalg.eigh(covariance / units / units[:, None])
+    real = eigenvalues > _SINGULAR * eigenvalues[-1]
+    fewer = f", or pass rank={real.sum()} or less" if action == "whiten" and real.any() else ""
+    if rank is None:
+        check_varying(variances, variables, action, fewer)
+    if real.sum() < (rank or len(variables)):
         involved = listing(compress(variables, np.abs(vectors[:, 0]) > 1e-3))
         raise ValueError(
             f"cannot {action}: the covariance is singular, as {involved} are linearly dependent "
-            "or there are too few samples; leave one of them out, with subset() or columns="
+            f"or there are too few samples; leave one of them out, with subset() or columns={fewer}"
         )
-    matrix = (vectors / np.sqrt(eigenvalues)).T / deviations
-    left, _, right = np.linalg.svd(matrix)
-    return np.asarray((left @ right).T @ matrix)
+    # The covariance is A.T @ A, with A = root * deviations = U @ diag(sizes) @ directions.
+    root = (vectors[:, real] * np.sqrt(eigenvalues[real])).T[::-1]
+    sizes, directions = _singular_pairs(root, deviations)
+    if rank is None:
+        return np.asarray(directions.T / sizes @ directions)
+    if rank < real.sum() and sizes[rank] > (1 - 1e-9) * sizes[rank - 1]:
+        warn(
+            f"the principal directions {rank} and {rank + 1} have the same variance, so rounding "
+            "decides which is kept; choose another rank"
+        )
+    return signed(directions[:rank]) / sizes[:rank, None]
 
 
-def whiten(bundle: TensorBundle) -> TensorBundle:
-    centred = centred_tensors(bundle, "whiten")
-    matrix = apply("whitening", whitening, dense_matrix(centred[2]), bundle.variables)
-    values = transformed_tensors(
-        bundle, dict(sorted(centred.items())), matrix, len(bundle.variables)
-    )
-    summary = apply("summary", centred_summary, bundle.summary)
-    return bundle.derive("whiten", values=values, summary=summary)
+def _matrix(bundle: TensorBundle, rank: int | None, action: str) -> Node:
+    covariance = dense_matrix(bundle.values[2])
+    return apply("whitening", whitening, covariance, bundle.variables, rank, action)
+
+
+def _checked(matrix: Floats, gauge: rounding.Gauge) -> Floats:
+    rounding.check("whitening", 2, gauge.noise_of(matrix) ** 2)
+    return matrix
+
+
+def checked_whitening(bundle: TensorBundle, rank: int | None, action: str = "whiten") -> Node:
+    """Give the node of the matrix alone, which warns if the covariance does not determine it."""
+    bundle = centred(bundle, action)
+    return apply("whitening", _checked, _matrix(bundle, rank, action), rounding.gauge(bundle, 2))
+
+
+def whiten(bundle: TensorBundle, rank: int | None) -> TensorBundle:
+    bundle = centred(bundle, "whiten")
+    variables = bundle.variables if rank is None else numbered(rank)
+    white = apply_matrix(bundle, _matrix(bundle, rank, "whiten"), variables)
+    return white.derive("whiten", *(() if rank is None else ("whiten", rank)))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from daskcum._layout import Layout, dimension_names
+from daskcum._layout import Floats, Layout, dimension_names
 from daskcum._statistics.summary import Summary
 from daskcum._store.location import Location
 from daskcum._version import __version__
@@ -30,6 +31,7 @@ class Header:
     fingerprint: str | None
     id: str  #: tells this store from any that takes its place
     complete: bool = False
+    losses: Mapping[int, Floats] = field(default_factory=dict)  #: known once it is complete
     version: str = __version__  #: of the daskcum that began it
 
     @property
@@ -59,6 +61,7 @@ class Header:
         if summary.mean is not None:  # JSON has no NaN
             rows = summary.mean.tolist()
             mean, remainder = ([None if math.isnan(v) else v for v in row] for row in rows)
+        rounding = {str(order): loss.tolist() for order, loss in self.losses.items()}
         return {
             "format": FORMAT,
             "version": self.version,
@@ -74,6 +77,7 @@ class Header:
             "whole_weights": summary.whole_weights,
             "mean": mean,
             "mean_remainder": remainder,
+            **({"rounding": rounding} if rounding else {}),
             "fingerprint": self.fingerprint,
             "id": self.id,
             "complete": self.complete,
@@ -120,7 +124,8 @@ def read_header(location: Location) -> Header | None:
             fingerprint=found["fingerprint"],
             id=found["id"],
             complete=found["complete"] is True,
+            losses={int(d): np.array(v, float) for d, v in found.get("rounding", {}).items()},
             version=found["version"],
         )
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

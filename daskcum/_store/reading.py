@@ -12,6 +12,7 @@ from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.origin import Origin
+from daskcum._statistics.rounding import check_now
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
 from daskcum._store.header import Header, read_header
 from daskcum._store.location import Location
@@ -55,7 +56,9 @@ def open_store(store: Any, storage_options: dict[str, Any] | None) -> TensorBund
             f"{location} is incomplete: its writer was stopped or is still at work. "
             "To finish it, repeat the job with resume=True (--resume)"
         )
-    return describe_store(header, partial(Stored, location, header.id))
+    bundle = describe_store(header, partial(Stored, location, header.id))
+    check_now(bundle, "open")
+    return bundle
 
 
 def describe_store(
@@ -77,6 +80,8 @@ def describe_store(
         summary=Node(Constant("summary", header.summary)),
         # The first release gave some different results one fingerprint.
         origin=Origin(header.id, header.id if header.of_first_release else ""),
+        has_mean=header.summary.mean is not None,
+        losses={d: Node(Constant("loss", loss)) for d, loss in header.losses.items()},
     )
 
 

@@ -172,10 +172,10 @@ def _fill(session: Session, bundle: TensorBundle, target: Location, header: Head
         writes = {name: Write(target, header, name, tensor) for name, tensor in tensors.items()}
         wanted = [Node(write, index) for name, write in writes.items() for index in missing[name]]
         nodes += sorted(wanted, key=lambda node: node.at)
-    for _ in session.results(nodes, "daskcum: computing"):
-        pass
+    found = dict(session.results([*nodes, *bundle.losses.values()], "daskcum: computing"))
+    losses = {order: found[loss] for order, loss in bundle.losses.items()}
 
     if read_id(target) != header.id or any(missing_blocks(target, header).values()):
         raise OSError(f"blocks are missing after writing: {unreachable(target, 'a worker')}")
     target.consolidate()
-    destination.write_header(target, replace(header, complete=True))
+    destination.write_header(target, replace(header, complete=True, losses=losses))

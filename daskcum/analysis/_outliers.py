@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, Unpack
 
@@ -46,12 +47,19 @@ def _whiten(data: Any, order: int, nan_policy: str, options: ReadOptions) -> _Wh
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}")
     samples, label = load_labelled(data, Reading(**options), order)
     n = len(samples.variables)
-    found = estimate(samples, Request("kstat", default_layout(n, 2), nan_policy, None)).computed()
-    matrix = whitening(dense(found.values[2], [range(n)] * 2), samples.variables)
-    mean = known_value(found.summary).mean
+    request = Request("kstat", default_layout(n, 2), nan_policy, None)
     rows = samples.data if samples.data.numblocks[1] == 1 else samples.data.rechunk({1: -1})
-    white = rows.map_blocks(_whiten_chunk, mean, matrix, meta=np.empty((0, 0)))
-    return _Whitened(white, samples.in_memory, label)
+    for _ in range(2):
+        found = estimate(samples, request).computed()
+        covariance = dense(found.values[2], [range(n)] * 2)
+        matrix = whitening(covariance, samples.variables, action="measure distances")
+        mean = known_value(found.summary).mean
+        rows = rows.map_blocks(_whiten_chunk, mean, matrix, meta=np.empty((0, 0)))
+        # The covariance of nearly collinear data has lost digits, which a second round restores.
+        if np.abs(matrix * np.sqrt(np.diag(covariance))).max() < 1e3:
+            break
+        samples = replace(samples, data=rows)
+    return _Whitened(rows, samples.in_memory, label)
 
 
 def _distances(white: _Whitened) -> Any:

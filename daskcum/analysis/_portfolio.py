@@ -13,6 +13,7 @@ from daskcum._layout import Floats
 from daskcum._results.operands import per_variable
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
+from daskcum._warnings import warn
 from daskcum.analysis._checks import tensor_set
 
 
@@ -112,7 +113,13 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     """
     if not isinstance(coefficients, Mapping) or not coefficients:
         raise ValueError("coefficients must map at least one order to its factor, as in {2: 1.0}")
-    terms = [(float(c), tensor_set(result)[d].compute()) for d, c in coefficients.items()]
+    terms = [(float(c), tensor_set(result)[d]) for d, c in coefficients.items()]
+    terms = [(c, tensor.compute()) for c, tensor in terms if c] or terms[:1]
+    if result.kind == "central_moment" and coefficients.get(1):
+        warn(
+            "order 1 of central moments is zero, so the mean return does not count in this "
+            "objective; add it yourself, or use cumulants, whose order 1 is the mean"
+        )
 
     def derivative(times: int) -> Callable[[Any], Any]:
         return lambda weights: sum(c * _derivative(t, weights, times) for c, t in terms)

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from daskcum._kernels.positions import multiplicities, positions
-from daskcum._layout import Floats, Ints, Layout, entries
-from daskcum._planning.limits import check_memory, whole_number
-from daskcum._results.tensor import SymmetricTensor
+from daskcum._layout import Floats
+from daskcum._planning.limits import whole_number
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics.whitening import whitening
+from daskcum._warnings import warn
 from daskcum.analysis._checks import as_cumulants
+from daskcum.analysis._grams import Determinants, Grams, Traces, delete
 
 #: Logarithms of scores that are this close are a tie: only rounding parts them.
 _TIE = 1e-11
-#: A sum that subtraction has brought below this share of its first value is taken again.
-_WORN = 1e-4
+#: Standard deviations that differ by more than this factor are likely in different units.
+_UNLIKE = 10
 
 
 class Selection(NamedTuple):
@@ -46,81 +47,6 @@ class Selection(NamedTuple):
     scores: pd.Series
 
 
-class _Grams:
-    """The Gram matrix on the remaining variables, and each variable's share of it.
-
-    The matrix sums over the columns of the unfolding. A variable's share sums over the
-    columns whose indices hold it. Removing a variable touches only its own columns.
-    """
-
-    def __init__(self, tensor: SymmetricTensor, diagonal: bool) -> None:
-        self._layout = Layout(len(tensor.variables), tensor.order, len(tensor.variables))
-        self._diagonal = diagonal
-        n = self._layout.n
-        needed = tensor.nbytes + 8 * n * (3 * n ** (2 - diagonal) + n ** (tensor.order - 2))
-        check_memory(needed, "variable selection", "narrow the result with subset() first")
-        self._values = tensor.packed()
-        self.scale = max(self._values.max(), -self._values.min()) or 1.0
-        self._values /= self.scale
-        self._refresh(np.arange(n))
-
-    def _columns(self, variable: int, among: Ints) -> tuple[Floats, Ints]:
-        """Give the weighted columns that hold a variable, and their other indices."""
-        order = self._layout.order
-        box = [(np.array([variable]), 1), (among, order - 2), (among, 1)]
-        columns = self._values[positions(box, self._layout, (0,) * order)].reshape(-1, len(among))
-        factors = ((len(among), order - 2),)
-        others = among[entries(factors)]
-        counts = multiplicities(factors) * (order - 1) / (1 + (others == variable).sum(axis=1))
-        return columns * np.sqrt(counts)[:, None], others
-
-    def _product(self, columns: Floats) -> Floats:
-        return np.square(columns).sum(axis=0) if self._diagonal else columns.T @ columns
-
-    def _sizes(self, matrices: Floats) -> Floats:
-        return matrices if self._diagonal else matrices.diagonal(0, -2, -1)
-
-    def _gram(self, among: Ints, shares: list[Floats] | None = None) -> Floats:
-        total = self._product(np.zeros((0, len(among))))
-        for variable in among.tolist():
-            columns, others = self._columns(variable, among)
-            total += self._product(columns[others[:, 0] >= variable])
-            if shares is not None:
-                shares.append(self._product(columns))
-        return total
-
-    def _refresh(self, among: Ints) -> None:
-        shares: list[Floats] = []
-        self._among, self._total = among, self._gram(among, shares)
-        self._shares, self._first = np.array(shares), self._sizes(self._total).copy()
-
-    def without_each(self) -> Floats:
-        """Give the logarithm of the trace or the determinant without each variable."""
-        found = np.empty(len(self._among))
-        for k, share in enumerate(self._shares):
-            left = _delete(self._total - share, k)
-            if (self._sizes(left) < _WORN**2 * np.delete(self._first, k)).any():
-                left = self._gram(np.delete(self._among, k))
-            found[k] = np.log(left.sum()) if self._diagonal else _log_det(left)
-        return found
-
-    def remove(self, k: int) -> None:
-        columns, others = self._columns(int(self._among[k]), self._among)
-        self._total -= self._shares[k]
-        for share, variable in zip(self._shares, self._among, strict=True):
-            share -= self._product(columns[(others == variable).any(axis=1)])
-        self._total, self._shares = _delete(self._total, k), _delete(self._shares, k)
-        self._among, self._first = np.delete(self._among, k), np.delete(self._first, k)
-        if (self._sizes(self._total) < _WORN * self._first).any():
-            self._refresh(self._among)
-
-
-def _delete(array: Floats, k: int) -> Floats:
-    for axis in range(array.ndim):
-        array = np.delete(array, k, axis)
-    return array
-
-
 def _log_det(matrix: Floats) -> float:
     sign, size = np.linalg.slogdet(matrix)
     return float(size) if sign > 0 else -math.inf
@@ -138,6 +64,31 @@ def _log_norm_without_each(covariance: Floats) -> Floats:
     scale, others = np.abs(covariance).max(), 1 - np.eye(len(covariance))
     sums = (others @ np.square(covariance / scale) * others).sum(axis=1)
     return np.asarray(np.log(scale) + np.log(sums) / 2)
+
+
+def _check_units(covariance: Floats, names: Sequence[str]) -> None:
+    deviations = np.sqrt(np.diag(covariance))
+    low, high = int(np.where(deviations > 0, deviations, np.inf).argmin()), int(deviations.argmax())
+    if deviations[high] > _UNLIKE * deviations[low]:
+        warn(
+            f"the scores depend on the variables' units, and {names[high]!r} has "
+            f"{deviations[high] / deviations[low]:.3g} times the standard deviation of "
+            f"{names[low]!r}; unless that is meant, select from result.standardize()"
+        )
+
+
+def _check_condition(covariance: Floats | None, grams: Grams | None) -> None:
+    roots = [grams.root] if isinstance(grams, Determinants) else []
+    worst = max((np.linalg.cond(root / np.linalg.norm(root, axis=0)) for root in roots), default=1)
+    if covariance is not None:
+        deviations = np.sqrt(np.diag(covariance))
+        worst = max(worst, np.linalg.cond(covariance / deviations / deviations[:, None]))
+    if worst > 1e10:
+        warn(
+            "rounding may leave fewer than six digits of the first scores right, and decide "
+            "between close ones. The variables, or their cumulants, are nearly collinear; leave "
+            "some out with subset()"
+        )
 
 
 def select_variables(
@@ -165,6 +116,12 @@ def select_variables(
         If a variable has missing values, or a score needs the determinant of a
         singular covariance.
 
+    Warns
+    -----
+    UserWarning
+        If the standard deviations differ more than tenfold, as the scores depend on the
+        units; or if the variables are so nearly collinear that rounding could decide.
+
     Notes
     -----
     The method is that of CumulantsFeatures.jl.
@@ -185,10 +142,15 @@ def select_variables(
     d = max(cumulants) if order is None else order
     covariance = cumulants[2].to_numpy()
     if score != "norm" or np.isnan(covariance).any():
-        whitening(covariance, names, "select variables")
+        whitening(covariance, names, action="select variables")
     grams = None
     if score != "mev":
-        grams = _Grams(cumulants[whole_number(d, "order", 3)], diagonal=score == "norm")
+        grams = (Traces if score == "norm" else Determinants)(
+            cumulants[whole_number(d, "order", 3)]
+        )
+    if keep < len(names):
+        _check_units(covariance, names)
+        _check_condition(covariance if score != "norm" else None, grams)
 
     scores = {}
     while len(names) > keep:
@@ -205,7 +167,7 @@ def select_variables(
         k = int(np.argmax(logs >= logs.max() - _TIE))
         with np.errstate(over="ignore"):
             scores[names.pop(k)] = logs[k] if score == "hosvd" else np.exp(logs[k])
-        covariance = _delete(covariance, k)
+        covariance = delete(covariance, k)
         if grams:
             grams.remove(k)
     series = pd.Series(scores, name=score, dtype=float).rename_axis("removed")

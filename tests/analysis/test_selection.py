@@ -6,6 +6,8 @@ import daskcum as dc
 from daskcum import analysis
 from tests.oracles import skewed
 
+UNITS_ARE_MEANT = pytest.mark.filterwarnings("ignore:the scores depend on")
+
 FRAME = pd.DataFrame(skewed(200, 4), columns=list("abcd"))
 close = np.testing.assert_allclose
 
@@ -24,6 +26,7 @@ def dense_score(score, x, order):
 @pytest.mark.parametrize("score", ["mev", "norm", "hosvd"])
 @pytest.mark.parametrize("order", [3, 4, 5])
 @pytest.mark.parametrize("scales", [1, [1, 1, 30, 1, 0.1, 1, 1]])
+@UNITS_ARE_MEANT
 def test_selection_is_the_search_that_starts_afresh(score, order, scales):
     x, left = skewed(300, 7, order) * scales, list(range(7))
     found = analysis.select_variables(dc.cumulants(x, order, block_size=3), 1, score=score)
@@ -34,6 +37,7 @@ def test_selection_is_the_search_that_starts_afresh(score, order, scales):
     assert (found.kept, found.removed) == ((str(left[0]),), tuple(found.scores.index))
 
 
+@UNITS_ARE_MEANT
 def test_a_huge_variable_leaves_no_trace_in_the_scores():
     x = skewed(300, 5)
     huge = np.column_stack([x, np.random.default_rng(1).normal(size=300) * 1e8])
@@ -59,3 +63,11 @@ def test_selection_keeps_the_planted_variables(score):
 def test_selection_names_a_singular_covariance():
     with pytest.raises(ValueError, match=r"singular.*'a', 'twin'"):
         analysis.select_variables(dc.cumulants(FRAME.assign(twin=FRAME.a)))
+
+
+def test_unlike_units_get_a_warning_whose_way_out_works():
+    rng = np.random.default_rng(0)
+    result = dc.cumulants(np.c_[0.01 * rng.normal(size=5000), rng.exponential(size=(5000, 2))])
+    with pytest.warns(UserWarning, match=r"units.*standardize\(\)"):
+        analysis.select_variables(result, keep=2)
+    assert analysis.select_variables(result.standardize(), keep=2).kept == ("1", "2")

@@ -1,0 +1,77 @@
+"""Contract one tensor with vectors, as often as an optimiser asks, and check the rounding."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskcum._algebra import reductions
+from daskcum._algebra.extraction import dense_matrix, diagonal
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import Computed, Constant, apply, known_value
+from daskcum._hashing import digest
+from daskcum._layout import Floats
+from daskcum._statistics import rounding
+from daskcum._statistics.bundle import TensorBundle, leans_on_variance
+from daskcum._statistics.linear import transformed_mean
+from daskcum._statistics.summary import Summary
+
+
+class _Scales(NamedTuple):
+    gauge: rounding.Gauge
+    covariance: Floats | None
+    mean: Floats | None
+
+
+def _scales(gauge: rounding.Gauge, covariance: Floats | None, summary: Summary) -> _Scales:
+    return _Scales(gauge, None if covariance is None else np.nan_to_num(covariance), summary.mean)
+
+
+class Contraction:
+    def __init__(self, bundle: TensorBundle) -> None:
+        self._bundle = bundle
+        (self._order, self._tensor), second = *bundle.values.items(), bundle.second
+        gauge = rounding.gauge(bundle, self._order)
+        self._scales = apply(
+            "gauge", _scales, gauge, second and dense_matrix(second), bundle.summary
+        )
+
+    def __call__(self, vector: Floats, times: int) -> float | TensorBundle:
+        bundle, order = self._bundle, self._order
+        found: dict[Node, Any] = {self._scales: None}
+        blocks = reductions.contract(self._tensor, vector, times, found)
+        scales: _Scales = found[self._scales]
+        if order == 1 and bundle.kind != "central_moment" and scales.mean is not None:
+            return float(transformed_mean(scales.mean, vector[None])[0, 0])
+        if times == order:
+            rounding.check("contract", order, self._loss(scales, vector, blocks[()]))
+            return float(blocks[()][0])
+
+        left = Computed("tensor", self._tensor.layout.with_order(order - times), blocks)
+        gauge, rest = scales.gauge, left.layout.order
+        with np.errstate(all="ignore"):
+            noise = gauge.noise_of(vector) ** times * gauge.noise**rest
+            loss = noise / np.abs(known_value(diagonal(left)))
+            if not (loss <= rounding.TOLERANCE).all():
+                # An entry that is small by right is held against the sizes of its factors.
+                whole = self._loss(scales, vector, reductions.contract(left, vector, rest)[()])
+                natural = (
+                    whole ** (times / order) * np.nan_to_num(gauge.noise / gauge.sizes) ** rest
+                )
+                rounding.check("contract", order, np.fmin(natural, loss))
+                loss = np.where(np.isfinite(loss), loss, natural)
+        summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
+        losses = {rest: Node(Constant("loss", loss))}
+        return TensorBundle("tensor", bundle.variables, {rest: left}, summary, losses=losses)
+
+    def _loss(self, scales: _Scales, vector: Floats, value: Floats) -> Floats:
+        kind, order, covariance = self._bundle.kind, self._order, scales.covariance
+        noise = scales.gauge.noise_of(vector[None])
+        if np.isnan(value[0]) and not scales.gauge.sizes[vector != 0].all():
+            return np.zeros(1)  # from a variable with missing values
+        with np.errstate(all="ignore"):
+            variance = None if covariance is None else np.array([vector @ covariance @ vector])
+        sizes = rounding.sizes_of(kind, order, value, variance)
+        by_chance = covariance is None and leans_on_variance(kind, order)
+        return rounding.loss_of(order, noise, sizes, by_chance)

@@ -1,0 +1,214 @@
+"""Follow the rounding of a result through its steps, and say when too few digits are left.
+
+At order `d`, each variable `i` has a *size* ``s[i]``, and the entry at `S` is of the magnitude
+``prod(s[S])``. Its rounding error is about ``prod(e[S])``, and `e` is the *noise*. The *loss*
+``(e / s) ** d`` is the relative error. It starts near the precision of float64.
+
+A step makes new variables as sums of old ones. Their sizes may cancel, but their noises add up
+as independent errors do. So a hedge that is 100 times smaller than its parts has ``100 ** d``
+times their loss.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from daskcum._algebra.entrywise import Entrywise
+from daskcum._algebra.extraction import diagonal
+from daskcum._engine.recipe import Keep, Node, TensorRecipe
+from daskcum._engine.values import apply, known_value
+from daskcum._layout import Floats
+from daskcum._names import listing
+from daskcum._statistics.bundle import TensorBundle, leans_on_variance
+from daskcum._statistics.summary import Summary, mean_of
+from daskcum._warnings import warn
+
+#: The largest loss that passes in silence.
+TOLERANCE = 1e-6
+#: The error of an entry that was summed from the samples, as a share of its magnitude.
+_FRESH = 8 * float(np.finfo(float).eps)
+_TINY, _TOTAL_LOSS = 1e-305, 1e100
+
+
+@cache
+def fresh_loss(n: int, order: int) -> float:
+    """Give the loss before any step. One unique entry's error repeats in all its permutations."""
+    times, more = divmod(order, n)
+    repeats = math.factorial(times) ** n * (times + 1) ** more
+    return _FRESH * math.sqrt(math.factorial(order) / repeats)
+
+
+def sizes_of(kind: str, order: int, own: Floats, variances: Floats | None) -> Floats:
+    """Give the sizes, from the diagonals of this order and of order two. NaN counts as zero.
+
+    A cumulant is a difference of moments, which are at least about those of a Gaussian.
+    """
+    sizes = np.abs(own) ** (1 / order)
+    if variances is not None:
+        pairings = math.prod(range(order - 1, 0, -2)) if kind in ("cumulant", "kstat") else 1
+        sizes = np.maximum(sizes, np.sqrt(np.abs(variances)) * pairings ** (1 / order))
+    return np.where(np.isnan(sizes), 0.0, sizes)
+
+
+class Gauge(NamedTuple):
+    """The variables of one tensor, before a step."""
+
+    order: int
+    sizes: Floats
+    noise: Floats
+
+    def noise_of(self, matrix: Floats) -> Floats:
+        """Give the noise of the sums of the variables that are the rows of `matrix`."""
+        return np.asarray(np.hypot.reduce(matrix * self.noise, axis=-1, initial=0.0))
+
+
+def _gauge(
+    kind: str,
+    order: int,
+    own: Floats,
+    variances: Floats | None,
+    summary: Summary,
+    recentred: bool,
+    *losses: Floats,
+) -> Gauge:
+    sizes = sizes_of(kind, order, own, variances)
+    fresh = fresh_loss(len(own), order)
+    if variances is None and leans_on_variance(kind, order):
+        # The diagonal may be mere sampling noise, which is this much below the magnitude.
+        fresh *= math.sqrt(summary.n_samples or 1e4)
+    loss = np.max([np.full(len(own), fresh), *losses], axis=0)
+    summed = np.hypot(sizes, np.nan_to_num(mean_of(summary))) if recentred else sizes
+    return Gauge(order, sizes, summed * loss ** (1 / order))
+
+
+def _diagonals(bundle: TensorBundle, order: int) -> tuple[Node, Node | None]:
+    second = bundle.order_two if order > 2 and bundle.kind != "tensor" else None
+    return diagonal(bundle.values[order]), diagonal(second) if second else None
+
+
+def gauge(bundle: TensorBundle, order: int, recentred: bool = False) -> Node:
+    """Give the node of a `Gauge`. Lower orders go into conversions, so their losses count too."""
+    losses = (loss for d, loss in bundle.losses.items() if d <= order)
+    diagonals = _diagonals(bundle, order)
+    return apply(
+        "gauge", _gauge, bundle.kind, order, *diagonals, bundle.summary, recentred, *losses
+    )
+
+
+@np.errstate(all="ignore")
+def loss_of(order: int, noise: Floats, sizes: Floats, by_chance: bool = False) -> Floats:
+    """Give the loss. With `by_chance`, nothing but its own value tells a size, and 0 is exact."""
+    out_of_range = (sizes == math.inf) | (noise**order == math.inf)
+    loss = (np.maximum(noise, _TINY ** (1 / order)) / sizes) ** order
+    exact = (noise == 0) | (by_chance & (sizes == 0) & (noise**order > _TINY))
+    return np.where(exact, 0.0, np.where(out_of_range, _TOTAL_LOSS, np.fmin(loss, _TOTAL_LOSS)))
+
+
+def _loss_after(
+    before: Gauge,
+    matrix: Floats | None,
+    kind: str,
+    own: Floats,
+    variances: Floats | None,
+    summary: Summary,
+) -> Floats:
+    noise = before.noise if matrix is None else before.noise_of(matrix)
+    sizes = sizes_of(kind, before.order, own, variances)
+    by_chance = variances is None and leans_on_variance(kind, before.order)
+    loss = loss_of(before.order, noise, sizes, by_chance)
+    # NaN that the data or a constant variable brought is plain to see, and needs no warning.
+    missing = np.isnan(own) if summary.mean is None else np.isnan(summary.mean[0])
+    return np.where(missing, 0.0, np.where(np.isnan(own), _TOTAL_LOSS, loss))
+
+
+def followed(
+    source: TensorBundle, result: TensorBundle, matrix: Node | None = None
+) -> TensorBundle:
+    """Give `result` its losses, if a `matrix` or a conversion made it from `source`."""
+    recentred = source.kind == "moment" and matrix is None
+    losses = {
+        d: apply(
+            "loss",
+            _loss_after,
+            gauge(source, d, recentred),
+            matrix,
+            result.kind,
+            *_diagonals(result, d),
+            result.summary,
+        )
+        for d in result.values
+        if d > 1 or result.kind == "tensor"  # a mean is carried in twice the precision
+    }
+    return replace(result, losses=losses)
+
+
+def _largest(*losses: Floats) -> Floats:
+    return np.asarray(np.max(losses, axis=0))
+
+
+def joint_losses(parts: Sequence[TensorBundle]) -> dict[int, Node]:
+    """Give the losses of a sum of results over the same variables."""
+    orders = sorted({d for part in parts for d in part.losses})
+    return {
+        d: apply("loss", _largest, *(part.losses[d] for part in parts if d in part.losses))
+        for d in orders
+    }
+
+
+_ON_THE_DATA = "compute the result from `x @ matrix.T` instead, or at a lower order"
+_REMEDIES = {
+    "transform": "The new variables are small differences of the old, or their powers leave the "
+    f"range of float64; {_ON_THE_DATA}",
+    "whiten": "The variables are nearly collinear; keep fewer directions with whiten(rank=), or "
+    f"take `matrix = result.whitening()` and {_ON_THE_DATA}",
+    "contract": "The weighted sum is a small difference of its parts, or its powers leave the "
+    "range of float64; compute the result from `x @ weights` instead",
+    "whitening": "The variables are nearly collinear; leave some out with subset(), or keep "
+    "fewer directions with whiten(rank=)",
+    "convert": "The terms of the conversion cancel, as raw moments do if the mean is large beside "
+    "the spread; compute cumulants or central moments from the data instead",
+    "open": "It lost them in a step before it was stored; do that step on the data instead",
+}
+
+
+def check(step: str, order: int, loss: Floats, variables: Sequence[str] = ()) -> None:
+    """Warn if a step has left fewer than about six digits."""
+    if (worst := float(np.max(loss))) <= TOLERANCE:
+        return
+    digits = int(-math.log10(worst)) if worst < 0.1 else 0
+    left = f"only about {digits} digit{'s' * (digits > 1)}" if digits else "no digit"
+    names = f" for {listing(compress(variables, loss > TOLERANCE), 5)}" if variables else ""
+    warn(f"rounding may leave {left} of order {order} right{names}. {_REMEDIES[step]}")
+
+
+def check_now(bundle: TensorBundle, step: str) -> None:
+    """Check the worst order of a result whose losses are known."""
+    losses = {d: known_value(node) for d, node in bundle.losses.items()}
+    if losses:
+        order = max(losses, key=lambda d: losses[d].max())
+        check(step, order, losses[order], bundle.variables)
+
+
+def _after(_: None, block: Floats) -> Floats:
+    return block
+
+
+def checked_when_computed(bundle: TensorBundle, step: str) -> TensorBundle:
+    """Make each block of a lazy result wait for the check of its order."""
+
+    def gated(order: int, tensor: TensorRecipe) -> TensorRecipe:
+        if order not in bundle.losses:
+            return tensor
+        passed = apply("check", check, step, order, bundle.losses[order], bundle.variables)
+        gate = Entrywise("checked", _after, passed, tensor)
+        gate.keep = Keep.NEVER
+        return gate
+
+    return replace(bundle, values={d: gated(d, tensor) for d, tensor in bundle.values.items()})
