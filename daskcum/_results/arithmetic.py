@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from daskcum._algebra.entrywise import Entrywise
-from daskcum._engine.values import apply
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import Constant, apply
 from daskcum._names import numbered
 from daskcum._results.operands import aligned
 from daskcum._statistics.bundle import TensorBundle, joint_origin
 from daskcum._statistics.origin import Origin, joint_fingerprint
-from daskcum._statistics.rounding import joint_losses
+from daskcum._statistics.rounding import is_given, joint_losses
 from daskcum._statistics.summary import Summary
 
 
@@ -32,6 +35,9 @@ def entrywise(function: Callable[..., Any], *operands: TensorBundle | float) -> 
 
     alike = [like_first(each) if isinstance(each, TensorBundle) else each for each in operands]
     arguments = [each.tensors[0] if isinstance(each, TensorBundle) else each for each in alike]
+    losses = joint_losses([each for each in alike if isinstance(each, TensorBundle)])
+    if not losses and not all(map(is_given, bundles)):
+        losses = {first.layout.order: Node(Constant("loss", np.zeros(first.layout.n)))}
     origins = tuple(each.origin if isinstance(each, TensorBundle) else each for each in operands)
     names, name = [each.variables for each in bundles], function.__name__
     unnamed = names[0] == numbered(first.layout.n) and set(names[0]) != set(names[-1])
@@ -41,6 +47,6 @@ def entrywise(function: Callable[..., Any], *operands: TensorBundle | float) -> 
         {first.layout.order: Entrywise(name, function, *arguments)},
         apply("summary", _combined, name, origins, *(each.summary for each in bundles)),
         origin=joint_origin(name, operands),
-        losses=joint_losses([each for each in alike if isinstance(each, TensorBundle)]),
+        losses=losses,
     )
     return result if any(each.lazy for each in bundles) else result.computed()

@@ -13,10 +13,12 @@ from daskcum._hashing import digest
 from daskcum._layout import Floats
 from daskcum._names import numbered
 from daskcum._planning.limits import whole_number
+from daskcum._results.construction import from_dense
 from daskcum._results.operands import aligned, per_variable
 from daskcum._statistics.bundle import KINDS, TensorBundle, joint_origin
 from daskcum._statistics.origin import Origin, joint_fingerprint
 from daskcum._statistics.summary import Summary
+from daskcum._warnings import warn
 
 
 def _summary(
@@ -42,14 +44,30 @@ def _summary(
     )
 
 
+def from_labelled(array: Any) -> TensorBundle:
+    """Make a tensor from a dense array, named by its labels if it is of pandas or xarray."""
+    axes = getattr(array, "axes", None) or list(getattr(array, "indexes", {}).values())
+    if any(list(axis) != list(axes[0]) for axis in axes):
+        raise ValueError("a symmetric tensor has the same labels, in one order, along each mode")
+    return from_dense(array, axes[0] if axes else None, None)
+
+
+def _meaning(kind: str, order: int) -> str:
+    """Give one name to the kinds that estimate the same thing at this order."""
+    alike = {"cumulant", "kstat", "moment" if order == 1 else "central_moment" if order < 4 else ""}
+    return "cumulant" if kind in alike else kind
+
+
 def assemble(
     tensors: Mapping[int, TensorBundle], kind: str, mean: Any, n_samples: int | None
 ) -> TensorBundle:
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
     for order, tensor in tensors.items():
-        if order != tensor.layout.order:
-            raise ValueError(f"the tensor at {order!r} has order {tensor.layout.order}")
+        if whole_number(order, "each key of tensors") != tensor.layout.order:
+            raise ValueError(f"the tensor at {order} has order {tensor.layout.order}")
+        if len({_meaning(each, order) for each in (kind, tensor.kind) if each in KINDS}) > 1:
+            warn(f"order {order} is of kind {tensor.kind!r}, but is taken as {kind!r}; pass kind=")
     given = sorted(tensors.values(), key=lambda tensor: tensor.layout.order)
     n, size = given[-1].layout.n, given[-1].layout.block_size
     if len(counts := {tensor.layout.n for tensor in given}) > 1:

@@ -46,7 +46,8 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         Parameters
         ----------
         tensors : mapping of int to SymmetricTensor or array_like
-            By order, over the same variables. The set is lazy if any of them is.
+            By order, over the same variables, which are matched by any labels.
+            The set is lazy if any of them is.
         kind : {"cumulant", "moment", "central_moment", "kstat"}
         mean : array_like of shape (n,), Series or dict, optional
             Raw moments and merging need it. By default it is order 1, but for central moments.
@@ -62,7 +63,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         if not isinstance(tensors, Mapping) or not tensors:
             raise ValueError("tensors must map at least one order to its tensor, as in {2: matrix}")
         given = {
-            order: (t if isinstance(t, SymmetricTensor) else SymmetricTensor.from_dense(t))._bundle
+            order: t._bundle if isinstance(t, SymmetricTensor) else assembly.from_labelled(t)
             for order, t in tensors.items()
         }
         return cls._of(assembly.assemble(given, kind, mean, n_samples))

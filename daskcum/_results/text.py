@@ -6,6 +6,7 @@ from daskcum._engine.values import known_value
 from daskcum._names import listing
 from daskcum._planning.limits import size_text
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.rounding import TOLERANCE
 
 
 def facts(bundle: TensorBundle) -> dict[str, str]:
@@ -24,6 +25,11 @@ def facts(bundle: TensorBundle) -> dict[str, str]:
         found["total weight"] = f"{summary.total_weight:g}"
     if bundle.error_method:
         found["errors"] = bundle.error_method
+    losses = {order: known_value(loss) for order, loss in bundle.losses.items()}
+    if lost := [
+        str(d) for d, loss in losses.items() if loss is not None and loss.max() > TOLERANCE
+    ]:
+        found["rounding"] = f"may leave fewer than six digits of order {', '.join(lost)}"
     n_blocks = sum(tensor.layout.n_blocks for tensor in bundle.values.values())
     found["blocks"] = f"{n_blocks:,}, of block size {bundle.layout.block_size}"
     found["size"] = size_text(bundle.nbytes)

@@ -13,7 +13,7 @@ from daskcum._engine.values import Computed, Constant, apply, known_value
 from daskcum._hashing import digest
 from daskcum._layout import Floats
 from daskcum._statistics import rounding
-from daskcum._statistics.bundle import TensorBundle, leans_on_variance
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.linear import transformed_mean
 from daskcum._statistics.summary import Summary
 
@@ -59,7 +59,9 @@ class Contraction:
                 natural = (
                     whole ** (times / order) * np.nan_to_num(gauge.noise / gauge.sizes) ** rest
                 )
-                rounding.check("contract", order, np.fmin(natural, loss))
+                # A diagonal of zeros would hide the noise from later steps, so it is told now.
+                found = np.where(np.isinf(loss), np.maximum(natural, whole), np.fmin(natural, loss))
+                rounding.check("contract", order, found)
                 loss = np.where(np.isfinite(loss), loss, natural)
         summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
         losses = {rest: Node(Constant("loss", loss))}
@@ -73,5 +75,4 @@ class Contraction:
         with np.errstate(all="ignore"):
             variance = None if covariance is None else np.array([vector @ covariance @ vector])
         sizes = rounding.sizes_of(kind, order, value, variance)
-        by_chance = covariance is None and leans_on_variance(kind, order)
-        return rounding.loss_of(order, noise, sizes, by_chance)
+        return rounding.loss_of(order, noise, sizes, rounding.is_given(self._bundle))

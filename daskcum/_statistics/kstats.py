@@ -26,7 +26,7 @@ def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
     if not summary.whole_weights:
         raise ValueError(
             "k-statistics need weights that are whole numbers, which count repeated rows; "
-            "no unbiased formula holds for others. Use cumulants instead"
+            "no unbiased formula holds for relative weights. Use cumulants instead"
         )
     if (fewest := min(_sample_sizes(summary, replicated and order > 1))) < order:
         spare = "" if fewest == summary.total_weight else ", besides a group for the errors"

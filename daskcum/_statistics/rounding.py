@@ -93,6 +93,11 @@ def _diagonals(bundle: TensorBundle, order: int) -> tuple[Node, Node | None]:
     return diagonal(bundle.values[order]), diagonal(second) if second else None
 
 
+def is_given(bundle: TensorBundle) -> bool:
+    """Tell a tensor of the user's own entries from one that was summed from samples."""
+    return bundle.kind == "tensor" and not bundle.losses
+
+
 def gauge(bundle: TensorBundle, order: int, recentred: bool = False) -> Node:
     """Give the node of a `Gauge`. Lower orders go into conversions, so their losses count too."""
     losses = (loss for d, loss in bundle.losses.items() if d <= order)
@@ -103,17 +108,18 @@ def gauge(bundle: TensorBundle, order: int, recentred: bool = False) -> Node:
 
 
 @np.errstate(all="ignore")
-def loss_of(order: int, noise: Floats, sizes: Floats, by_chance: bool = False) -> Floats:
-    """Give the loss. With `by_chance`, nothing but its own value tells a size, and 0 is exact."""
+def loss_of(order: int, noise: Floats, sizes: Floats, given: bool) -> Floats:
+    """Give the loss. With `given`, the entries were exact, so a sum of 0 is taken to be too."""
     out_of_range = (sizes == math.inf) | (noise**order == math.inf)
     loss = (np.maximum(noise, _TINY ** (1 / order)) / sizes) ** order
-    exact = (noise == 0) | (by_chance & (sizes == 0) & (noise**order > _TINY))
+    exact = (noise == 0) | (given & (sizes == 0) & (noise**order > _TINY))
     return np.where(exact, 0.0, np.where(out_of_range, _TOTAL_LOSS, np.fmin(loss, _TOTAL_LOSS)))
 
 
 def _loss_after(
     before: Gauge,
     matrix: Floats | None,
+    given: bool,
     kind: str,
     own: Floats,
     variances: Floats | None,
@@ -121,8 +127,7 @@ def _loss_after(
 ) -> Floats:
     noise = before.noise if matrix is None else before.noise_of(matrix)
     sizes = sizes_of(kind, before.order, own, variances)
-    by_chance = variances is None and leans_on_variance(kind, before.order)
-    loss = loss_of(before.order, noise, sizes, by_chance)
+    loss = loss_of(before.order, noise, sizes, given)
     # NaN that the data or a constant variable brought is plain to see, and needs no warning.
     missing = np.isnan(own) if summary.mean is None else np.isnan(summary.mean[0])
     return np.where(missing, 0.0, np.where(np.isnan(own), _TOTAL_LOSS, loss))
@@ -139,6 +144,7 @@ def followed(
             _loss_after,
             gauge(source, d, recentred),
             matrix,
+            is_given(source),
             result.kind,
             *_diagonals(result, d),
             result.summary,

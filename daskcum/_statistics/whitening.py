@@ -49,11 +49,17 @@ def whitening(
     The correlation matrix decides what is singular, so the variables' units do not.
     """
     variances = np.diag(covariance)
-    if spoilt := listing(compress(variables, np.isnan(variances))):
-        raise ValueError(f"cannot {action}: there are missing values (NaN) in {spoilt}")
+    if spoilt := listing(compress(variables, ~np.isfinite(variances))):
+        raise ValueError(
+            f"cannot {action}: there are missing values (NaN) or infinite ones in {spoilt}"
+        )
     deviations = np.sqrt(np.maximum(variances, 0))
     units = np.where(deviations > 0, deviations, np.inf)
     eigenvalues, vectors = np.linalg.eigh(covariance / units / units[:, None])
+    if eigenvalues[0] < -1e-3 * eigenvalues[-1]:
+        raise ValueError(
+            f"cannot {action}: order 2 has a negative eigenvalue, so it is no covariance"
+        )
     real = eigenvalues > _SINGULAR * eigenvalues[-1]
     fewer = f", or pass rank={real.sum()} or less" if action == "whiten" and real.any() else ""
     if rank is None:

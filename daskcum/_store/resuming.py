@@ -24,7 +24,7 @@ def fingerprint(header: Header, identity: str) -> str:
 def difference(old: Header, new: Header) -> str:
     for name in _OPTIONS:
         if getattr(old, name) != getattr(new, name):
-            return f"other options ({name}={getattr(old, name)!r:.80})"
+            return f"other options or steps ({name}={getattr(old, name)!r:.80})"
     return "different data, or other steps on it"
 
 

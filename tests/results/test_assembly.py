@@ -1,6 +1,7 @@
 """Sets of given tensors."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import daskcum as dc
@@ -48,9 +49,9 @@ def test_a_step_that_needs_what_is_absent_is_refused(stored, store):
         (lambda: dc.merge(given, given), "pass mean="),
         (given.to_kstats, "pass n_samples="),
         (lambda: dc.merge(with_mean, with_mean).compute(), "pass n_samples="),
-        (from_tensors({2: given[2], 4: given[4]}).to_moments, "needs order 3"),
-        (from_tensors({4: given[4]}).whiten, "needs order 2"),
-        (from_tensors({2: given[2]}, "moment").standardize, "pass mean="),
+        (from_tensors({2: given[2], 4: given[4]}, given.kind).to_moments, "needs order 3"),
+        (from_tensors({4: given[4]}, given.kind).whiten, "needs order 2"),
+        (from_tensors({2: np.eye(3)}, "moment").standardize, "pass mean="),
     ]:
         with pytest.raises(ValueError, match=message):
             step()
@@ -85,3 +86,16 @@ def test_different_sets_never_resume_each_other(store):
     ]:
         with pytest.raises(ValueError, match="cannot resume"):
             other.to_zarr(store, resume=True)
+
+
+def test_the_labels_of_pandas_are_matched():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    given = from_tensors({1: frame.mean()[::-1], 2: frame.cov(ddof=0)})
+    assert_close(given.subset(list("abc")), dc.cumulants(frame, 2))
+    with pytest.raises(ValueError, match="same labels"):
+        from_tensors({2: frame.cov()[::-1]})
+
+
+def test_tensors_of_another_kind_are_pointed_out():
+    with pytest.warns(UserWarning, match="of kind 'moment', but is taken as 'cumulant'"):
+        from_tensors(dc.moments(X, 2))

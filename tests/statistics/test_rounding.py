@@ -71,6 +71,12 @@ def test_a_close_hedge_warns(step, wrap):
         step(dc.cumulants(wrap(TWINS)))
 
 
+def test_a_sum_that_cancels_to_zero_is_exact_only_for_given_entries():
+    with lost():
+        assert (2 * dc.cumulant([[0, 0], [2, 2]], 4)).contract(HEDGE) == 0
+    assert dc.SymmetricTensor.from_dense(np.ones((2, 2))).contract(HEDGE) == 0
+
+
 def test_a_lazy_result_warns_only_of_the_orders_that_are_computed(no_computing):
     with no_computing():
         hedged = dc.cumulants(da.from_array(TWINS, (500, 2))).transform([HEDGE])
@@ -113,7 +119,7 @@ def test_a_store_remembers_that_its_digits_are_gone(store, cli):
     with lost():
         dc.cumulants(TWINS).whiten().to_zarr(store)
     with lost("before it was stored"):
-        dc.open_zarr(store)
+        assert "fewer than six digits of order 3, 4" in repr(dc.open_zarr(store))
     assert "rounding may leave" in cli("export", store, "-o", store.with_suffix(".csv"))[2]
 
 
