@@ -48,6 +48,24 @@ def coverage():
     return table(["data", "t", "covered, order 3", "spread", "covered, order 4", "spread"], rows)
 
 
+def weighted_coverage():
+    t, rng, rows = 2500, np.random.default_rng(0), []
+    for name, weights in {
+        "a half-life of 60 rows": 0.5 ** (np.arange(t)[::-1] / 60),
+        "the cosine of latitude": np.cos(np.linspace(-1.5, 1.5, t)),
+        "lognormal": rng.lognormal(size=t),
+    }.items():
+        draws = (rng.normal(size=(t, N)) for _ in range(5 * RUNS))
+        results = [dc.cumulants(x, weights=weights, errors=True) for x in draws]
+        row = [name]
+        for order in (1, 2, 3, 4):
+            truth = dc.SymmetricTensor.from_dense(np.eye(N)) if order == 2 else 0
+            scores = [((each[order] - truth) / each.stderr[order]).packed() for each in results]
+            row.append(f"{np.mean(np.abs(scores) < 1.96):.1%}")
+        rows.append(row)
+    return table(["relative weights", "order 1", "order 2", "order 3", "order 4"], rows)
+
+
 def errors():
     x = samples(1e6, 60)
     dc.cumulants(x[:1000], errors=True)
@@ -77,4 +95,4 @@ def windows():
     return table(header, [row])
 
 
-BENCHMARKS = [errors, coverage, windows]
+BENCHMARKS = [errors, coverage, weighted_coverage, windows]
