@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Sized
 from numbers import Integral
 from typing import Any
 
@@ -37,9 +37,9 @@ def listing(names: Iterable[str], most: int = 40) -> str:
     return ", ".join(map(repr, names[:most])) + more
 
 
-def check_distinct(names: Sequence[str], where: str) -> None:
+def check_distinct(names: Sequence[str], where: str, way_out: str = "each must be unique") -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"duplicate names in {where}: {listing(repeated)}; each must be unique")
+        raise ValueError(f"duplicate names in {where}: {listing(repeated)}; {way_out}")
 
 
 def variable_names(labels: Iterable[Any] | None, n: int) -> tuple[str, ...]:
@@ -64,12 +64,21 @@ def find(label: Any, names: Sequence[str], what: str = "variable", where: str = 
 def find_all(
     labels: Any, names: Sequence[str], what: str = "variable", where: str = ""
 ) -> list[int]:
-    """Find names. Integers are positions, unless all of them are names."""
+    """Find names. Integers are positions, unless all of them are names. Booleans are a mask."""
+    if getattr(labels, "dtype", None) == "bool" and hasattr(labels, "iloc"):
+        labels = labels.index[labels]
     labels = [labels] if isinstance(labels, str | Integral) else list(labels)
-    if not labels:
+    if any(mask := [type(label).__name__ == "bool" for label in labels]):
+        if not all(mask) or len(mask) != len(names):
+            raise TypeError(
+                f"to choose {what}s by True and False, give one of them for each of the "
+                f"{len(names)}{where}"
+            )
+        if any(labels):
+            return [at for at, wanted in enumerate(labels) if wanted]
+    if not labels or any(mask):
         raise ValueError(f"choose at least one {what}")
-    if any(type(label).__name__ == "bool" for label in labels):
-        raise TypeError(f"choose {what}s by name or position, not by True and False")
+    repeated = {name for name, count in Counter(names).items() if count > 1}
     known = {name: at for at, name in reversed(list(enumerate(names)))}
     by_name = all(as_name(label) in known for label in labels)
     found = []
@@ -83,8 +92,17 @@ def find_all(
             found.append(int(label) % len(names))
         else:
             name = as_name(label)
+            if name in repeated:
+                places = [at for at, each in enumerate(names) if each == name]
+                raise ValueError(
+                    f"duplicate {what}s {name!r}{where}; choose one by position, from {places}"
+                )
             found.append(known[name] if name in known else find(label, names, what, where))
-    check_distinct([names[at] for at in found], f"the chosen {what}s")
+    if len(set(found)) < len(found):
+        masks = all(isinstance(label, Integral) and label in (0, 1) for label in labels)
+        way_out = "numbers are positions, so write a mask with booleans, True and False"
+        chosen = [names[at] for at in found]
+        check_distinct(chosen, f"the chosen {what}s", way_out if masks else "choose each once")
     return found
 
 
@@ -94,9 +112,10 @@ def find_label(label: Any, labels: Sequence[Hashable], what: str, where: str) ->
 
 def find_variables(labels: Any, names: Sequence[str]) -> list[int]:
     """Find the variables of a result, and warn of a number that could mean another one."""
-    labels = [labels] if isinstance(labels, str | Integral) else list(labels)
+    labels = [labels] if isinstance(labels, str | Integral) else labels
+    labels = labels if isinstance(labels, Sized) else list(labels)
     found = find_all(labels, names)
-    numbers = [int(label) for label in labels if isinstance(label, Integral)]
+    numbers = [int(k) for k in labels if isinstance(k, Integral) and not isinstance(k, bool)]
     if all(0 <= number < len(names) for number in numbers):
         for number in (k for k in numbers if str(k) in names and names[k] != str(k)):
             warn(

@@ -42,16 +42,30 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSe
         result. Dask collections, Zarr arrays and files give a lazy one.
     order : int
         From 1 to 20.
-    dim : str or tuple of str, optional
-        The sample dimensions of xarray, NetCDF or Zarr data.
+    dim : str, int, or tuple of them, optional
+        The dimensions or the axes that are the samples; 1 for channels by time.
     var : str, optional
-        The array of a dataset or a group, or the sheet of a workbook.
-    columns : sequence of str or int, optional
-        The variables, by name or position. By default, all numeric columns.
+        The array of a dataset or a file, by its name or its path through the groups;
+        or the sheet of a workbook.
+    columns : sequence of str, int or bool, optional
+        The variables, by name, position or mask. By default, all numeric columns.
+    na_values : list, or dict of lists by variable, optional
+        Further numbers or words that mean missing. Numbers are compared as they are stored,
+        before any scale. An empty list says that values such as -9999 are real.
     sep, decimal, encoding : str, optional
         The separator, decimal mark and encoding of a text file. Detected by default.
     header : bool or int, optional
         Whether a text file has a header, or the header's line from 0. Detected by default.
+    skiprows : int, sequence of int, or callable, optional
+        The lines of a text file or a sheet to skip: so many at its start, or these, from 0.
+    nrows : int, optional
+        The most rows to read from each text file or sheet.
+    comment : str, optional
+        The mark that starts a comment, anywhere in a line.
+    names : sequence of str, optional
+        A name for each column of a text file or a sheet, in place of any header.
+    table : int, optional
+        Which of the tables in a text file or a sheet, from 0.
     storage_options : dict, optional
         Passed to fsspec for a URL.
     block_size : int, optional

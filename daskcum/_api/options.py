@@ -24,10 +24,16 @@ class ReadOptions(TypedDict, total=False):
     dim: Any
     var: Any
     columns: Any
+    na_values: Any
     sep: str | None
     decimal: str | None
     encoding: str | None
     header: bool | int | None
+    skiprows: Any
+    nrows: int | None
+    comment: str | None
+    names: Any
+    table: int | None
     storage_options: Mapping[str, Any] | None
 
 
@@ -101,7 +107,7 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
     method = _error_method(rest.pop("errors"), kind)
     weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
 
-    samples = load(data, Reading(**rest), order)
+    samples = load(data, Reading(**rest, keep_empty=nan_policy == "propagate"), order)
     n = len(samples.variables)
     layout = default_layout(n, order, GROUPS + 1 if method == "jackknife" else 1)
     if block_size is not None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ast
 import io
 import logging
 import os
 import re
+import shlex
 import signal
 import sys
 import threading
@@ -15,13 +17,31 @@ from typing import Any
 
 import dask
 
-from daskcum._cli.parser import make_parser
+from daskcum._cli.parser import make_parser, with_values_joined
 from daskcum._urls import Url
 
+
+def _as_flag(option: re.Match[str]) -> str:
+    """Write an option and its value as they are typed in a shell."""
+    try:
+        value = ast.literal_eval(option[2])
+    except (SyntaxError, ValueError):
+        return option[0]
+    if isinstance(value, dict):
+        value = [f"{name}={each}" for name, values in value.items() for each in values]
+    if isinstance(value, bool):
+        value = "yes" if value else "no"
+    items = map(str, value if isinstance(value, list | tuple) else [value])
+    quoted = (f'"{item}"' if "," in item and option[1] != "var" else item for item in items)
+    return f"--{option[1].replace('_', '-')} {shlex.quote(','.join(quoted))}"
+
+
+_VALUE = r"'[^']*'|\[[^]]*\]|\{[^}]*\}|\([^)]*\)|-?\d[\d.e+]*\b|True|False"
 #: The library names its keywords, and after them the flags. Here only the flags apply.
-_FLAGS = {
+_FLAGS: dict[str, Any] = {
     r"(nan|weight)_(policy|type)='(\w+)'": r"--\1-\2 \3",
     r"\w+=(?:True)? \((--[\w-]+)\)": r"\1",
+    rf"\b(na_values|header|table|dim|var)=({_VALUE})": _as_flag,
     r"take the shared ones with subset\(\)": "compute them with the same --columns",
 }
 
@@ -34,7 +54,9 @@ def _say(prefix: str, message: object, options: dict[str, Any] | None = None) ->
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parsed = make_parser().parse_args(arguments)
+    parsed = make_parser().parse_args(
+        with_values_joined(sys.argv[1:] if arguments is None else arguments)
+    )
     options = parsed.storage_options
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -6,6 +6,7 @@ import argparse
 import csv
 import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from daskcum._api.options import NAN_POLICIES
@@ -20,6 +21,38 @@ def _names(text: str) -> list[str]:
 
 def _columns(text: str) -> list[str | int]:
     return [int(name) if re.fullmatch("0|[1-9][0-9]*", name) else name for name in _names(text)]
+
+
+def _axes(text: str) -> list[str | int]:
+    return [int(name) if re.fullmatch("-?[0-9]+", name) else name for name in _names(text)]
+
+
+def _lines(text: str) -> int | list[int]:
+    if not re.fullmatch(r"[0-9]+(,[0-9]+)*,?", text):
+        raise argparse.ArgumentTypeError("must be a count, or lines from 0, as in 2,3 or 2,")
+    return [int(line) for line in text.split(",") if line] if "," in text else int(text)
+
+
+class _NaValues(argparse.Action):
+    """Gather VALUE and NAME=VALUE into a dict, in which None stands for every column."""
+
+    def __call__(self, _: Any, parsed: argparse.Namespace, text: Any, flag: Any = None) -> None:
+        parsed.na_values = parsed.na_values or {}
+        for item in _names(text):
+            name, _, value = item.rpartition("=")
+            column = int(name) if name.isdecimal() else name or None
+            parsed.na_values.setdefault(column, []).append(value)
+
+
+def with_values_joined(arguments: Sequence[str]) -> list[str]:
+    """Join a value such as -99,-999 to its flag, or argparse would take it for another flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--na-values"] and re.match(r"-[\d.]|-inf", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def _header(text: str) -> bool | int:
@@ -61,8 +94,14 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("choosing the data").add_argument
     add("--columns", type=_columns, metavar="A,B", help="the variables (default: all numeric)")
-    add("--var", metavar="NAME", help="the array of a dataset or group, or a workbook's sheet")
-    add("--dim", type=_names, action="extend", metavar="NAME", help="the sample dimensions")
+    add("--var", metavar="NAME", help="the array of a file or a group, or a workbook's sheet")
+    add("--dim", type=_axes, action="extend", metavar="NAME", help="the sample dimensions or axes")
+    add(
+        "--na-values",
+        action=_NaValues,
+        metavar="[NAME=]VALUE,...",
+        help="further numbers or words that mean missing, in all columns or in one",
+    )
     add("--weights", metavar="COLUMN", help="the column that weighs the rows")
     add(
         "--weight-type",
@@ -81,6 +120,11 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--header", type=_header, metavar="yes|no|LINE", help="LINE counts from 0")
+    add("--names", type=_names, metavar="A,B", help="names for all columns, in place of any header")
+    add("--skiprows", type=_lines, metavar="N|LINE,...", help="the first N lines, or these from 0")
+    add("--nrows", type=int, metavar="N", help="the most rows to read from each file")
+    add("--comment", metavar="MARK", help="what starts a comment, such as // or @")
+    add("--table", type=int, metavar="N", help="which of a file's tables, from 0")
 
 
 def _add_store(parser: argparse.ArgumentParser) -> None:

@@ -64,9 +64,17 @@ def local_progress(report: Callable[[float], None]) -> Callback:
 
 
 def has_shuffle(graph: HighLevelGraph) -> bool:
-    """Tell a graph that shuffles data between workers."""
+    """Tell a graph that shuffles data between workers, or through the disk."""
     keys = (key for layer in graph.layers.values() if layer.is_materialized() for key in layer)
-    return any(isinstance(key, str) and "shuffle-barrier" in key for key in keys)
+    names = (key[0] if isinstance(key, tuple) else key for key in keys)
+    return any("shuffle-barrier" in str(name) or str(name).startswith("zpartd-") for name in names)
+
+
+def have_same_rows(frame: Any, series: Any) -> bool:
+    """Tell whether two Dask frames come from the same partitions, row for row."""
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return bool(are_co_aligned(frame.expr, series.expr))
 
 
 def optimized_tasks(graph: HighLevelGraph, keys: list[Key]) -> dict[Key, GraphNode]:

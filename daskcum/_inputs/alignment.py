@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from daskcum._engine.dask_internals import meta_of
 from daskcum._extras import is_a
 from daskcum._inputs.chunks import from_calls
+from daskcum._inputs.objects.arrays import decoded
+from daskcum._inputs.objects.dask_frames import partitions, repeatable
 from daskcum._inputs.objects.frames import (
     frame_matrix,
 )
@@ -86,13 +88,14 @@ def _part_weights(weights: pd.Series, rows: pd.Index) -> NDArray[Any]:
 
 def _by_partition(weights: Any, frame: Any) -> Any:
     if is_a(weights, "dask.dataframe", "Series") and weights.divisions == frame.divisions:
-        counts, labels = weights.to_delayed(), frame.index.to_delayed()
+        counts, labels = partitions(weights), partitions(frame.index)
         if len(counts) == len(labels):  # the optimiser may have joined partitions
             pairs = zip(counts, labels, strict=True)
             calls = [(_part_weights, TaskRef(w.key), TaskRef(i.key)) for w, i in pairs]
             graph = {**counts[0].dask, **labels[0].dask}
             return from_calls(calls, [math.nan] * len(calls), 1, graph)[:, 0]
-    return by_label(weights, frame.index.compute)
+    with repeatable():
+        return by_label(weights, frame.index.compute)
 
 
 def _on_grid(weights: Any, grid: Grid, where: str) -> Any:
@@ -114,6 +117,7 @@ def _on_grid(weights: Any, grid: Grid, where: str) -> Any:
         if len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values()):
             return weights.reshape(-1)
         return by_label(weights, rows) if any(n in holder.indexes for n in samples) else weights
+    weights = weights.copy(data=decoded(weights, "the weights"))
     if others := [as_name(name) for name in weights.dims if name not in samples]:
         raise ValueError(f"the weights vary along {listing(others)}, not only along the samples")
     shared = [name for name in weights.dims if name in weights.indexes and name in holder.indexes]

@@ -15,6 +15,7 @@ from dask.task_spec import DataNode, Task
 from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
+from daskcum._kernels.piece import dense_chunk
 
 #: The bytes that a reader aims to put in one chunk.
 CHUNK_BYTES = 2**25
@@ -49,11 +50,15 @@ def _array(name: str, layer: dict[Any, Any], chunks: Any, dtype: np.dtype[Any]) 
     return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
 
 
+def _take(chunk: Any, columns: list[int]) -> Any:
+    return np.take(dense_chunk(chunk), columns, axis=1)
+
+
 def take_columns(matrix: da.Array, columns: list[int]) -> da.Array:
     if matrix.numblocks[1] > 1:
         return matrix[:, columns]  # type: ignore[no-any-return]
     chunks = (matrix.chunks[0], (len(columns),))
-    return matrix.map_blocks(np.take, columns, axis=1, chunks=chunks, meta=meta_of(matrix))  # type: ignore[no-any-return]
+    return matrix.map_blocks(_take, columns, chunks=chunks, meta=meta_of(matrix))  # type: ignore[no-any-return]
 
 
 def read_chunks(shape: Sequence[int], n_sample_axes: int, native: Sequence[int]) -> tuple[int, ...]:

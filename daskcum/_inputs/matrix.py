@@ -9,6 +9,9 @@ from typing import Any
 import dask.array as da
 from dask.base import is_dask_collection
 
+from daskcum._inputs.masking import read_masked
+from daskcum._inputs.na_values import NaValues
+from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import as_declared, pair_weights
@@ -27,27 +30,31 @@ def _in_row_order(weights: Any, tables: Sequence[Table]) -> Any:
     return weights
 
 
-def _with_named_weights(choice: Choice, name: str) -> tuple[da.Array, da.Array]:
-    table, columns, weight = choice
+def _with_named_weights(choice: Choice, name: str, missing: NaValues) -> tuple[da.Array, da.Array]:
+    table, columns, weight, _ = choice
     if weight is not None:
-        both = table.read([*columns, weight])
-        return both[:, :-1], as_declared(
-            both[:, -1], table.dtypes[weight] if table.dtypes else None
-        )
-    matrix, weights = table.read(columns), _in_row_order(name, [table])
+        both = read_masked(table, [*columns, weight], missing)
+        dtype = table.dtypes[weight] if table.dtypes else None
+        return both[:, :-1], as_declared(both[:, -1], dtype)
+    matrix, weights = read_masked(table, columns, missing), _in_row_order(name, [table])
     if isinstance(weights, str):
         find(name, table.names, "column", f" in {table.where} for the weights")
     return matrix, pair_weights(matrix, weights)[1]
 
 
-def as_samples(choices: Sequence[Choice], given_weights: Any) -> Samples:
-    tables, weights = [choice.table for choice in choices], None
+def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
+    tables, weights, given_weights = [choice.table for choice in choices], None, reading.weights
     if isinstance(given_weights, str):
-        pairs = [_with_named_weights(choice, given_weights) for choice in choices]
+        pairs = [_with_named_weights(choice, given_weights, reading.missing) for choice in choices]
         parts = [part for part, _ in pairs]
         weights = da.concatenate([part for _, part in pairs])
     else:
-        parts = [table.read(columns) for table, columns, _ in choices]
+        parts = [read_masked(choice.table, choice.columns, reading.missing) for choice in choices]
+    locators = [
+        locate
+        for (table, columns, *_), part in zip(choices, parts, strict=True)
+        for locate in [table.locate_missing and table.locate_missing(columns)] * part.numblocks[0]
+    ]
     matrix = parts[0] if len(parts) == 1 else da.concatenate(parts)
     if weights is None and given_weights is not None:
         matrix, weights = pair_weights(matrix, _in_row_order(given_weights, tables))
@@ -66,4 +73,7 @@ def as_samples(choices: Sequence[Choice], given_weights: Any) -> Samples:
         remote=all(table.remote for table in tables),
         paths=tuple(path for table in tables for path in table.paths),
         estimated_rows=sum(rows),
+        locate_missing=locators if len(locators) == matrix.numblocks[0] else (),
+        # An empty list says that no value is a code.
+        look_for_codes=reading.na_values is None or reading.missing != NaValues.of(()),
     )

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
+import numpy as np
 
 from daskcum._extras import is_a
 from daskcum._inputs.formats.files import file_tables
-from daskcum._inputs.objects.arrays import as_numpy, matrix_table
+from daskcum._inputs.objects.arrays import array_table, as_numpy, attributes_of, decoded
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 
@@ -27,13 +28,17 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
         from daskcum._inputs.formats.zarr_stores import zarr_table
 
         return [zarr_table(data, reading)]
-    reading.refuse(f"data of type {type(data).__name__}")
-    if isinstance(data, da.Array):
-        return [matrix_table(data)]
     records = getattr(getattr(data, "dtype", None), "names", None)
     if records or isinstance(data, Mapping) or _is_frame(data):
-        return [_frame_table(data)]
-    return [matrix_table(as_numpy(data))]
+        reading.refuse(f"data of type {type(data).__name__}")
+        return [_frame_table(data, reading)]
+    reading.refuse(f"data of type {type(data).__name__}", but=["dim"])
+    if isinstance(data, da.Array):
+        return [array_table(data, reading)]
+    array = as_numpy(data)
+    if array.dtype.kind in "OU" and reading.missing.words and reading.dim is None:
+        return [_frame_table(array, reading)]
+    return [array_table(array, reading, attributes=attributes_of(data))]
 
 
 def _is_frame(data: Any) -> bool:
@@ -42,13 +47,21 @@ def _is_frame(data: Any) -> bool:
     )
 
 
-def _frame_table(data: Any) -> Table:
+def _frame_table(data: Any, reading: Reading) -> Table:
     import pandas as pd
 
     from daskcum._inputs.objects import arrow, dask_frames, frames
 
     if is_a(data, "dask.dataframe", "DataFrame", "Series"):
-        return dask_frames.dask_frame_table(data)
-    if isinstance(data, pd.DataFrame | pd.Series) or not _is_frame(data):
-        return frames.frame_table(pd.DataFrame(data))
-    return arrow.arrow_table(data)
+        return dask_frames.dask_frame_table(data, reading.missing)
+    if _is_frame(data) and not isinstance(data, pd.DataFrame | pd.Series):
+        return arrow.arrow_table(data, reading.missing)
+    if isinstance(data, Mapping):
+        data = {name: _column(column) for name, column in data.items()}
+    return frames.frame_table(pd.DataFrame(data), reading.missing)
+
+
+def _column(values: Any) -> Any:
+    """Keep the mask and the packing of another library's array, which pandas would drop."""
+    foreign = hasattr(values, "__array__") and not hasattr(values, "iloc")
+    return decoded(values) if foreign and np.ndim(values) == 1 and not _is_frame(values) else values

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 
+from daskcum._inputs.conventions import Packing
+
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
@@ -43,6 +45,18 @@ class Table:
     where: str = "the data"
     #: The types of the columns, if `read` may widen them.
     dtypes: Sequence[Any] = ()
+    #: How the columns are stored, if that is not told by `dtypes`.
+    packings: Sequence[Packing] = ()
+    #: The columns that have no value at all.
+    empty: frozenset[int] = frozenset()
+    #: Remarks on what was guessed about the columns, which choosing them makes needless.
+    notes: tuple[str, ...] = ()
+    #: The name and the units of what the columns all measure, if they are one array.
+    quantity: tuple[str | None, str | None] = (None, None)
+    #: The first labels of the rows, if they are times.
+    times: tuple[Any, ...] = ()
+    #: Gives, for some columns, where their first missing value is.
+    locate_missing: Callable[[list[int]], Callable[[], str]] | None = None
     in_memory: bool = False
     remote: bool = True
     paths: tuple[str, ...] = ()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from daskcum._inputs.options import Reading
@@ -15,30 +17,47 @@ class Choice(NamedTuple):
     table: Table
     columns: list[int]  #: of the variables, in the same order for every table
     weight: int | None  #: the column of the weights, if it is one
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(self.table.names[k] for k in self.columns)
+    variables: tuple[str, ...]
 
 
-def _variables(table: Table, columns: Any, weight: int | None) -> list[int]:
+def _told_apart(names: Sequence[str], chosen: Sequence[int]) -> list[str]:
+    """Name the chosen columns. Repeats of a name get a number, as in pandas: "x", "x.1"."""
+    found: dict[str, None] = {}
+    for name in (names[k] for k in chosen):
+        forms = itertools.chain([name], (f"{name}.{k}" for k in itertools.count(1)))
+        found[next(form for form in forms if form not in found)] = None
+    return list(found)
+
+
+def _variables(table: Table, columns: Any, weight: int | None) -> dict[str, int]:
+    """Give the column of each variable."""
     where = f" in {table.where}"
     if columns is not None:
         chosen = find_all(columns, table.names, "column", where)
-        wanted = {table.names[k] for k in chosen}
-        check_distinct([name for name in table.names if name in wanted], table.where)
-        return chosen
+        return dict(zip(_told_apart(table.names, chosen), chosen, strict=True))
     chosen = [k for k in range(len(table.names)) if k not in table.left_out and k != weight]
     if not chosen:
         raise ValueError(
-            f"there are no variables{where}: none of its columns ({listing(table.names)}) "
-            "is numeric. For a text file, check sep=, decimal= and header="
+            f"there are no variables{where}: none of its columns ({_reasons([table], None)}) is "
+            "numeric" + ". For a text file, check sep=, decimal= and header=" * (not table.dtypes)
         )
-    check_distinct([table.names[k] for k in chosen], table.where)
-    return chosen
+    way_out = "choose columns by position with columns= (--columns)"
+    way_out += ", or give all new names with names= (--names)" * (not table.dtypes)
+    check_distinct([table.names[k] for k in chosen], table.where, way_out)
+    return {table.names[k]: k for k in chosen}
 
 
-def _match(table: Table, chosen: list[int], names: Sequence[str], first: Table) -> list[int]:
+def _check_same_quantity(table: Table, first: Table) -> None:
+    for what, theirs, mine in zip(("holds", "is in"), first.quantity, table.quantity, strict=True):
+        if theirs and mine and theirs.casefold() != mine.casefold():
+            raise ValueError(
+                f"{first.where} {what} {theirs!r}, but {table.where} {what} {mine!r}, so their "
+                "rows cannot be pooled. To make each a variable, pass xarray.open_mfdataset(paths) "
+                "with all its dimensions in dim=; to pool them all the same, merge their results"
+            )
+
+
+def _match(table: Table, own: dict[str, int], names: Sequence[str], first: Table) -> list[int]:
     """Put a further file's columns in the order of the first's."""
     (samples, others), (first_samples, first_others) = table.dims, first.dims
     if others != first_others and {*samples, *others} == {*first_samples, *first_others}:
@@ -46,42 +65,67 @@ def _match(table: Table, chosen: list[int], names: Sequence[str], first: Table) 
             f"the variables of {table.where} lie along ({listing(others)}), but those of "
             f"{first.where} along ({listing(first_others)}); transpose one, or join them in xarray"
         )
-    own = {table.names[k]: k for k in chosen}
+    _check_same_quantity(table, first)
     for name in dict.fromkeys([*names, *own]):
         if name not in own or name not in names:
             has, lacks = (first, table) if name in names else (table, first)
             raise ValueError(
                 f"{lacks.where} has no numeric column {name!r}, which {has.where} has; "
-                "choose the columns that they share with columns= (--columns)"
+                "choose the columns that they share with columns= (--columns). If the files hold "
+                "different quantities, join them first, with pandas or xarray.open_mfdataset"
             )
     return [own[name] for name in names]
 
 
-def _warn_left_out(tables: Sequence[Table], weights: Any) -> None:
+def _reasons(tables: Sequence[Table], weights: Any) -> str:
     reasons = {
         table.names[k]: reason
         for table in tables
         for k, reason in table.left_out.items()
         if reason and not (isinstance(weights, str) and table.names[k] == weights)
     }
-    if reasons:
-        listed = ", ".join(f"{name!r} ({reason})" for name, reason in list(reasons.items())[:20])
-        more = f" and {len(reasons) - 20} more" if len(reasons) > 20 else ""
-        where = tables[0].where if len(tables) == 1 else f"{len(tables)} files"
-        warn(f"left out of {where}, as they are not variables: the columns {listed}{more}")
+    listed = ", ".join(f"{name!r} ({reason})" for name, reason in list(reasons.items())[:20])
+    return listed + (f" and {len(reasons) - 20} more" if len(reasons) > 20 else "")
+
+
+def _without_empty(tables: Sequence[Table]) -> list[Table]:
+    """Leave out the columns that are empty in every file."""
+    empty = set.intersection(*({table.names[k] for k in table.empty} for table in tables))
+    return [
+        replace(t, left_out={k: "empty" for k in t.empty if t.names[k] in empty} | dict(t.left_out))
+        for t in tables
+    ]
 
 
 def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     name = as_name(reading.weights) if isinstance(reading.weights, str) else None
     choices: list[Choice] = []
-    for table in tables:
+    for table in tables if reading.keep_empty else _without_empty(tables):
         weight = table.names.index(name) if name in table.names else None
-        columns = _variables(table, reading.columns, weight)
+        own = _variables(table, reading.columns, weight)
         if weight is not None and table.left_out.get(weight) == OFF_THE_SAMPLES:
             weight = None  # it is spread over the grid, as a coordinate is
-        if choices:
-            columns = _match(table, columns, choices[0].variables, tables[0])
-        choices.append(Choice(table, columns, weight))
-    if reading.columns is None:
-        _warn_left_out(tables, reading.weights)
+        variables = choices[0].variables if choices else tuple(own)
+        columns = _match(table, own, variables, tables[0]) if choices else list(own.values())
+        choices.append(Choice(table, columns, weight, variables))
     return choices
+
+
+def point_out(choices: Sequence[Choice], reading: Reading) -> None:
+    """Warn of what was guessed in choosing the variables, and of files that may not pool."""
+    tables = [choice.table for choice in choices]
+    if reading.columns is None:
+        if reasons := _reasons(tables, reading.weights):
+            where = tables[0].where if len(tables) == 1 else f"{len(tables)} files"
+            warn(f"left out of {where}, as they are not variables: the columns {reasons}")
+        for note in next((table.notes for table in tables if table.notes), ()):
+            warn(note)
+    seen: dict[tuple[Any, ...], Table] = {}
+    for table in (table for table in tables if len(table.times) > 1):
+        if (other := seen.setdefault(table.times, table)).where != table.where:
+            warn(
+                f"{other.where} and {table.where} start with the same times, and their rows are "
+                "pooled. If they hold different quantities, join them as variables first, with "
+                "pandas or xarray; if pooling is meant, merge their results instead"
+            )
+            break

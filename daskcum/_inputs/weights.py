@@ -9,18 +9,19 @@ import dask.array as da
 import numpy as np
 
 from daskcum._inputs.chunks import from_memory, with_known_rows
-from daskcum._inputs.objects.arrays import as_numpy
+from daskcum._inputs.objects.arrays import decoded
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._statistics.weighting import check_not_negative
 
 
 def _as_dask(weights: Any) -> da.Array:
     if hasattr(weights, "to_dask_array"):
-        weights = weights.to_dask_array()
-    elif isinstance(getattr(weights, "data", None), da.Array):  # xarray
-        weights = weights.data
+        from daskcum._inputs.objects.dask_frames import repeatable
+
+        with repeatable():
+            weights = weights.to_dask_array()
     if not isinstance(weights, da.Array):
-        weights = as_numpy(weights)
+        weights = decoded(weights, "the weights")
     if weights.ndim != 1:
         raise ValueError(
             "weights must be a column's name or have one value for each row, "

@@ -18,6 +18,7 @@ class Piece(NamedTuple):
     weights: Floats | None
     n_omitted: int = 0  #: rows dropped for a missing value
     lowest_weight: float = 0.0  #: of the rows dropped for a weight that is not positive
+    missing: NDArray[np.int64] | int = 0  #: the missing values of each variable, if no row is left
 
     def centred(self, centre: Floats) -> tuple[Floats, Floats]:
         """Give float64 values, and what is left to subtract from them."""
@@ -33,9 +34,20 @@ def check_dtype(dtype: np.dtype[Any], what: str = "the data") -> None:
             f"{what} is complex, and daskcum handles real numbers only; "
             "pass the real and imaginary parts as separate variables"
         )
+    if dtype.kind == "m":
+        raise TypeError(f"{what} holds durations; make them numbers, as .dt.total_seconds() does")
     # Kind "V" with a safe cast covers add-on float types such as bfloat16.
     if dtype.kind not in "biufO" and not (dtype.kind == "V" and np.can_cast(dtype, np.float64)):
         raise TypeError(f"{what} must hold real numbers, but has type {dtype}")
+
+
+def is_sparse(array: Any) -> bool:
+    """Tell the arrays of SciPy's sparse module, and of the library `sparse`."""
+    return hasattr(type(array), "todense")
+
+
+def dense_chunk(chunk: Any) -> Any:
+    return np.asarray(chunk.todense()) if is_sparse(chunk) else chunk
 
 
 def _from_objects(array: NDArray[Any], what: str) -> NDArray[Any]:
@@ -47,14 +59,15 @@ def _from_objects(array: NDArray[Any], what: str) -> NDArray[Any]:
             check_dtype(np.dtype(complex), what)
         if issubclass(kind, str | bytes) or not hasattr(kind, "__float__"):
             example = next(value for value in array.flat if type(value) is kind)
-            raise TypeError(f"{what} must hold real numbers, but holds {example!r}")
+            advice = f"; if that means missing, pass na_values={example!r}" * (kind is str)
+            raise TypeError(f"{what} must hold real numbers, but holds {example!r}" + advice)
     return array
 
 
 def real_array(array: Any, what: str = "the data") -> NDArray[Any]:
     """Convert to floats without rounding, with NaN for masked and null values."""
     mask = np.ma.getmask(array)
-    source = np.asarray(array)
+    source = np.asarray(dense_chunk(array))
     check_dtype(source.dtype, what)
     if source.dtype.kind == "O":
         source = _from_objects(source, what)
@@ -110,7 +123,9 @@ def make_piece(
         if not (used := counts > 0).all():
             lowest = float(np.nanmin(counts, initial=0.0))
             values, counts = values[used], counts[used]
+    gaps: Any = 0
     if omit and (missing := np.isnan(values)).any():
         complete = ~missing.any(axis=1)
+        gaps = 0 if complete.any() else missing.sum(axis=0)
         values, counts = values[complete], None if counts is None else counts[complete]
-    return Piece(values, counts, n_rows - len(values), lowest)
+    return Piece(values, counts, n_rows - len(values), lowest, gaps)

@@ -40,7 +40,7 @@ def transposed_hint(n: int, n_samples: float) -> str:
         return ""
     return (
         f" The data has more variables than samples ({n_samples:,.0f}): is it transposed? "
-        "Rows must be samples and columns variables."
+        "Rows must be samples and columns variables; for an array, dim=1 swaps them."
     )
 
 

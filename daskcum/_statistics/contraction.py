@@ -60,8 +60,8 @@ class Contraction:
                     whole ** (times / order) * np.nan_to_num(gauge.noise / gauge.sizes) ** rest
                 )
                 # A diagonal of zeros would hide the noise from later steps, so it is told now.
-                found = np.where(np.isinf(loss), np.maximum(natural, whole), np.fmin(natural, loss))
-                rounding.check("contract", order, found)
+                worst = np.where(np.isinf(loss), np.maximum(natural, whole), np.fmin(natural, loss))
+                rounding.check("contract", order, worst)
                 loss = np.where(np.isfinite(loss), loss, natural)
         summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
         losses = {rest: Node(Constant("loss", loss))}

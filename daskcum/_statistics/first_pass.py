@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from daskcum._hashing import digest
 from daskcum._kernels.scan import Checksum, exact_ratio, exact_sum
 from daskcum._layout import Floats
+from daskcum._statistics.codes import warn_of_codes
 from daskcum._statistics.summary import Summary
 from daskcum._statistics.totals import PieceTotals
 from daskcum._statistics.weighting import Weighting, check_not_negative
@@ -87,6 +88,18 @@ def _raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
     return np.where(8 * (high - low) <= np.abs(mean[0]), mean, 0.0)
 
 
+def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[PieceTotals]) -> str:
+    counts = sum((part.missing for part in parts), np.zeros(len(variables), dtype=np.int64))
+    worst = [k for k in np.argsort(-counts, kind="stable").tolist() if counts[k]]
+    listed = ", ".join(f"{variables[k]!r} lacks {counts[k]:,}" for k in worst[:20])
+    more = f", and {len(worst) - 20:,} more variables lack some" if len(worst) > 20 else ""
+    return (
+        f"no samples are left: all {n_rows} rows have a missing value ({listed or 'in the weights'}"
+        f"{more}). Leave the emptiest variables out with columns= (--columns), or pass "
+        "nan_policy='propagate' to spoil only the entries of those that lack any"
+    )
+
+
 @np.errstate(all="ignore")
 def finish_first_pass(
     variables: Sequence[str], checks: SampleChecks, *parts: PieceTotals
@@ -98,18 +111,19 @@ def finish_first_pass(
     check_not_negative(min(part.lowest_weight for part in parts), max(largest, 0), whole)
     if not n_samples and not checks.allow_empty:
         if n_omitted:
-            raise ValueError(
-                f"no samples are left: all {n_omitted} rows have a missing value. Leave out any "
-                "empty column with columns= (--columns); nan_policy='raise' names the first"
-            )
+            raise ValueError(_no_complete_row(variables, n_omitted, parts))
         raise ValueError("there are no samples: the data is empty, or all its weights are zero")
     weight = exact_sum(np.vstack([part.weights.total for part in parts]))
     if not np.isfinite(weight[0, 0]):
         raise ValueError("the sum of the weights overflows float64; rescale them")
     totals = np.vstack([part.columns.total for part in parts])
     mean = exact_ratio(exact_sum(totals), weight)
-    low = np.min([part.columns.low for part in parts], axis=0)
-    high = np.max([part.columns.high for part in parts], axis=0)
+    lows, highs = (
+        np.array([p.columns.low for p in parts]),
+        np.array([p.columns.high for p in parts]),
+    )
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    warn_of_codes(variables, [part.codes for part in parts], lows, highs)
 
     sound = np.asarray(~np.isnan(totals).any(axis=0) & (n_samples > 0))
     constant = sound & (low == high)

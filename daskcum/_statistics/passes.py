@@ -10,7 +10,7 @@ from typing import Any
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
-from daskcum._kernels.piece import Piece, make_piece
+from daskcum._kernels.piece import Piece, dense_chunk, make_piece
 from daskcum._layout import Index
 from daskcum._planning.sizes import VALUE_TIME, Cut
 from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first_pass
@@ -50,7 +50,7 @@ class Pieces(Recipe):
 
 
 def _load(width: int, weights: list[Any] | None, cut: Cut, omit: bool, *chunks: Any) -> Piece:
-    bands = [list(chunks[k : k + width]) for k in range(0, len(chunks), width)]
+    bands = [list(map(dense_chunk, chunks[k : k + width])) for k in range(0, len(chunks), width)]
     length = sum(len(band[0]) for band in bands)
     rows = slice(length * cut.part // cut.parts, length * (cut.part + 1) // cut.parts)
     return make_piece(bands, weights, rows, omit)
@@ -69,11 +69,12 @@ class FirstPassRecipe(Recipe):
         return [Node(self.pieces)]
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        names, allow_nan = self.pieces.samples.variables, self.checks.nan_policy == "propagate"
-        scans = [
-            Task((f"scan-{self.name}", k), total_piece, TaskRef(key), names, allow_nan)
-            for k, key in enumerate(self.pieces.keys(()))
-        ]
+        samples, allow_nan = self.pieces.samples, self.checks.nan_policy == "propagate"
+        names, scans = samples.variables, []
+        for k, (key, cut) in enumerate(zip(self.pieces.keys(()), self.pieces.cuts, strict=True)):
+            places = samples.locate_missing[cut.chunks.start : cut.chunks.stop]
+            options = (names, allow_nan, samples.look_for_codes, tuple(dict.fromkeys(places)))
+            scans.append(Task((f"scan-{self.name}", k), total_piece, TaskRef(key), *options))
         parts = (scan.ref() for scan in scans)
         return [*scans, Task((self.name,), finish_first_pass, names, self.checks, *parts)]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,9 @@ class Samples:
     remote: bool = True  #: whether it may be sent to a cluster
     paths: tuple[str, ...] = ()
     estimated_rows: float = math.nan  #: for chunks of unknown size
+    #: For each chunk of rows, if it is from text: says where its file first misses a value.
+    locate_missing: Sequence[Callable[[], str] | None] = ()
+    look_for_codes: bool = True  #: whether to warn of values such as -9999
 
     @property
     def n_rows(self) -> float:
@@ -47,7 +50,7 @@ class Samples:
     def held(self) -> bool:
         """Whether the data is better read once, and held for both passes."""
         whole = self.data.numblocks[0] == 1 and self.data.dtype == "float64"
-        # A shuffle between workers cannot run twice in one graph.
+        # A shuffle cannot run twice in one graph, or gives another order if it does.
         shuffled = not self.in_memory and has_shuffle(self.graph)
         return bool(self.nbytes <= HELD_BYTES or whole or shuffled)
 

@@ -57,7 +57,7 @@ def _estimates(
             None if each is None else each[first:last].rechunk({0: sizes}, method="tasks")
             for each in (samples.data, samples.weights)
         )
-        part = replace(samples, data=data, weights=weights)  # type: ignore[arg-type]
+        part = replace(samples, data=data, weights=weights, locate_missing=())  # type: ignore[arg-type]
         bundles = []
         for span in batch:
             low, high = edges.index(span.start), edges.index(span.stop)

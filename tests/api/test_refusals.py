@@ -81,13 +81,13 @@ def test_a_transposed_matrix_is_refused_with_little_memory(function):
 
 
 def test_what_cannot_fit_is_refused_before_any_work(no_computing, store):
-    lazy = dc.cumulants(da.zeros((100, 1500)), 4)
+    lazy = dc.cumulants(da.zeros((100, 1500)), 4, dim=0)
     with no_computing():
         for request in (lazy.compute, lazy[4].packed, lazy[4].to_numpy, lazy[4].to_pandas):
             with pytest.raises(ValueError, match=r"TiB.*(to_zarr|export)"):
                 request()
         with pytest.raises(ValueError, match="to_zarr"):
-            dc.cumulants(np.zeros((100, 1500)), 4)
+            dc.cumulants(np.zeros((100, 1500)), 4, dim=0)
         with pytest.raises(ValueError, match="layout='sorted'"):
             dc.cumulants(da.zeros((9, 14)), 12).to_zarr(store, layout="full")
         with pytest.raises(ValueError, match="block_size"):

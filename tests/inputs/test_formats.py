@@ -88,7 +88,7 @@ def test_columns_in_folder_names_are_pointed_out(tmp_path):
     folder.parent.mkdir()
     FRAME.assign(year=years).to_parquet(folder, partition_cols=["year"], index=False)
     for data in (folder, folder / "*" / "*", folder / "year=*" / "*"):
-        with pytest.warns(UserWarning, match=r"the columns 'year'\. "):
+        with pytest.warns(UserWarning, match=r"the columns 'year' .in the names of folders"):
             assert_close(dc.cumulants(data), EXPECTED)
     assert_close(dc.cumulants(folder, columns=NAMES), EXPECTED)
     assert_close(dc.cumulants(folder / "year=2020"), dc.cumulants(X[:12]))

@@ -7,6 +7,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse
+import sparse
 import xarray as xr
 import zarr
 
@@ -200,3 +202,52 @@ def test_zarr_arrays_and_groups(tmp_path, version):
 def test_an_option_that_would_do_nothing_is_refused():
     with pytest.raises(ValueError, match="dim='time' does not apply"):
         dc.cumulants(X, dim="time")
+
+
+def test_partitions_with_their_columns_in_another_order(tmp_path):
+    (tmp_path / "1.csv").write_text("a,b\n1,100\n")
+    (tmp_path / "2.csv").write_text("b,a\n300,3\n")
+    assert dc.cumulants(dd.read_csv(tmp_path / "*.csv"), 1)[1].packed().tolist() == [2, 200]
+
+
+@pytest.mark.parametrize("method", [None, "disk"])
+@pytest.mark.parametrize("step", ["merge", "set_index", "sort_values", "shuffle"])
+def test_a_shuffled_frame_keeps_its_weights(step, method, monkeypatch, anywhere):
+    monkeypatch.setattr("daskcum._statistics.samples.HELD_BYTES", 0)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"k": rng.integers(0, 30, 600), "x": rng.normal(size=600)})
+    frame["w"] = rng.random(600)
+    other = [dd.from_pandas(pd.DataFrame({"k": range(30)}), 3)] if step == "merge" else []
+    shuffled = getattr(dd.from_pandas(frame, 6), step)(*other or ["k"], shuffle_method=method)
+    expected = dc.cumulants(frame.x, weights=frame.w)
+    assert_close(dc.cumulants(shuffled[["x"]], weights=shuffled["w"]), expected)
+    assert_close(dc.cumulants(shuffled.x, weights=2 * shuffled.w), expected)
+    assert_close(dc.cumulants(shuffled, columns=["x"]), dc.cumulants(frame.x))
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.coo_matrix, sparse.COO])
+def test_sparse_chunks(form):
+    x = da.from_array(np.array([[0.0, 1], [0, 0], [0, 0], [4, 0]]), (3, 2)).map_blocks(form)
+    assert dc.cumulants(x, 3)[3][0, 0, 0] == dc.cumulants(x, 3, columns=[0])[3][0, 0, 0] == 6
+
+
+def test_durations_name_the_way_to_numbers():
+    series = pd.Series(pd.to_timedelta([1, 2], "s"), name="wait")
+    for data, columns in [(series, None), (series.to_frame(), ["wait"]), (series.to_numpy(), None)]:
+        with pytest.raises((ValueError, TypeError), match=r"\.dt\.total_seconds\(\)") as caught:
+            dc.cumulants(data, columns=columns)
+        assert "sep=" not in str(caught.value)
+    with pytest.warns(UserWarning, match="total_seconds"):
+        dc.cumulants(series.to_frame().assign(a=1))
+
+
+def test_a_mask_of_columns():
+    frame = pd.DataFrame(np.eye(4), columns=list("abcd"))
+    mask = [True, False, True, True]
+    for columns in (mask, np.array(mask), pd.Series(mask, frame.columns)):
+        assert dc.cumulants(frame, columns=columns).variables == ("a", "c", "d")
+    assert dc.cumulants(frame).subset(mask).variables == ("a", "c", "d")
+    with pytest.raises(ValueError, match="mask with booleans"):
+        dc.cumulants(frame, columns=[1, 0, 1, 1])
+    with pytest.raises(TypeError, match="for each of the 4"):
+        dc.cumulants(frame, columns=mask[:3])

@@ -8,17 +8,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from daskcum._inputs.formats import archives
+from daskcum._inputs.formats.foreign import refuse_envi, refuse_foreign
 from daskcum._inputs.formats.npy import npy_table
+from daskcum._inputs.formats.partitions import with_folder_columns
 from daskcum._inputs.formats.paths import find_files
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
-from daskcum._names import listing
-from daskcum._urls import Url, redact
+from daskcum._urls import Url
 from daskcum._warnings import warn
 
-#: The key of a folder named key=value.
-_PARTITION = re.compile(r"/([^/=?]+)=[^/]*(?=/)")
+_HDF5 = b"\x89HDF"
 
 
 def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
@@ -28,62 +29,49 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
 
         return zarr_path_table(url, reading)
     with opened(url) as file:
-        start = file.read(8)
-        workbook = False
+        start, members = file.read(1032), []
         if start.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file):
-            workbook = "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
+            members = zipfile.ZipFile(file).namelist()
+    refuse_foreign(url, start)
     if start.startswith(b"\x93NUMPY"):
-        reading.refuse(f"a .npy file ({url})")
-        return npy_table(url)
+        return npy_table(url, reading)
+    if members and all(name.endswith(".npy") for name in members):
+        return archives.npz_table(url, reading)
+    if start.startswith(b"MATLAB 7.3"):
+        return archives.mat73_table(url, reading)
+    if start.startswith(b"MATLAB 5.0") or (url.url.lower().endswith(".mat") and 0 in start[:4]):
+        return archives.mat_table(url, reading)
     if start.startswith(b"PAR1\x15") or url.url.endswith((".parquet", ".pq")):
         from daskcum._inputs.formats.parquet import parquet_table
 
         return parquet_table(url, reading)
-    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+    classic = start.startswith((b"CDF\x01", b"CDF\x02"))
+    if classic or any(start.startswith(_HDF5, at) for at in (0, 512, 1024)):
         from daskcum._inputs.formats.netcdf import netcdf_table
 
-        return netcdf_table(url, reading)
-    if workbook:
+        return netcdf_table(url, reading, classic)
+    if "xl/workbook.xml" in members:
         from daskcum._inputs.formats.sheets import sheet_table
 
         return sheet_table(url, reading)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{url} is an old or encrypted Excel file; save it as xlsx or CSV")
+    if re.search(rb"[\0-\x08]", start):
+        refuse_envi(url)
     from daskcum._inputs.formats.text import text_table
 
     return text_table(url, reading)
-
-
-def _warn_of_partitions(given: Url, tables: Sequence[Table]) -> None:
-    """Point out the columns of a partitioned data set that only folder names hold."""
-    fixed = _PARTITION.findall(re.split(r"[*?]", f"{given}/")[0])
-    keys = dict.fromkeys(
-        key
-        for table in tables
-        for key in _PARTITION.findall(redact(table.paths[-1]))
-        if key not in fixed and key not in table.names
-    )
-    if keys:
-        warn(
-            f"left out of {given}, as only folder names hold them: the columns "
-            f"{listing(list(keys))}. To use them, read Parquet with dask.dataframe first"
-        )
 
 
 def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
     tables: list[Table] = []
     seen = set()
     for given in (Url.of(path, reading.storage_options) for path in paths):
-        before = len(tables)
         for url, is_zarr in find_files(given):
             if url.url in seen:
                 warn(f"{url} is given more than once, so its rows count more than once")
             seen.add(url.url)
-            table = _file_table(url, is_zarr, reading)
+            table = with_folder_columns(_file_table(url, is_zarr, reading), given, url)
             shared = not url.url.startswith("memory:")
             tables.append(
                 replace(table, in_memory=False, remote=shared, paths=(given.url, url.url))
             )
-        if reading.columns is None:
-            _warn_of_partitions(given, tables[before:])
     return tables

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -13,19 +14,31 @@ from numpy.typing import NDArray
 
 from daskcum._inputs.chunks import CHUNK_BYTES, from_calls
 from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
-from daskcum._inputs.objects.arrow import from_arrow, pandas_index
-from daskcum._inputs.objects.frames import describe_frame, frame_matrix
+from daskcum._inputs.guessing.columns import SEEN_ROWS, are_dates, long_table_note
+from daskcum._inputs.na_values import Codes
+from daskcum._inputs.objects.arrow import from_arrow, pandas_types
+from daskcum._inputs.objects.frames import (
+    describe_frame,
+    frame_matrix,
+    label_columns,
+    without_words,
+)
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._names import as_name
 from daskcum._urls import Url
 
+#: The first columns of integers, which are looked at for dates.
+_DATE_COLUMNS = 20
 
-def _read_groups(url: Url, size: int, groups: Sequence[int], fields: list[str]) -> NDArray[Any]:
+
+def _read_groups(
+    url: Url, size: int, groups: Sequence[int], fields: list[str], codes: list[Codes]
+) -> NDArray[Any]:
     check_unchanged(url, size)
     with opened(url) as file:
         table = pq.ParquetFile(file).read_row_groups(groups, fields, use_threads=False)
-    return frame_matrix(from_arrow(table.select(fields)), str(url))
+    return frame_matrix(without_words(from_arrow(table.select(fields)), codes), str(url))
 
 
 def _from_levels(name: str) -> str:
@@ -48,19 +61,25 @@ def parquet_table(url: Url, reading: Reading) -> Table:
         schema, metadata = source.schema_arrow, source.metadata
         empty = from_arrow(schema.empty_table())
         names, left_out = describe_frame(empty, typed_only=True)
-        # Only its values tell whether a column of text is numeric.
-        text = [k for k, reason in left_out.items() if reason == "text"]
-        fields = [schema.names[k] for k in text]
-        if text and (batch := next(source.iter_batches(2000, columns=fields), None)):
-            _, still = describe_frame(from_arrow(pa.table(batch).select(fields)))
-            left_out = {
-                k: r for k, r in left_out.items() if k not in text or text.index(k) in still
-            }
-    left_out.update(
-        {names.index(name): "row labels" for name in pandas_index(schema) if name in names}
-    )
-    if len((schema.pandas_metadata or {}).get("column_indexes", [])) > 1:
-        names = tuple(map(_from_levels, names))
+        known = pandas_types(schema)
+        typed = {k: known[name] for k, name in enumerate(names) if name in known}
+        if len((schema.pandas_metadata or {}).get("column_indexes", [])) > 1:
+            names = tuple(map(_from_levels, names))
+        codes = reading.missing.per_column(names, str(url))
+        # Only its values tell whether a column of text is numeric, or one of integers dates.
+        whole = [k for k, dtype in enumerate(empty.dtypes) if dtype.kind in "iu"][:_DATE_COLUMNS]
+        seen = [k for k, dtype in enumerate(empty.dtypes) if k in left_out or k in whole]
+        fields = [schema.names[k] for k in seen]
+        batch = next(source.iter_batches(SEEN_ROWS, columns=fields), None) if seen else None
+    head = empty.iloc[:, seen] if batch is None else from_arrow(pa.table(batch).select(fields))
+    head = without_words(head, [codes[k] for k in seen])
+    still = describe_frame(head, typed_only=batch is None)[1]
+    for at, k in enumerate(seen):
+        left_out.pop(k, None)
+        cells = head.iloc[:2000, at].dropna().astype(str)
+        if at in still or are_dates(cells.tolist()):
+            left_out[k] = still.get(at, "dates")
+    left_out.update(typed)
     sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
 
     def read(columns: list[int]) -> da.Array:
@@ -73,7 +92,12 @@ def parquet_table(url: Url, reading: Reading) -> Table:
             bundles[-1].append(group)
             rows[-1] += count
         chosen = [schema.names[k] for k in columns]
-        calls = [(_read_groups, url, size, groups, chosen) for groups in bundles]
+        calls = [
+            (_read_groups, url, size, groups, chosen, [codes[k] for k in columns])
+            for groups in bundles
+        ]
         return from_calls(calls, rows, len(columns))
 
-    return Table(names, read, left_out, str(url), list(empty.dtypes), estimated_rows=sum(sizes))
+    labels = label_columns(head, {k: why for k, at in enumerate(seen) if (why := left_out.get(at))})
+    table = Table(names, read, left_out, str(url), list(empty.dtypes), estimated_rows=sum(sizes))
+    return replace(table, notes=long_table_note(labels, str(url)))

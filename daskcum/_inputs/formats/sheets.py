@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-import re
 import zipfile
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import dask.array as da
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from daskcum._extras import require
 from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.formats.streams import opened
-from daskcum._inputs.guessing.cells import Numerals, to_numbers
+from daskcum._inputs.formats.text_rows import Columns, Part
+from daskcum._inputs.guessing.cells import Numerals, warn_of_signs
+from daskcum._inputs.guessing.columns import long_table_note
 from daskcum._inputs.guessing.dialect import check_options
-from daskcum._inputs.guessing.footer import FOOTER_ROWS, footer_length, warn_of_gaps
-from daskcum._inputs.guessing.rows import COMMENT, make_row
-from daskcum._inputs.guessing.structure import find_structure
-from daskcum._inputs.options import Reading
+from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
+from daskcum._inputs.guessing.rows import Comments, Row, Rows, make_row
+from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
 from daskcum._names import find_all, listing
 from daskcum._urls import Url
 from daskcum._warnings import warn
 
-_SAMPLE_ROWS = 2000
+_UNSAVED = (
+    "If there are formulas, their results were not saved: open the workbook in a spreadsheet "
+    "program, and save it"
+)
 
 
 def _read_sheet(url: Url, chosen: Any) -> pd.DataFrame:
@@ -42,39 +45,56 @@ def _read_sheet(url: Url, chosen: Any) -> pd.DataFrame:
         return pd.read_excel(book, names[at], header=None, dtype=object, na_filter=False)
 
 
+class _Rows(NamedTuple):
+    every: Rows
+
+    def sample(self, first_line: int) -> tuple[Rows, bool]:
+        return self.every[first_line:], True
+
+    def rows(self, first_line: int) -> Iterator[Row]:
+        return iter(self.every[first_line:])
+
+
+def _row(line: int, cells: list[str], comments: Comments) -> Row:
+    if mark := comments.start(cells[0]):
+        return make_row(line, [cells[0][len(mark) :], *cells[1:]], mark.strip())
+    for at, cell in enumerate(cells if comments.mark else []):
+        if comments.mark in cell:
+            rest = [""] * (len(cells) - at - 1)
+            return make_row(line, [*cells[:at], cell.partition(comments.mark)[0], *rest])
+    return make_row(line, cells)
+
+
 def sheet_table(url: Url, reading: Reading) -> Table:
-    reading.refuse(f"a workbook ({url})", but=("var", "decimal", "header"))
+    where = str(url)
+    reading.refuse(f"a workbook ({url})", but=("var", *LAYOUT_OPTIONS))
     check_options(reading)
+    skipped = Skipped.of(reading.skiprows)
+    reading = with_line_of_header(reading, skipped)
     numerals = Numerals(reading.decimal, "") if reading.decimal else Numerals()
 
     def as_text(value: Any) -> str:
         return str(value).replace(".", numerals.decimal) if isinstance(value, float) else str(value)
 
     cells = [list(map(as_text, row)) for row in _read_sheet(url, reading.var).to_numpy()]
-    rows = [make_row(k, row, bool(re.match(COMMENT, row[0]))) for k, row in enumerate(cells)]
-    found = find_structure(rows[:_SAMPLE_ROWS], reading.header, str(url))
-    filled = [row for row in rows[found.first_line :] if row.cells and not row.comment]
+    comments = Comments.of(reading.comment, [])
+    rows = [_row(k, [""] if skipped.has(k) else row, comments) for k, row in enumerate(cells)]
+    found = find_extent(_Rows(rows), reading, where).structure
+    codes = reading.missing.per_column(found.names, where)
+    columns, part = (
+        Columns(where, found.names, found.holds, numerals, codes),
+        Part(most=reading.nrows),
+    )
+    lines = range(found.first_line, found.body[-1].line + 1)
+    body = [rows[k] for k in lines if not rows[k].comment and not skipped.has(k)]
 
-    def read(columns: list[int]) -> da.Array:
-        unused = set(range(len(found.names))).difference(columns)
-        labels = ([row.cell(k) for row in filled[-FOOTER_ROWS:]] for k in unused)
-        body = filled[: len(filled) - footer_length(labels, str(url))]
-        if not all(row.cells for row in rows[found.first_line : body[-1].line]):
-            warn_of_gaps(str(url))
-        if empty := [found.names[k] for k in columns if not any(row.cell(k) for row in body)]:
-            warn(
-                f"{url} has no values under {listing(empty)}. If there are formulas, their "
-                "results were not saved: open the workbook in a spreadsheet program, and save it"
-            )
-        values = [
-            to_numbers(
-                pa.array([row.cell(k) for row in body]),
-                numerals,
-                found.holds[k],
-                f"column {found.names[k]!r} of {url}",
-            )
-            for k in columns
-        ]
-        return from_memory(np.column_stack(values))
+    def read(chosen: list[int]) -> da.Array:
+        warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
+        if empty := [found.names[k] for k in found.blank() if k in chosen]:
+            warn(f"{url} has no values under {listing(empty)}. {_UNSAVED}")
+        text = [pa.array([row.cell(k) for row in body]) for k in range(len(found.names))]
+        return from_memory(columns.numbers(columns.samples(text, part, warn), chosen, part, warn))
 
-    return Table(found.names, read, found.left_out, str(url))
+    return Table(
+        found.names, read, found.left_out, where, notes=long_table_note(found.labels(), where)
+    )

@@ -78,3 +78,14 @@ def decompressed(url: Url) -> Iterator[tuple[IO[bytes], bool]]:
             yield (unpack(file), True) if unpack else (file, False)
         except (lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
             raise OSError(f"the compressed data is damaged ({error})") from error
+
+
+@contextlib.contextmanager
+def text_from(url: Url, encoding: str, first_line: int) -> Iterator[IO[str]]:
+    """Give the text of a file from a line on, with every line end as a newline."""
+    with decompressed(url) as (stream, _):
+        text = io.TextIOWrapper(stream, "utf-8-sig" if encoding == "utf-8" else encoding, "replace")
+        for _line in range(first_line):
+            if not text.readline():
+                break
+        yield text

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import math
-import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 
-from daskcum._inputs.chunks import from_calls
-from daskcum._inputs.formats.streams import decompressed, size_of
-from daskcum._inputs.formats.text_parsing import (
-    RANGE_BYTES,
-    SAMPLE_BYTES,
-    TextFile,
-)
+from daskcum._inputs.chunks import from_calls, with_known_rows
+from daskcum._inputs.formats.streams import decompressed, size_of, text_from
+from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, TextFile
+from daskcum._inputs.formats.text_rows import Columns
 from daskcum._inputs.guessing import dialect
-from daskcum._inputs.guessing.cells import find_numerals
-from daskcum._inputs.guessing.structure import find_structure
-from daskcum._inputs.options import Reading
+from daskcum._inputs.guessing.cells import bare, find_numerals, warn_of_signs
+from daskcum._inputs.guessing.columns import find_dates, long_table_note
+from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
+from daskcum._inputs.guessing.rows import Comments, Row, Rows
+from daskcum._inputs.guessing.structure import Structure
+from daskcum._inputs.objects.arrays import matrix_table, sample_axes, transposed_note
+from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
 from daskcum._urls import Url
 from daskcum._warnings import warn
@@ -28,54 +32,137 @@ from daskcum._warnings import warn
 _SAMPLE_LINES = 50
 
 
-def _sample(url: Url) -> tuple[bytes, bool, bool]:
-    """Give the start of a file, whether that is all of it, and whether it is compressed."""
-    with decompressed(url) as (stream, compressed):
-        start = b""
-        while more := stream.read(max(SAMPLE_BYTES, len(start))):
-            lines = max(start.count(b"\n"), start.count(b"\r"))
-            if lines >= _SAMPLE_LINES or len(start) >= 4 * RANGE_BYTES:
-                return start, False, compressed
-            start += more
-    return start, True, compressed
+class _Lines:
+    """The lines of a file, and how to split them."""
+
+    def __init__(self, url: Url, reading: Reading, skipped: Skipped) -> None:
+        self.url, self.skipped = url, skipped
+        with decompressed(url) as (stream, self.compressed):
+            self.start = stream.read(SAMPLE_BYTES)
+        self.encoding = dialect.find_encoding(self.start, reading.encoding, str(url))
+        #: Of the last sample: its lines' characters, and whether each line is a row.
+        self.length, self.regular = 0, True
+        self._last: tuple[int, list[str], bool] = (-1, [], False)
+        lines = self._head(reading.header if type(reading.header) is int else 0)[0]
+        self.comments = Comments.of(reading.comment, lines)
+        self.sep = dialect.find_separator(lines, reading, self.comments, str(url))
+
+    def _lines(self, first_line: int) -> Iterator[str]:
+        with text_from(self.url, self.encoding, first_line) as text:
+            for number, line in enumerate(
+                iter(partial(text.readline, 4 * RANGE_BYTES), ""), first_line
+            ):
+                yield "" if self.skipped.has(number) else line.rstrip("\n\x1a")
+
+    def _head(self, first_line: int) -> tuple[list[str], bool]:
+        if self._last[0] != first_line:
+            lines, filled, self.length, whole = [], 0, 0, True
+            for line in self._lines(first_line):
+                enough = self.length >= SAMPLE_BYTES and filled >= _SAMPLE_LINES
+                if enough or self.length >= 4 * RANGE_BYTES:
+                    whole = False
+                    break
+                lines.append(line)
+                filled, self.length = filled + bool(line), self.length + len(line) + bool(line)
+            self._last = first_line, lines, whole
+        return self._last[1:]
+
+    def sample(self, first_line: int) -> tuple[Rows, bool]:
+        lines, whole = self._head(first_line)
+        rows = list(dialect.split_rows(lines, self.sep, self.comments, first_line))
+        self.regular = len(rows) == len(lines)
+        return rows, whole
+
+    def rows(self, first_line: int) -> Iterator[Row]:
+        return dialect.split_rows(self._lines(first_line), self.sep, self.comments, first_line)
+
+
+def _look_further(found: Structure, file: TextFile) -> tuple[dict[str, list[str]], list[int]]:
+    """Give the labels of the rows and the empty columns, of which a sample shows too little."""
+    labels, blank = found.labels(), found.blank()
+    if file.shape and (blank or (len(labels) > 1 and find_dates(labels))):
+        columns: list[list[str]] = []
+        whole = False
+        with contextlib.suppress(ValueError):  # the tasks will say what is wrong
+            columns, whole = file.first_cells([*map(found.names.index, labels), *blank])
+        labels = dict(zip(labels, columns, strict=False))
+        blank = [
+            k
+            for k, cells in zip(blank, columns[len(labels) :], strict=False)
+            if whole and not any(cells)
+        ]
+    return labels, blank
+
+
+def _transposed(table: Table) -> Table:
+    matrix = with_known_rows(
+        table.read([k for k in range(len(table.names)) if k not in table.left_out])
+    )
+    return replace(matrix_table(matrix.T, where=table.where), dtypes=())
 
 
 def text_table(url: Url, reading: Reading) -> Table:
     where = str(url)
-    reading.refuse(f"a text file ({where})", but=("sep", "decimal", "encoding", "header"))
+    reading.refuse(f"a text file ({where})", but=("dim", "sep", "encoding", *LAYOUT_OPTIONS))
     dialect.check_options(reading)
-    start, whole, compressed = _sample(url)
-    text, encoding = dialect.decode(start, reading.encoding, where)
-    lines = re.split(dialect.LINE_END, text.rstrip("\x1a"))[: None if whole else -1]
+    skipped = Skipped.of(reading.skiprows)
+    reading = with_line_of_header(reading, skipped)
     try:
-        sep = dialect.find_separator(lines, reading, where)
-        rows = dialect.split_rows(lines, sep)
+        source = _Lines(url, reading, skipped)
+        found, stop_line, shape = find_extent(source, reading, where)
     except csv.Error as error:
         raise ValueError(f"cannot split {where} into columns: {error}") from None
-    found = find_structure(rows, reading.header, where)
+    encoding, sep, size = source.encoding, source.sep, size_of(url)
     if encoding == dialect.FALLBACK and not reading.encoding and not "".join(found.names).isascii():
         warn(f"{where} is not Unicode; read its names as cp1252, which encoding= (--encoding) sets")
 
     numeric = [k for k in range(len(found.names)) if k not in found.left_out]
-    cells = [row.cell(k) for row in found.body for k in numeric]
+    cells = [bare(row.cell(k)) for row in found.body for k in numeric]
     numerals = find_numerals(cells, reading.decimal, sep)
-    size = size_of(url)
-    file = TextFile(url, size, encoding, sep, found.first_line, found.names, found.holds, numerals)
+    codes = reading.missing.per_column(found.names, where)
+    columns = Columns(where, found.names, found.holds, numerals, codes)
+    lines = found.first_line, stop_line, skipped, reading.nrows
+    file = TextFile(
+        url, size, encoding, sep, source.comments, columns, *lines, shape, reading.table
+    )
 
-    # Ranges need plain bytes in which each line end is the end of a row.
-    wide = encoding.startswith(("utf-16", "utf-32"))
-    splittable = not compressed and not wide and len(rows) == len(lines)
-    length = max(RANGE_BYTES, 2 * len(start))
+    # Ranges need plain bytes in which each line end is the end of a row, and no count of lines.
+    plain = not source.compressed and not encoding.startswith(("utf-16", "utf-32"))
+    counted = (
+        stop_line or reading.nrows or reading.table is not None or skipped.stop > found.first_line
+    )
+    length = max(RANGE_BYTES, 2 * source.length)
+    near = found.first_line * source.length < length / 4 * len(found.body)
+    splittable = plain and source.regular and near and not counted
 
-    def read(columns: list[int]) -> da.Array:
-        calls: list[tuple[Any, ...]] = [(file.read_whole, columns)]
+    def read(chosen: list[int]) -> da.Array:
+        warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
+        calls: list[tuple[Any, ...]] = [(file.read_whole, chosen)]
         if splittable:
-            end = b"\n" if b"\n" in start else b"\r"
+            end = b"\r" if b"\r" in source.start and b"\n" not in source.start else b"\n"
             # The last range is never short, so that it holds all of any footer.
             edges = [*range(0, max(1, size - length // 4), length), size]
-            calls = [(file.read_range, columns, a, b - a, end) for a, b in pairwise(edges)]
-        return from_calls(calls, [math.nan] * len(calls), len(columns))
+            calls = [(file.read_range, chosen, a, b - a, end) for a, b in pairwise(edges)]
+        return from_calls(calls, [math.nan] * len(calls), len(chosen))
 
-    growth = 1 if whole else size / len(start) * (3 if compressed else 1)
-    rows_in_all = round(len(found.body) * growth)
-    return Table(found.names, read, found.left_out, where, estimated_rows=rows_in_all)
+    growth = size / source.length * (3 if source.compressed else 1) if shape else 1
+    n_rows = min(round(len(found.body) * growth), reading.nrows or math.inf)
+    labels, blank = _look_further(found, file)
+    notes = long_table_note(labels, where)
+    if not found.headed and reading.dim is None:
+        notes += transposed_note((n_rows, len(numeric)), where, "1", "0")
+    table = Table(
+        found.names,
+        read,
+        found.left_out,
+        where,
+        empty=frozenset(blank),
+        notes=notes,
+        times=tuple(labels.get(find_dates(labels) or "", [])[:20]),
+        locate_missing=lambda chosen: partial(file.locate_missing, chosen),
+        estimated_rows=n_rows,
+    )
+    across = reading.dim is not None and sample_axes(reading.dim, 2, where) != [0]
+    if across and sample_axes(reading.dim, 2, where) != [1]:
+        raise ValueError(f"the samples of {where} are its rows or its columns: pass dim=0 or dim=1")
+    return _transposed(table) if across else table

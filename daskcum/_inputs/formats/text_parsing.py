@@ -5,8 +5,10 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,14 +17,17 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from fsspec.utils import read_block
 
-from daskcum._inputs.formats.streams import check_unchanged, decompressed, opened
+from daskcum._inputs.formats.streams import check_unchanged, opened, text_from
+from daskcum._inputs.formats.text_rows import Columns, Part, filled
 from daskcum._inputs.guessing import dialect
-from daskcum._inputs.guessing.cells import Holds, Numerals, is_word, to_numbers
-from daskcum._inputs.guessing.footer import FOOTER_ROWS, footer_length, warn_of_gaps
-from daskcum._inputs.guessing.rows import COMMENT
+from daskcum._inputs.guessing.extent import Skipped
+from daskcum._inputs.guessing.footer import Say
+from daskcum._inputs.guessing.rows import Comments, without_words
+from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory
 from daskcum._urls import Url
+from daskcum._warnings import warn
 
 RANGE_BYTES = 2**24
 SAMPLE_BYTES = 2**17
@@ -35,12 +40,17 @@ class TextFile:
     size: int
     encoding: str
     sep: str
+    comments: Comments
+    columns: Columns
     first_line: int
-    names: tuple[str, ...]
-    holds: tuple[Holds, ...]
-    numerals: Numerals
+    stop_line: int | None
+    skipped: Skipped
+    nrows: int | None
+    #: What the rows are like, if the table's end is still to be found.
+    shape: Shape | None
+    table: int | None
 
-    def read_range(self, columns: Sequence[int], start: int, length: int, end: bytes) -> Floats:
+    def read_range(self, chosen: Sequence[int], start: int, length: int, end: bytes) -> Floats:
         """Read the lines that begin within a range of bytes."""
         check_unchanged(self.url, self.size)
         with opened(self.url) as file:
@@ -50,76 +60,141 @@ class TextFile:
             data = data.decode(self.encoding, "replace").encode()
         if start == 0 and self.first_line:
             data = re.split(dialect.LINE_END.encode(), data, maxsplit=self.first_line)[-1]
-        return self._parse(data, columns, last)
+        values, ended = self._parse(data, chosen, Part(start == 0, last), warn)
+        if ended and not last:
+            raise ValueError(
+                f"{self.url} holds several tables; pass table=0 for the first, table=1 for the "
+                "next, and so on"
+            )
+        return values
 
-    def read_whole(self, columns: Sequence[int]) -> Floats:
-        """Read a file that cannot be entered in the middle, a stretch at a time."""
-        parts = [np.empty((0, len(columns)))]
-        with decompressed(self.url) as (stream, _):
-            text = io.TextIOWrapper(stream, self.encoding, "replace")
-            for _line in range(self.first_line):
-                text.readline()
-            ahead = text.read(SAMPLE_BYTES)
-            while ahead:
-                lines = [ahead + text.read(RANGE_BYTES) + text.readline()]
-                quotes = lines[0].count('"')
-                while quotes % 2 and (line := text.readline()):
-                    lines.append(line)
-                    quotes += line.count('"')
-                ahead = text.read(SAMPLE_BYTES)
-                if len(ahead) < SAMPLE_BYTES:  # the end, which must hold all of any footer
-                    lines, ahead = [*lines, ahead], ""
-                parts.append(self._parse("".join(lines).encode(), columns, last=not ahead))
-                check_memory(2 * sum(part.nbytes for part in parts), f"{self.url}", _SPLIT_IT)
+    def read_whole(self, chosen: Sequence[int]) -> Floats:
+        """Read a file from its start, a stretch at a time."""
+        check_unchanged(self.url, self.size)
+        parts = [np.empty((0, len(chosen)))]
+        for _, _, values in self._stretches_of(chosen, warn):
+            parts.append(values)
+            check_memory(2 * sum(part.nbytes for part in parts), f"{self.url}", _SPLIT_IT)
         return np.concatenate(parts)
 
-    def _parse(self, data: bytes, columns: Sequence[int], last: bool) -> Floats:
-        data = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a")
-        if b"#" in data:
-            comment = COMMENT.replace(r"\s", r"[ \t]").replace("$", r"(?=[\r\n])|$")
-            data = re.sub(rf"(?<![^\r\n]){comment}[^\r\n]*".encode(), b"", data)
-        cells = self._cells(data) if data and not data.isspace() else []
-        if not cells:
-            return np.empty((0, len(columns)))
-        filled = _filled(cells[0])
-        for column in cells[1:]:
-            if not pc.all(filled).as_py():
-                filled = pc.or_(filled, _filled(column))
-        if not pc.all(filled).as_py():  # rows of nothing but separators
-            cells = [pc.filter(column, filled) for column in cells]
-            if not last or pc.any(pc.invert(filled[: len(cells[0])])).as_py():
-                warn_of_gaps(str(self.url))
-        if last and len(cells[0]):
-            unused = (cells[k] for k in set(range(len(cells))).difference(columns))
-            labels = (c[-FOOTER_ROWS:].to_pylist() for c in unused if is_word(c[-1].as_py()))
-            count = len(cells[0]) - footer_length(labels, str(self.url))
-            cells = [column[:count] for column in cells]
+    def locate_missing(self, chosen: Sequence[int]) -> str:
+        """Say where the first missing value is. This reads the file again, up to there."""
+        chosen = [k for k in chosen if k < len(self.columns.names)]
+        for line, text, values in self._stretches_of(chosen, lambda _: None):
+            missing = np.isnan(values)
+            for at, k in enumerate(chosen):
+                missing[:, at] |= np.isin(values[:, at], self.columns.codes[k].numbers)
+            for row, at in np.argwhere(missing)[:1].tolist():
+                rows = dialect.split_rows(text.split("\n"), self.sep, self.comments, line)
+                found = next(islice((r for r in rows if r.cells and not r.comment), row, None))
+                name = self.columns.names[chosen[at]]
+                return f", and the first is on line {found.line + 1} of {self.url}, under {name!r}"
+        return ""
+
+    def first_cells(self, chosen: Sequence[int]) -> tuple[list[list[str]], bool]:
+        """Give some columns of the first stretch as text, and whether that is the whole table."""
+        _, text, ahead = next(self._stretches())
+        cells = self._cells(self.comments.removed(text.encode()))
+        return [pc.utf8_trim_whitespace(cells[k]).to_pylist() for k in chosen], not ahead
+
+    def _stretches(self) -> Iterator[tuple[int, str, str]]:
+        """Give each stretch of whole rows, with its first line and some text after it."""
+        with text_from(self.url, self.encoding, self.first_line) as file:
+            line, ahead = self.first_line, file.read(SAMPLE_BYTES)
+            while ahead:
+                lines = [ahead + file.read(RANGE_BYTES) + file.readline()]
+                quotes = lines[0].count('"')
+                while quotes % 2 and (more := file.readline()):
+                    lines.append(more)
+                    quotes += more.count('"')
+                ahead = file.read(SAMPLE_BYTES)
+                if len(ahead) < SAMPLE_BYTES:  # the end, which must hold all of any footer
+                    lines, ahead = [*lines, ahead], ""
+                text = "".join(lines)
+                count = text.count("\n")
+                if self.stop_line is not None and line + count >= self.stop_line:
+                    text, ahead = _first_lines(text, self.stop_line - line), ""
+                if self.skipped.stop > line:
+                    kept = enumerate(text.split("\n"), line)
+                    text = "\n".join("" if self.skipped.has(k) else each for k, each in kept)
+                yield line, text, ahead
+                line += count
+
+    def _stretches_of(self, chosen: Sequence[int], say: Say) -> Iterator[tuple[int, str, Floats]]:
+        most = self.nrows
+        for line, text, ahead in self._stretches():
+            part = Part(line == self.first_line, not ahead, most)
+            values, ended = self._parse(text.encode(), chosen, part, say, ahead)
+            yield line, text, values
+            most = most and most - len(values)
+            if ended or most == 0:
+                return
+
+    def _parse(
+        self, data: bytes, chosen: Sequence[int], part: Part, say: Say, ahead: str = ""
+    ) -> tuple[Floats, bool]:
+        """Give the numbers of some lines, and whether the table ends among them."""
+        data = self.comments.removed(data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a"))
+        notes: list[str] = []
+        try:
+            values = self._numbers(data, chosen, part, notes.append)
+            # A title reads as an error, or as a row with no number.
+            end = self._end(data, ahead) if np.isnan(values).all(axis=1).any() else None
+        except ValueError:
+            if not (end := self._end(data, ahead)):
+                raise
+        if end:
+            text, notes = re.sub(dialect.LINE_END, "\n", data.decode()), []
+            data = _first_lines(text, end.line).encode()
+            values = self._numbers(data, chosen, part._replace(last=True), notes.append)
+            if self.table is None and len(values) != part.most and (part.last or ahead):
+                title = text[len(data.decode()) :].partition("\n")[0].strip()
+                notes.append(after_end(end, str(self.url), f"the line {title!r:.60}"))
+        for note in notes:
+            say(note)
+        return values, end is not None
+
+    def _end(self, data: bytes, ahead: str) -> End | None:
+        shape = self.shape
+        if not shape or (
+            shape.digit_first and not re.search(rb'(?:^|[\r\n])[ \t"]*[^-\s"\d]', data)
+        ):
+            return None
+        lines = re.split(dialect.LINE_END, data.decode())
+        more = ahead.split("\n")[:-1]
+        words = frozenset().union(*(codes.words for codes in self.columns.codes))
+        rows = dialect.split_rows([*lines, *more], self.sep, self.comments)
+        end = next(find_ends((without_words(row, words) for row in rows), deepcopy(shape)), None)
+        return end if end and end.line < len(lines) else None
+
+    def _numbers(self, data: bytes, chosen: Sequence[int], part: Part, say: Say) -> Floats:
+        if not data or data.isspace():
+            return np.empty((0, len(chosen)))
+        cells = self.columns.samples(self._cells(data), part, say)
         self._check_width(cells)
-        out = np.empty((len(cells[0]), len(columns)))
-        for at, k in enumerate(columns):
-            where = f"column {self.names[k]!r} of {self.url}"
-            out[:, at] = to_numbers(cells[k], self.numerals, self.holds[k], where)
-        return out
+        return self.columns.numbers(cells, chosen, part, say)
 
     def _check_width(self, cells: Sequence[Any]) -> None:
-        width = len(self.names)
+        width = len(self.columns.names)
         for column in cells[width:]:
-            if len(extra := pc.filter(column, _filled(column))):
+            if len(extra := pc.filter(column, filled(column))):
                 raise ValueError(
                     f"a row of {self.url} has more than {width} values: {extra[0].as_py()!r:.80} "
-                    "is left over; mend it, or check sep= and decimal= (--sep, --decimal)"
+                    "is left over; check sep= and decimal= (--sep, --decimal), or choose the lines "
+                    "with table=, nrows= or skiprows= (--table, --nrows, --skiprows)"
                 )
-        if self.sep == dialect.WHITESPACE and not pc.all(_filled(cells[width - 1])).as_py():
-            first = pc.filter(cells[0], pc.invert(_filled(cells[width - 1])))
+        if self.sep == dialect.WHITESPACE and not pc.all(filled(cells[width - 1])).as_py():
+            first = pc.filter(cells[0], pc.invert(filled(cells[width - 1])))
             if len(first):
                 raise ValueError(
                     f"the row of {self.url} that starts with {first[0].as_py()!r:.80} has fewer "
-                    f"than {width} values; write NaN for a missing one"
+                    f"than {width} values; write NaN for a missing one, or choose the lines with "
+                    "table=, nrows= or skiprows= (--table, --nrows, --skiprows)"
                 )
 
     def _cells(self, data: bytes) -> list[Any]:
         """Split into columns of strings: by Arrow if the rows are regular, else by pandas."""
-        sep, width = self.sep.encode(), len(self.names)
+        sep, width = self.sep.encode(), len(self.columns.names)
         if self.sep == dialect.WHITESPACE:
             irregular = b"\t" in data or b"  " in data or b"\n " in data or data[:1] == b" "
         else:
@@ -152,7 +227,7 @@ class TextFile:
                 frame = pd.read_csv(
                     io.BytesIO(b"\n".join(lines)),
                     sep=r"\s+" if spaced else self.sep,
-                    names=range(max(len(self.names), *counts)),
+                    names=range(max(len(self.columns.names), *counts)),
                     index_col=False,
                     dtype=object,
                     na_filter=False,
@@ -163,5 +238,5 @@ class TextFile:
         return [pa.array(column.fillna(""), pa.string()) for _, column in frame.items()]
 
 
-def _filled(column: Any) -> Any:
-    return pc.not_equal(pc.ascii_trim_whitespace(column), "")
+def _first_lines(text: str, count: int) -> str:
+    return "".join(f"{line}\n" for line in text.split("\n", count)[:count])

@@ -9,18 +9,16 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from daskcum._inputs.chunks import lazy_array, read_chunks
+from daskcum._inputs.chunks import lazy_array
 from daskcum._inputs.formats.netcdf import (
-    RAW_TIMES,
+    as_stored,
 )
-from daskcum._inputs.objects.arrays import check_shape, matrix_table
+from daskcum._inputs.objects.arrays import array_table, read_lazily
 from daskcum._inputs.objects.labelled import labelled_table
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._names import find, listing
 from daskcum._urls import Url
-
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 
 
 def _has_dimensions(array: Any) -> bool:
@@ -29,8 +27,8 @@ def _has_dimensions(array: Any) -> bool:
 
 
 def _through_xarray(store: Any, path: str, reading: Reading, where: str) -> Table:
-    dataset = xr.open_zarr(store, group=path or None, chunks=None, consolidated=False, **RAW_TIMES)
-    return labelled_table(dataset, reading, where)
+    raw = xr.open_zarr(store, group=path or None, chunks=None, consolidated=False, decode_cf=False)
+    return labelled_table(as_stored(raw, where), reading, where)
 
 
 def zarr_table(node: Any, reading: Reading, where: str = "the data") -> Table:
@@ -61,19 +59,18 @@ def _zarr_table(node: Any, reading: Reading, where: str) -> Table:
     if name and _has_dimensions(node):
         with contextlib.suppress(KeyError):  # one of its neighbours has no dimensions
             return _through_xarray(node.store, parent, replace(reading, var=name), where)
-    if packing := _PACKING & set(node.attrs):
+    if isinstance(node.attrs.get("_FillValue"), str):
         raise ValueError(
-            f"{where} has the attributes {sorted(packing)}, which xarray must decode, but "
-            "xarray cannot open its group; decode it, and pass the array"
+            f"{where} has a _FillValue that xarray must decode, but xarray cannot open its "
+            "group; decode it, and pass the array"
         )
     if reading.dim is not None and _has_dimensions(node):
         dims = getattr(node.metadata, "dimension_names", None) or node.attrs["_ARRAY_DIMENSIONS"]
-        return labelled_table(
-            xr.DataArray(lazy_array(node, node.chunks), dims=dims), reading, where
-        )
-    reading.refuse(f"a Zarr array ({where})")
-    check_shape(node.shape, where)
-    return matrix_table(lazy_array(node, read_chunks(node.shape, 1, node.chunks)), where=where)
+        array = xr.DataArray(lazy_array(node, node.chunks), dims=dims, attrs=dict(node.attrs))
+        array.encoding["source"] = where
+        return labelled_table(array, reading, where)
+    reading.refuse(f"a Zarr array ({where})", but=["dim"])
+    return array_table(read_lazily(node, reading, node.chunks, where), reading, where, node.attrs)
 
 
 def zarr_path_table(url: Url, reading: Reading) -> Table:

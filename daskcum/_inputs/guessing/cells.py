@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskcum._layout import Floats
+from daskcum._warnings import warn
 
-Holds: TypeAlias = Literal["numbers", "booleans", "text"]
+#: "numbers", "booleans" or "text"; or the one of `SIGNS` that a column's numbers carry.
+Holds: TypeAlias = str
+SIGNS = "%$€£¥₹₩₽"
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
@@ -24,7 +27,8 @@ _MINUS = "\N{MINUS SIGN}"
 _GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _OTHER = {".": ",", ",": "."}
 # A number with a sign of currency or per cent, or in an accountant's brackets.
-_DECORATED = re.compile(rf"[-+(<>'{_MINUS}$€£¥\s]*\d[\d.,{_GAPS}]*[-)%$€£¥\s]*")
+_DECORATED = re.compile(rf"[-+(<>'{_MINUS}{SIGNS}\s]*\.?\d[\d.,{_GAPS}]*[-){SIGNS}\s]*")
+_BRACKETS = r"^\(\s*([0-9.,][^()]*?)\s*\)$"
 _DOTTED_DATE = re.compile(r"\d+\.\d{1,2}\.\d+\.?")
 
 
@@ -46,6 +50,20 @@ def decimal_marks(cell: str) -> str:
     """Give the decimal marks under which a cell is a number."""
     text = cell.strip().lower().replace(_MINUS, "-")
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.match(text))
+
+
+def bare(cell: str, signs: str = SIGNS) -> str:
+    """Give a number without its sign of currency or per cent, and with a minus for its brackets."""
+    if not _DECORATED.fullmatch(cell):
+        return cell
+    plain = re.sub(rf"\s*[{signs}]\s*", "", cell, count=1) if signs else cell
+    plain = re.sub(_BRACKETS, r"-\1", plain.strip())
+    return plain if decimal_marks(plain) else cell
+
+
+def is_number(cell: str) -> bool:
+    """Tell a number, with any sign or brackets."""
+    return bool(decimal_marks(cell) or decimal_marks(bare(cell)))
 
 
 def rough_value(cell: str) -> float:
@@ -75,7 +93,18 @@ def what_it_holds(cells: Iterable[str]) -> Holds:
         and (not _DECORATED.fullmatch(cell) or _DOTTED_DATE.fullmatch(cell))
     ]
     few = 2 * len(words) <= len(present) or 2 * len(set(words)) <= len(set(present))
-    return "numbers" if few else "text"
+    odd = "".join(cell for cell in present if not decimal_marks(cell))
+    sign = max(SIGNS, key=odd.count)
+    nonzero = sum(bool(re.search("[1-9]", cell)) for cell in present)
+    return "text" if not few else sign if 2 * odd.count(sign) > nonzero else "numbers"
+
+
+def warn_of_signs(holds: Mapping[str, Holds], where: str = "") -> None:
+    if signed := [f"{column} ({sign})" for column, sign in holds.items() if sign in SIGNS]:
+        more = f" and {len(signed) - 20} more" if len(signed) > 20 else ""
+        scale = ", so 5% is 5, not 0.05" * ("%" in holds.values())
+        listed = f"{', '.join(signed[:20])}{more}{where}"
+        warn(f"read the numbers as written, without their signs{scale}: {listed}")
 
 
 class Numerals(NamedTuple):
@@ -99,9 +128,14 @@ def find_numerals(cells: Sequence[str], decimal: str | None, sep: str) -> Numera
     return Numerals(".", ",." if sep == ";" else ",")
 
 
-def to_numbers(cells: Any, numerals: Numerals, holds: Holds, where: str) -> Floats:
-    """Convert an Arrow column of strings, with NaN for missing values."""
-    if holds != "booleans" and numerals.decimal == "." and "." not in numerals.doubtful:
+def to_numbers(
+    cells: Any, numerals: Numerals, holds: Holds, where: str, words: frozenset[str] = frozenset()
+) -> Floats:
+    """Convert an Arrow column of strings, with NaN for missing values and for `words`."""
+    if words:
+        text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+        cells = pc.if_else(pc.is_in(text, pa.array(sorted(words))), None, cells)
+    if holds in ("numbers", "text") and numerals.decimal == "." and "." not in numerals.doubtful:
         try:
             return _floats(cells)
         except pa.ArrowInvalid:
@@ -113,13 +147,28 @@ def to_numbers(cells: Any, numerals: Numerals, holds: Holds, where: str) -> Floa
     def refuse(bad: Any, problem: str) -> None:
         if pc.any(bad).as_py():
             value = pc.filter(trimmed, bad)[0].as_py()
-            raise ValueError(f"{where} holds {value!r:.80}, which {problem}")
+            raise ValueError(
+                f"{where} holds {value!r:.80}, which {problem.replace('VALUE', repr(value)[:80])}"
+            )
 
-    stray = "is not a number; mend it, or leave the column out with columns= (--columns)"
+    stray = (
+        "is not a number. If it means missing, pass na_values=VALUE; else leave the column out "
+        "with columns= (--columns), or end the table with nrows= (--nrows)"
+    )
     if holds == "booleans":
         valid = pc.match_substring_regex(text, "^(true|false|0|1)$")
         refuse(pc.invert(valid), "is neither true nor false")
         return _floats(pc.cast(text, pa.bool_()))
+    if holds in SIGNS:
+        unsigned = pc.invert(pc.match_substring(text, holds))
+        if holds == "%":
+            nonzero = pc.match_substring_regex(text, "^[-+0.,]*[1-9][0-9.,]*$")
+            refuse(pc.and_(unsigned, nonzero), "lacks the % of the others, so its scale is unknown")
+        gap = rf"[\s{_GAPS[2:5]}]*"
+        text = pc.replace_substring_regex(text, f"{gap}[{holds}]{gap}", "", max_replacements=1)
+    if pc.any(pc.match_substring_regex(text, _BRACKETS)).as_py():
+        warn(f"read the numbers in brackets as negative, as in accounts: {where}")
+        text = pc.replace_substring_regex(text, _BRACKETS, r"-\1")
     settle = "say which mark is the decimal one with decimal='.' or decimal=',' (--decimal)"
     if numerals.doubtful:
         doubtful = pc.match_substring_regex(text, _doubtful(numerals.doubtful))

@@ -5,11 +5,12 @@ from __future__ import annotations
 import codecs
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from daskcum._inputs.guessing.cells import decimal_marks, is_word
-from daskcum._inputs.guessing.rows import COMMENT, Row, make_row
+from daskcum._inputs.guessing.cells import decimal_marks, is_number, is_word
+from daskcum._inputs.guessing.rows import Comments, Row, make_row
 from daskcum._inputs.options import Reading
+from daskcum._planning.limits import whole_number
 
 #: The separator that stands for any run of spaces and tabs.
 WHITESPACE = " "
@@ -39,14 +40,19 @@ def check_options(reading: Reading) -> None:
         raise ValueError(f"decimal must be '.' or ',', not {reading.decimal!r}")
     if header is not None and (not isinstance(header, int) or header < 0):
         raise ValueError(f"header must be True, False or a line number from 0, not {header!r}")
+    if reading.comment is not None and not isinstance(reading.comment, str):
+        raise ValueError(f"comment must be a mark such as '#' or '//', not {reading.comment!r}")
+    for name, lowest in (("nrows", 1), ("table", 0)):
+        if getattr(reading, name) is not None:
+            whole_number(getattr(reading, name), name, lowest)
     try:
         "".encode(reading.encoding or "utf-8")
     except LookupError:
         raise ValueError(f"unknown encoding {reading.encoding!r}; try 'cp1252'") from None
 
 
-def decode(start: bytes, encoding: str | None, where: str) -> tuple[str, str]:
-    """Give the text of the start of a file, and its encoding."""
+def find_encoding(start: bytes, encoding: str | None, where: str) -> str:
+    """Tell a file's encoding from its start."""
     found = encoding or next((e for mark, e in _MARKS.items() if start.startswith(mark)), None)
     if not found and start[:200].count(0) > len(start[:200]) / 4:
         found = "utf-16-le" if start[1:200:2].count(0) > start[:200:2].count(0) else "utf-16-be"
@@ -60,41 +66,48 @@ def decode(start: bytes, encoding: str | None, where: str) -> tuple[str, str]:
     if re.search("[\0-\x08]", text):
         raise ValueError(
             f"{where} is not text in the encoding {found or 'utf-8'!r}, nor a format that daskcum "
-            "reads (CSV, xlsx, Parquet, npy, Zarr, NetCDF); encoding= (--encoding) sets another"
+            "reads (CSV, xlsx, Parquet, npy, npz, mat, Zarr, NetCDF, HDF5); "
+            "encoding= (--encoding) sets another"
         )
-    return text.lstrip("\N{BYTE ORDER MARK}"), codecs.lookup(found or "utf-8").name
+    return codecs.lookup(found or "utf-8").name
 
 
-def split_rows(lines: Sequence[str], sep: str) -> list[Row]:
-    comments = {k for k, line in enumerate(lines) if re.match(COMMENT, line)}
-    if sep == WHITESPACE:
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(
-        ("\n" if k in comments else f"{line}\n" for k, line in enumerate(lines)),
-        delimiter=sep,
-        skipinitialspace=True,
-    )
-    rows, line = [], 0
+def split_rows(lines: Iterable[str], sep: str, comments: Comments, first: int = 0) -> Iterator[Row]:
+    """Split lines, of which the first has the number `first`."""
+    remarks: dict[int, tuple[str, str]] = {}
+
+    def prepared() -> Iterator[str]:
+        for number, line in enumerate(lines):
+            if mark := comments.start(line):
+                remarks[number], line = (mark.strip(), line[len(mark) :]), ""
+            elif comments.mark:
+                line = comments.removed(line.encode()).decode()
+            yield f"{spaced(line)}\n"
+
+    def spaced(line: str) -> str:
+        return line.replace("\t", " ").strip() if sep == WHITESPACE else line
+
+    reader, line = csv.reader(prepared(), delimiter=sep, skipinitialspace=True), 0
     for cells in reader:
-        if line in comments:
-            text = lines[line].strip().lstrip("#").strip()
-            cells = next(csv.reader([text], delimiter=sep, skipinitialspace=True))
-        rows.append(make_row(line, cells, line in comments))
+        mark, text = remarks.pop(line, ("", ""))
+        if mark:
+            cells = next(csv.reader([spaced(text.strip())], delimiter=sep, skipinitialspace=True))
+        yield make_row(first + line, cells, mark)
         line = reader.line_num
-    return rows
 
 
-def find_separator(lines: Sequence[str], reading: Reading, where: str) -> str:
+def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, where: str) -> str:
     """Choose the separator that leaves the most digits in cells that are numbers."""
     if reading.sep is not None:
         return _ALIASES.get(reading.sep, reading.sep)
-    lines = [line for line in lines if line.strip(" \t,;") and not re.match(COMMENT, line)][:200]
+    lines = [line for line in lines if line.strip(" \t,;") and not comments.start(line)][:200]
+    lines = [comments.removed(line.encode()).decode() for line in lines]
     data = [line for line in lines if re.search(r"\d", line)]
     data = data[len(data) // 2 :]
     scores: dict[str, tuple[int, bool]] = {}
     for sep in ["\t", ";", "|", ",", WHITESPACE]:
-        rows = [row.cells for row in split_rows(data, sep)]
-        numbers = [cell for cells in rows for cell in cells if decimal_marks(cell)]
+        rows = [row.cells for row in split_rows(data, sep, comments)]
+        numbers = [cell for cells in rows for cell in cells if is_number(cell)]
         splits = 2 * sum(len(cells) > 1 for cells in rows) > len(rows)
         if sep == WHITESPACE and any(score for score, does in scores.values() if does):
             # Labels have spaces too, so these must clearly part numbers.

@@ -17,6 +17,7 @@ from daskcum._warnings import warn
 
 _SETTLE = "say so with header=True or header=False, or give the header's line from 0 (--header)"
 _WHOLE = re.compile(r"[-+]?\d+")
+_DATE = re.compile(r"\d{4}|\d\d?[-/.]\d")
 _COMPARED = 200  # rows that a possible header of numbers is compared with
 _FAR = 20  # times their range
 _NO_ACCIDENT = 9  # values in order: 1 in 180,000 rows of data
@@ -46,46 +47,42 @@ def find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None
         whole = all(map(_WHOLE.fullmatch, numbers(row)))
         enough = 2 * sum(map(bool, row.cells)) > width or (not row.cell(0) and len(row.cells) > 1)
         wordy = len(words(row)) > len(numbers(row)) or (not numbers(row) and _is_short(row, width))
-        return whole and wordy and (enough or _is_short(row, width, tail))
+        # A date, then codes for missing values, is a sample.
+        dated = len(set(words(row))) == 1 and bool(_DATE.match(row.cell(0)))
+        return whole and wordy and not dated and (enough or _is_short(row, width, tail))
 
     full = min(2, len(numeric))
-    solid = next((k for k, r in enumerate(rows) if len(numbers(r)) >= full and not words(r)), None)
+    solid = next(
+        (
+            k
+            for k, row in enumerate(rows)
+            if len(numbers(row)) >= full and not words(row) and 2 * row.width > width
+        ),
+        None,
+    )
     candidates = [k for k, row in enumerate(rows[:solid]) if is_header(row)]
     if candidates and header is not False:
-        top = rows[candidates[-1]]
-        rivals = [rows[k] for k in candidates[:-1] if len(rows[k].cells) >= len(top.cells)]
-        body = rows[candidates[-1] + 1 :]
-        if stacked := _stacked(top, rows[: candidates[-1]]):
-            # Below such a header, pandas gives the name of the row labels a line of its own.
-            if body and len(body[0].cells) == 1 and is_word(body[0].cell(0)):
-                stacked.cells[0], body = body[0].cell(0), body[1:]
-            return stacked, body
-        if rivals and _is_units(top, rivals[-1]):
-            warn(f"{where}: skipped line {top.line + 1}, which seems to hold units")
-            top = rivals[-1]
-        elif rivals and (width == 1 or all(rivals[-1].cells[1:])):
-            warn(
-                f"{where}: took line {top.line + 1} as the header, and skipped line "
-                f"{rivals[-1].line + 1}, which looks like one too; header= (--header) chooses"
-            )
-        return top, body
+        return _choose(rows, candidates, width, where)
 
     def is_title(row: Row) -> bool:
-        alone = len(row.cells) == 1 and is_word(row.cell(0))
-        return alone and width > 1
+        narrow = len(row.cells) == 1 or 2 * row.width <= width
+        return narrow and is_word(row.cell(0)) and width > 1
 
     start = next((k for k, row in enumerate(rows) if not is_title(row)), 0)
     first, rest = rows[start], rows[start + 1 :]
     if header is False:
         return None, rows[start:]
     if header or _has_corner(first, rest):
-        return first, rest
+        return below_header(first, rest, where)
     if words(first):
         raise ValueError(
             f"column {first.cells.index(words(first)[0])} of {where} holds {words(first)[0]!r} on "
-            f"line {first.line + 1}, among numbers. Mend it; or if the line is a header, {_SETTLE}"
+            f"line {first.line + 1}, among numbers. If that means missing, pass "
+            f"na_values={words(first)[0]!r}. If the line is a header, pass "
+            f"header={first.line}; if it is no part of the table, pass skiprows= or comment= "
+            "(--skiprows, --comment)"
         )
-    if _looks_like_labels(numbers(first), [numbers(row) for row in rest]):
+    if looks_like_labels(numbers(first), [numbers(row) for row in rest]):
         raise ValueError(
             f"line {first.line + 1} of {where} is ambiguous: its whole numbers may be data or "
             f"the names of the columns; {_SETTLE}"
@@ -102,7 +99,7 @@ def _stacked(last: Row, above: Rows) -> Row | None:
     levels = [last.cells]
     for row in reversed(above):
         named = [cell for cell in row.cells if cell]
-        if distinct(list(zip(*levels, strict=True))) or len(named) < 2 or _is_units(last, row):
+        if distinct(list(zip(*levels, strict=True))) or len(named) < 2:
             break
         # A merged cell of a sheet holds its text in the first column alone.
         cells = [row.cell(0)]
@@ -113,13 +110,70 @@ def _stacked(last: Row, above: Rows) -> Row | None:
     return last._replace(cells=names) if len(levels) > 1 and distinct(names) else None
 
 
-def _is_units(row: Row, above: Row) -> bool:
-    """Tell a row that is unfit to name the columns, right below one that is fit."""
+def _is_fit(row: Row, width: int) -> bool:
+    """Tell a row that can name all columns."""
+    return len(set(row.cells)) == width and all(re.match(r"\w", cell) for cell in row.cells[1:])
 
-    def fit(cells: list[str]) -> bool:
-        return len(set(cells)) == len(above.cells) and all(re.match(r"\w", c) for c in cells[1:])
 
-    return row.line == above.line + 1 and fit(above.cells) and not fit(row.cells)
+def _choose(rows: Rows, candidates: list[int], width: int, where: str) -> tuple[Row, Rows]:
+    """Choose among the rows that are like a header: the last, unless it holds only units."""
+    at = candidates[-1]
+    top, size = rows[at], max(len(rows[at].cells), width)
+    if not _is_fit(top, len(top.cells)) or len(top.cells) < width - 1 or not top.cells[0]:
+        above = at - 1
+        while above in candidates and not _is_fit(rows[above], size):
+            above -= 1
+        if above in candidates and not _is_fit(top, size):
+            return below_header(rows[above], rows[above + 1 :], where)
+    if stacked := _stacked(top, rows[:at]):
+        return _with_index_name(stacked, rows[at + 1 :])
+    rivals = [rows[k] for k in candidates[:-1] if len(top.cells) <= len(rows[k].cells) <= size]
+    if rivals and (width == 1 or all(rivals[-1].cells[1:])):
+        rival = rivals[-1].line
+        warn(
+            f"{where}: took line {top.line + 1} as the header, and skipped line {rival + 1}, "
+            f"which looks like one too. header={rival} takes that, and "
+            f"header={top.line} confirms this"
+        )
+    return below_header(top, rows[at + 1 :], where)
+
+
+def _with_index_name(top: Row, body: Rows) -> tuple[Row, Rows]:
+    """Below a header of several lines, pandas gives the name of the row labels its own line."""
+    if body and len(body[0].cells) == 1 and _is_name(body[0].cell(0)) and len(top.cells) > 1:
+        return top._replace(cells=[body[0].cell(0), *top.cells[1:]]), body[1:]
+    return top, body
+
+
+def _is_name(cell: str) -> bool:
+    return is_word(cell) and sum(map(str.isdigit, cell)) < 2
+
+
+def below_header(top: Row, body: Rows, where: str) -> tuple[Row, Rows]:
+    """Skip the rows between a header and the numbers, such as those of units."""
+    sample = [row for row in body[:50] if any(map(decimal_marks, row.cells))]
+    numeric = {k for row in sample for k, cell in enumerate(row.cells) if decimal_marks(cell)}
+    labelled = 0 not in numeric and all(_is_name(row.cell(0)) for row in sample)
+
+    def holds_units(row: Row) -> bool:
+        cells = [row.cell(k) for k in numeric]
+        if all(re.fullmatch("[-=]+", cell) for cell in row.cells) and len(row.cells) > 1:
+            return True
+        # One word throughout, with a label before it, is more likely a code for a missing value.
+        coded = len(set(cells)) == 1 and labelled
+        dated = sum(map(str.isdigit, row.cell(0))) > 3
+        return any(map(is_word, cells)) and not (any(map(decimal_marks, cells)) or dated or coded)
+
+    count = next((k for k, row in enumerate(body) if not holds_units(row)), 0)
+    if not count:
+        return top, body
+    first = body[0].line + 1
+    lines = f"line {first}" if count == 1 else f"lines {first} to {body[count - 1].line + 1}"
+    warn(
+        f"{where}: skipped {lines}, of words below the header, such as units. If they mean "
+        "missing values, name them in na_values= (--na-values)"
+    )
+    return _with_index_name(top, body[count:])
 
 
 def _is_short(row: Row, width: int, tail: Rows | None = None) -> bool:
@@ -146,7 +200,7 @@ def _is_sorted(values: Sequence[float]) -> bool:
     return sorted(set(values)) in (values, values[::-1])
 
 
-def _looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
+def looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
     """Tell a sorted row, such as years or wavelengths, that is unlike the rows below it."""
     rest = [row for row in rest if len(row) == len(first)]
     if len(first) < 2 or len(rest) < 2:

@@ -2,17 +2,48 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-#: The start of a comment line. "#N/A" and "#1" are data.
-COMMENT = r"\s*#(\s|#|$)"
+
+class Comments(NamedTuple):
+    """How a file marks its comments."""
+
+    #: The pattern of a comment line's start. "#N/A" and "#1" are data.
+    line: str = r"[ \t]*#+(?=\s|$)|[ \t]*##+"
+    #: The user's own mark, which also ends a line of data.
+    mark: str = ""
+
+    @classmethod
+    def of(cls, mark: str | None, lines: Sequence[str]) -> Comments:
+        if mark is not None:
+            return cls(rf"[ \t]*(?:{re.escape(mark)})+" if mark else "(?!)", mark)
+        # One line such as "% change,price" is a header.
+        marked = [line for line in lines if re.match(r"\s*%(\s|%|$)", line)]
+        if len(marked) > 1 or (marked and not re.search("[,;|\t]", marked[0])):
+            return cls(rf"{cls().line}|[ \t]*%+(?=\s|$)|[ \t]*%%+")
+        return cls()
+
+    def start(self, line: str) -> str:
+        """Give the mark with which a comment line starts. "# of trades" is a name."""
+        found = re.match(self.line, line)
+        return found[0] if found and (self.mark or not line.lstrip().startswith("# of ")) else ""
+
+    def removed(self, data: bytes) -> bytes:
+        """Take the comments out of some lines, which all stay."""
+        if self.mark:
+            inline = rb'("[^"]*")|' + re.escape(self.mark.encode()) + rb"[^\r\n]*"
+            return re.sub(inline, rb"\1", data) if self.mark.encode() in data else data
+        if not any(mark in self.line and mark.encode() in data for mark in "#%"):
+            return data
+        return re.sub(rf"(?<![^\r\n])(?:{self.line})[^\r\n]*".encode(), b"", data)
 
 
 class Row(NamedTuple):
     line: int  #: where it starts, from 0
     cells: list[str]  #: stripped, and without the empty ones at the end
-    comment: bool
+    comment: str  #: the mark, if it is one; the cells are those after it
     width: int  #: with the empty cells at the end
 
     def cell(self, column: int) -> str:
@@ -22,8 +53,15 @@ class Row(NamedTuple):
 Rows: TypeAlias = Sequence[Row]
 
 
-def make_row(line: int, cells: Sequence[str], comment: bool = False) -> Row:
+def make_row(line: int, cells: Sequence[str], comment: str = "") -> Row:
     stripped = [cell.strip() for cell in cells]
     while stripped and not stripped[-1]:
         stripped.pop()
     return Row(line, stripped, comment, len(cells))
+
+
+def without_words(row: Row, words: frozenset[str]) -> Row:
+    """Write the user's words for a missing value as one that the guesses know."""
+    return (
+        row._replace(cells=["NA" if c.lower() in words else c for c in row.cells]) if words else row
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from daskcum._inputs.na_values import NaValues
 from daskcum._inputs.objects.frames import (
     frame_table,
 )
@@ -30,16 +31,26 @@ def from_arrow(table: Any) -> pd.DataFrame:
     return frame
 
 
-def pandas_index(schema: Any) -> list[str]:
-    """Name the columns of an Arrow schema that were a pandas index."""
-    described = (schema.pandas_metadata or {}).get("index_columns", [])
-    return [as_name(name) for name in described if isinstance(name, str)]
+def pandas_types(schema: Any) -> dict[str, str]:
+    """Name the columns that were no variables in pandas, though they may be stored as numbers."""
+    described, found = schema.pandas_metadata or {}, {}
+    for column in described.get("columns", []):
+        if column["pandas_type"] == "categorical":
+            found[column["field_name"]] = "categories"
+        elif str(column["numpy_type"]).startswith("period"):
+            found[column["field_name"]] = "dates"
+    index = (name for name in described.get("index_columns", []) if isinstance(name, str))
+    return {
+        as_name(name): why for name, why in (found | dict.fromkeys(index, "row labels")).items()
+    }
 
 
-def arrow_table(data: Any) -> Table:
+def arrow_table(data: Any, missing: NaValues) -> Table:
     """Read whatever offers the Arrow stream interface: a table, or one column."""
     try:
         table = pa.table(data)
     except (pa.ArrowInvalid, TypeError):
         table = pa.table({getattr(data, "name", None) or "0": pa.chunked_array(data)})
-    return replace(frame_table(from_arrow(table), pandas_index(table.schema)), row_labels=None)
+    return replace(
+        frame_table(from_arrow(table), missing, pandas_types(table.schema)), row_labels=None
+    )

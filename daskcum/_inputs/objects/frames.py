@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Number
@@ -15,8 +15,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from daskcum._inputs.chunks import from_memory
-from daskcum._inputs.guessing.cells import Numerals, to_numbers, what_it_holds
-from daskcum._inputs.guessing.columns import left_out_by_name
+from daskcum._inputs.guessing.cells import Numerals, to_numbers, warn_of_signs, what_it_holds
+from daskcum._inputs.guessing.columns import DURATIONS, SEEN_ROWS, left_out_by_name, long_table_note
+from daskcum._inputs.na_values import Codes, NaValues
 from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._names import as_name
@@ -37,7 +38,9 @@ def _as_text(column: pd.Series) -> list[str]:
 
 def why_left_out(name: str, column: pd.Series, typed_only: bool = False) -> str | None:
     """Say what a column holds if it is not a variable. `typed_only` looks at no value."""
-    if column.dtype.kind in "mM":
+    if column.dtype.kind == "m":
+        return DURATIONS
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return "dates"
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "categories"
@@ -61,17 +64,42 @@ def _values(column: pd.Series, where: str) -> NDArray[Any]:
                 return real_array(objects, where)
         cells = _as_text(column)
         holds = what_it_holds(cells[:_SAMPLE_ROWS])
+        warn_of_signs({where: holds})
         return to_numbers(pa.array(cells, pa.string()), Numerals(), holds, where)
     if isinstance(column.dtype, np.dtype):
         return real_array(column.to_numpy(), where)
     if column.dtype.kind in "mMV":
-        check_dtype(np.dtype("M8[s]"), where)
+        check_dtype(np.dtype("m8[s]" if column.dtype.kind == "m" else "M8[s]"), where)
     # Integers are kept whole until `real_array` has seen whether float64 can hold them.
     missing = column.isna().to_numpy()
     values = real_array(column[~missing].to_numpy(), where)
     out = np.full(len(column), np.nan, dtype=values.dtype)
     out[~missing] = values
     return out
+
+
+def without_words(frame: pd.DataFrame, codes: Sequence[Codes]) -> pd.DataFrame:
+    """Make null the words that the user says are missing values."""
+    frame = frame.copy(deep=False)
+    for k in (k for k, each in enumerate(codes) if each.words):
+        if _is_text(column := frame.iloc[:, k]):
+            words = column.astype(str).str.strip().str.lower()
+            frame.isetitem(k, column.mask(words.isin(codes[k].words)).array)
+    return frame
+
+
+def label_columns(frame: pd.DataFrame, left_out: Mapping[int, str]) -> dict[str, list[str]]:
+    """Give, as text, the first rows of the columns that may tell the rows apart."""
+    head = frame.iloc[:SEEN_ROWS]
+    columns = {as_name(frame.columns[k]): head.iloc[:, k] for k in list(left_out)[:4]}
+    if columns or head.index.nlevels > 1:
+        levels = map(head.index.get_level_values, range(head.index.nlevels))
+        columns |= {
+            as_name(k.name or "index"): k.to_series() for k in levels if k.dtype.kind in "OM"
+        }
+    if len(columns) < 2:
+        return {}
+    return {name: column.astype(str).fillna("").tolist() for name, column in columns.items()}
 
 
 def frame_matrix(frame: pd.DataFrame, where: str) -> NDArray[Any]:
@@ -95,9 +123,16 @@ def describe_frame(
     return names, {k: reason for k, reason in enumerate(reasons) if reason}
 
 
-def frame_table(frame: pd.DataFrame, index_columns: Sequence[str] = ()) -> Table:
+def frame_table(
+    frame: pd.DataFrame, missing: NaValues, known: Mapping[str, str] | None = None
+) -> Table:
+    """Describe a frame. `known` says, by name, why some of its columns are no variables."""
+    codes = missing.per_column(list(map(as_name, frame.columns)), "the data")
+    frame = without_words(frame, codes)
     names, left_out = describe_frame(frame)
-    left_out.update({names.index(name): "row labels" for name in index_columns if name in names})
+    left_out.update(
+        {names.index(name): why for name, why in (known or {}).items() if name in names}
+    )
 
     def read(columns: list[int]) -> da.Array:
         return from_memory(frame_matrix(frame.iloc[:, columns], "the data"))
@@ -106,5 +141,8 @@ def frame_table(frame: pd.DataFrame, index_columns: Sequence[str] = ()) -> Table
         names, read, left_out, in_memory=True, estimated_rows=len(frame), row_labels=frame.index
     )
     return replace(
-        table, dtypes=list(frame.dtypes), label=lambda values: pd.Series(values, frame.index)
+        table,
+        dtypes=list(frame.dtypes),
+        notes=long_table_note(label_columns(frame, left_out), "the data"),
+        label=lambda values: pd.Series(values, frame.index),
     )

@@ -6,6 +6,8 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import cache
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -13,8 +15,9 @@ import numpy as np
 import xarray as xr
 
 from daskcum._inputs.chunks import from_memory, lazy_array, read_chunks
-from daskcum._inputs.guessing.columns import left_out_by_name
-from daskcum._inputs.objects.arrays import check_shape, matrix_table
+from daskcum._inputs.conventions import Conventions, Packing, find_conventions
+from daskcum._inputs.guessing.columns import DURATIONS, left_out_by_name
+from daskcum._inputs.objects.arrays import check_shape, matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import OFF_THE_SAMPLES, Grid, Table
 from daskcum._kernels.piece import check_dtype, real_array
@@ -30,14 +33,17 @@ _SAMPLE_NAMES = {"time", "date", "sample", "samples"}
 def _sample_dims(dims: Sequence[Hashable], dim: Any, where: str) -> list[Hashable]:
     if dim is not None:
         chosen = list(dim) if isinstance(dim, list | tuple) else [dim]
-        found = list(dict.fromkeys(find_label(each, dims, "dimension", where) for each in chosen))
-        if not found:
+        if not chosen:
             raise ValueError("dim must name at least one dimension")
-        return found
+        if all(isinstance(each, Integral) and each not in dims for each in chosen):
+            return [dims[axis] for axis in sample_axes(chosen, len(dims), where)]
+        return list(dict.fromkeys(find_label(each, dims, "dimension", where) for each in chosen))
     if len(dims) > 2 or not dims:
+        names = tuple(map(as_name, dims))
         raise ValueError(
-            f"{where} has the dimensions {listing(map(as_name, dims))}; "
-            "say which are the samples with dim= (--dim)"
+            f"{where} has the dimensions {listing(names)}; say which are the samples with "
+            f"dim= (--dim). The others make up the variables, so dim={names} gives one for "
+            "each array"
         )
     return [name for name in dims if as_name(name).lower() in _SAMPLE_NAMES][:1] or [dims[0]]
 
@@ -86,14 +92,37 @@ def _labels(array: xr.DataArray, name: Hashable) -> list[Any]:
     return list(index.to_numpy() if index.dtype.kind == "f" else index)
 
 
+def _units(array: xr.DataArray) -> str | None:
+    return str(array.attrs.get("units", "")).strip() or None
+
+
+def _conventions(array: xr.DataArray, where: str) -> Conventions:
+    what = where if array.name is None else f"{as_name(array.name)!r} of {where}"
+    return find_conventions(array.dtype, array.attrs, what, array.encoding)
+
+
+def _first_times(data: xr.DataArray | xr.Dataset, samples: Sequence[Hashable]) -> tuple[Any, ...]:
+    """Give the first labels of the sample dimensions, if one of them holds dates."""
+    labels = [data[name][:20] for name in samples if name in data.indexes]
+    if not any(_why_not(each) == "dates" for each in labels):
+        return ()
+    return tuple((_units(each), value) for each in labels for value in each.to_numpy().tolist())
+
+
 def _array_table(array: xr.DataArray, samples: list[Hashable], source: Any, where: str) -> Table:
     others = [name for name in array.dims if name not in samples]
     check_tensor(math.prod(array.sizes[name] for name in others), 1)
     names = [as_name(each) for each in itertools.product(*(_labels(array, d) for d in others))]
     if not others:
         names = [as_name(0 if array.name is None else array.name)]
-    table = matrix_table(_matrix(array, samples, source), names, where)
-    return replace(table, dims=(tuple(map(as_name, samples)), tuple(map(as_name, others))))
+    conventions = _conventions(array, where)
+    table = matrix_table(conventions.decode(_matrix(array, samples, source)), names, where)
+    return replace(
+        table,
+        dims=(tuple(map(as_name, samples)), tuple(map(as_name, others))),
+        packings=[conventions.packing] * len(names),
+        quantity=(None if array.name is None else as_name(array.name), _units(array)),
+    )
 
 
 def _columns_table(
@@ -103,12 +132,16 @@ def _columns_table(
     left_out = {k: reason for k, a in enumerate(arrays) if (reason := _why_not(a, samples))}
     in_memory = all(a.chunks is None and a.variable._in_memory for a in arrays)
 
+    @cache
+    def conventions(column: int) -> Conventions:
+        return _conventions(arrays[column], where)
+
     def read(columns: list[int]) -> da.Array:
         for array in (arrays[k] for k in columns):
             check_dtype(array.dtype, f"{as_name(array.name)!r} of {where}")
             if set(array.dims) != set(samples):
                 raise ValueError(f"{array.name!r} does not lie along the samples, {samples}")
-        parts = [_matrix(arrays[k], samples, source) for k in columns]
+        parts = [conventions(k).decode(_matrix(arrays[k], samples, source)) for k in columns]
         if in_memory:
             return from_memory(np.hstack([real_array(part) for part in parts]))
         lazy = [part if isinstance(part, da.Array) else from_memory(part) for part in parts]
@@ -117,11 +150,18 @@ def _columns_table(
         return da.hstack([part.rechunk((rows, 1), method="tasks") for part in lazy])  # type: ignore[no-any-return]
 
     names = tuple(as_name(array.name) for array in arrays)
-    return Table(names, read, left_out, where, [a.dtype for a in arrays], in_memory)
+    packings = [
+        Packing(np.dtype(float)) if k in left_out else conventions(k).packing
+        for k in range(len(arrays))
+    ]
+    dtypes = [array.dtype for array in arrays]
+    return Table(names, read, left_out, where, dtypes, packings, in_memory=in_memory)
 
 
 def _why_not(array: xr.DataArray, samples: Sequence[Hashable] = ()) -> str | None:
-    if array.dtype.kind in "mM" or " since " in str(array.attrs.get("units", "")):
+    if array.dtype.kind == "m":
+        return DURATIONS
+    if array.dtype.kind == "M" or " since " in str(array.attrs.get("units", "")):
         return "dates"
     if array.dtype.kind in "OSUT":
         return "text"
@@ -164,6 +204,14 @@ def labelled_table(
         table = _columns_table(arrays, samples, source, where)
     elif len(along) == 1:
         table = _array_table(along[0], samples, source, where)
+        if (
+            reading.dim is None
+            and len(dims) == 2
+            and as_name(samples[0]).lower() not in _SAMPLE_NAMES
+        ):
+            # A file's dimensions that have no names of their own are given by their axes.
+            this, other = (str(k) if "dim_" in str(d) else repr(d) for k, d in enumerate(dims))
+            table = replace(table, notes=transposed_note(along[0].shape, where, other, this))
     else:
         raise choose
     shape = [data.sizes[name] for name in samples]
@@ -171,5 +219,6 @@ def labelled_table(
     return replace(
         table,
         row_labels=Grid(data, samples, source),
+        times=_first_times(data, samples),
         label=lambda values: xr.DataArray(values.reshape(shape), coords, samples),
     )

@@ -1,0 +1,123 @@
+"""Read the files that hold several plain arrays by name: NumPy's .npz and MATLAB's .mat."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._extras import require
+from daskcum._inputs.chunks import FileArray
+from daskcum._inputs.formats.npy import read_header
+from daskcum._inputs.formats.streams import opened
+from daskcum._inputs.objects.arrays import array_table, matrix_table, read_lazily
+from daskcum._inputs.options import Reading
+from daskcum._inputs.table import Table
+from daskcum._kernels.piece import dense_chunk, real_array
+from daskcum._names import find
+from daskcum._planning.limits import check_memory
+from daskcum._urls import Url
+
+Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
+
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+
+
+def _table(shapes: Shapes, load: Callable[[str], Any], reading: Reading, where: str) -> Table:
+    """Choose among arrays of numbers: the one asked for, the only one, or vectors as columns."""
+    reading.refuse(where, but=["var", "dim"])
+    arrays = {name: shape for name, shape in shapes.items() if math.prod(shape) > 1}
+    if not arrays:
+        raise ValueError(
+            f"{where} has no array of numbers. For those within a struct or a cell, load the "
+            "file yourself, as with scipy.io.loadmat, and pass the array"
+        )
+    if reading.var is not None:
+        chosen = [list(arrays)[find(reading.var, list(arrays), "array of numbers", f" in {where}")]]
+    else:
+        chosen = list(arrays)
+    vectors = all(math.prod(arrays[name]) == max(arrays[name]) for name in chosen)
+    if len(chosen) > 1 and not (vectors and len({max(shape) for shape in arrays.values()}) == 1):
+        listed = ", ".join(f"{name!r} {shape}" for name, shape in list(arrays.items())[:40])
+        largest = max(arrays, key=lambda name: math.prod(arrays[name]))
+        raise ValueError(f"{where} holds the arrays {listed}; choose one, as in var={largest!r}")
+    if len(chosen) > 1:
+        reading.refuse(f"the vectors of {where}")
+        columns = [np.ravel(load(name)) for name in chosen]
+        table = matrix_table(np.column_stack(list(map(real_array, columns))), chosen, where)
+        return replace(table, dtypes=[column.dtype for column in columns])
+    array = load(chosen[0])
+    array = array.ravel() if vectors and reading.dim is None else array  # MATLAB has only matrices
+    table = array_table(array, reading, f"{chosen[0]!r} of {where}")
+    return replace(table, quantity=(chosen[0], None))
+
+
+def _check_fits(shape: tuple[int, ...], url: Url) -> None:
+    check_memory(8 * math.prod(shape), f"the array of {url}", "save it as .npy, Zarr or HDF5")
+
+
+def npz_table(url: Url, reading: Reading) -> Table:
+    with opened(url) as file, np.load(file, allow_pickle=False) as archive:
+        headers = {name: read_header(archive.zip.open(f"{name}.npy")) for name in archive}
+        shapes = {name: shape for name, (shape, _, kind) in headers.items() if kind.kind in "biufc"}
+
+        def load(name: str) -> Any:
+            _check_fits(shapes[name], url)
+            return archive[name]
+
+        return _table(shapes, load, reading, str(url))
+
+
+def mat_table(url: Url, reading: Reading) -> Table:
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import MatReadError
+
+    with opened(url) as file:
+        try:
+            listed = whosmat(file)
+        except (MatReadError, ValueError, TypeError) as error:
+            raise OSError(f"it is damaged, or no MATLAB file ({error})") from error
+        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
+
+        def load(name: str) -> Any:
+            _check_fits(shapes[name], url)
+            return dense_chunk(loadmat(file, variable_names=[name])[name])
+
+        return _table(shapes, load, reading, str(url))
+
+
+def _read_transposed(array: FileArray, region: Any, url: Url, name: str) -> NDArray[Any]:
+    h5py = require("h5py", "netcdf", "Reading MATLAB files of version 7.3")
+    with opened(url) as file, h5py.File(file) as root:
+        if root[name].shape[::-1] != array.shape:
+            raise ValueError(f"{url} has changed since it was opened; repeat the call")
+        return np.asarray(root[name][region[::-1]]).T
+
+
+def mat73_table(url: Url, reading: Reading) -> Table:
+    """Read MATLAB's form of HDF5, which holds each array transposed."""
+    h5py = require("h5py", "netcdf", "Reading MATLAB files of version 7.3")
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        text = np.bytes_(item.attrs.get("MATLAB_class", b"")) == b"char"
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and not text:
+            sparse = "MATLAB_sparse" in item.parent.attrs
+            if not name.startswith("#") and not sparse and "MATLAB_empty" not in item.attrs:
+                found[name] = item.shape[::-1], item.dtype, (item.chunks or (1,) * item.ndim)[::-1]
+
+    with opened(url) as file, h5py.File(file) as root:
+        root.visititems(visit)
+
+    def load(name: str) -> Any:
+        shape, dtype, native = found[name]
+        source = FileArray(shape, dtype, _read_transposed, (url, name))
+        if math.prod(shape) == max(shape):
+            return source[(slice(None),) * len(shape)]
+        return read_lazily(source, reading, native, str(url))
+
+    return _table({name: each[0] for name, each in found.items()}, load, reading, str(url))

@@ -1,0 +1,98 @@
+"""Notice values such as -9999 that stand for missing ones, from the ranges of the first pass."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskcum._layout import Floats
+from daskcum._warnings import warn
+
+_NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(4)]
+_HUGE = [*(10.0**power for power in (10, 15, 20, 30, 32, 33, 34, 35, 36, 37, 38)), 9.999e20]
+_LIMITS = [32767, 32768, 65535, 2**31, 2**32, 9.969209968386869e36, 3.4028234663852886e38]
+_OTHERS = [888, 999.25, 6999, 7777, 7999, 8888, 9.99e8, 9.99e33]
+#: The sizes of usual codes. Rounded to float32, they also match those that were stored so.
+_CODES = np.array([*_NINES, *_HUGE, *_LIMITS, *_OTHERS], dtype=np.float32)
+
+
+class Suspects(NamedTuple):
+    """The codes at either end of a column's range, and the range of its other values."""
+
+    counts: Counter[float]
+    low: float
+    high: float
+
+
+def _are_codes(values: Floats) -> np.typing.NDArray[np.bool_]:
+    with np.errstate(over="ignore"):
+        return np.isin(np.abs(values).astype(np.float32), _CODES)
+
+
+def suspects(values: Floats, low: Floats, high: Floats) -> dict[int, Suspects]:
+    """Look only at the columns of a piece whose lowest or highest value is like a code."""
+    found = {}
+    for k in np.flatnonzero(_are_codes(np.array([low, high])).any(axis=0)).tolist():
+        rest = values[:, k][~np.isnan(values[:, k])]
+        counts: Counter[float] = Counter()
+        while len(rest) and _are_codes(ends := np.array([rest.min(), rest.max()])).any():
+            code = float(ends[_are_codes(ends)][0])
+            counts[code], rest = int((rest == code).sum()), rest[rest != code]
+        found[k] = Suspects(counts, rest.min(initial=np.inf), rest.max(initial=-np.inf))
+    return found
+
+
+def _is_far(code: float, low: float, high: float) -> bool:
+    """Hold the gap from a code to the other values against their range.
+
+    Real data ends at 99 or 999 now and then, but hardly ever twice at just -99.99 or -9999.
+    """
+    telling = code < -99
+    if low > high:  # there are no others
+        return telling and abs(code) < 1e9
+    if code > 0 and f"{high:.2f}".endswith(".99"):  # prices
+        return False
+    return max(low - code, code - high) > (0.1 if telling else 1.5) * (high - low)
+
+
+def _as_typed(code: float) -> str:
+    """Write a code with no more digits than its own type needs."""
+    narrow = float(np.float32(code)) == code and not (code.is_integer() and abs(code) < 1e10)
+    return repr(float(str(np.float32(code))) if narrow else code).removesuffix(".0")
+
+
+def warn_of_codes(
+    variables: Sequence[str], parts: Sequence[Mapping[int, Suspects]], lows: Floats, highs: Floats
+) -> None:
+    """Combine the pieces, whose ranges are the rows of `lows` and `highs`."""
+    found: dict[str, list[str]] = {}
+    only: dict[str, list[str]] = {}  # variables that hold nothing else
+    for k in sorted({k for part in parts for k in part}):
+        each = [p.get(k, Suspects(Counter(), lows[i, k], highs[i, k])) for i, p in enumerate(parts)]
+        counts = sum((suspect.counts for suspect in each), Counter[float]())
+        low, high = min(suspect.low for suspect in each), max(suspect.high for suspect in each)
+        if low > high and len(counts) == 1:
+            only[variables[k]] = list(map(_as_typed, counts))
+        for code in sorted(counts, key=abs):
+            if not _is_far(code, low, high):
+                low, high = min(low, code), max(high, code)
+            elif counts[code] > 1:
+                found.setdefault(variables[k], []).append(_as_typed(code))
+    if not found:
+        return
+    found |= only
+    codes = sorted({code for each in found.values() for code in each}, key=float)
+    option = codes[0] if len(codes) == 1 else f"[{', '.join(codes)}]"
+    if any(0 < float(code) < 1e4 for code in codes):  # in another variable, it may be real
+        pairs = (f"{name!r}: [{', '.join(each)}]" for name, each in list(found.items())[:40])
+        option = f"{{{', '.join(pairs)}}}"
+    listed = ", ".join(f"{name!r} ({', '.join(each)})" for name, each in list(found.items())[:40])
+    more = f" and {len(found) - 40} more" if len(found) > 40 else ""
+    warn(
+        f"a value that repeats far from the rest may be a code for a missing one, but counts as "
+        f"data: in {listed}{more}. If so, pass na_values={option}; "
+        "na_values=[] says that it is real"
+    )
