@@ -15,10 +15,13 @@ from daskcum._api.opening import open_zarr
 from daskcum._api.options import Options
 from daskcum._names import listing
 from daskcum._results.tensor_set import TensorSet
-from daskcum._results.text import aligned, facts
+from daskcum._results.text import aligned, facts, table
+from daskcum._statistics.description import describe
 from daskcum._warnings import warn
 
 _CONNECT_SECONDS = 10
+#: With the facts above it, the table of variables then fits a screen of 24 lines.
+_TABLE_ROWS = 14
 
 
 def _options(parsed: Namespace) -> dict[str, Any]:
@@ -47,7 +50,7 @@ def _scheduler(parsed: Namespace) -> Iterator[None]:
             client.close(timeout=2)
 
 
-def _write(result: TensorSet, parsed: Namespace) -> None:
+def _write(result: TensorSet, parsed: Namespace) -> TensorSet:
     with _scheduler(parsed):
         result.to_zarr(
             parsed.output,
@@ -58,6 +61,7 @@ def _write(result: TensorSet, parsed: Namespace) -> None:
         )
     written = open_zarr(parsed.output, storage_options=parsed.storage_options)
     print(aligned(facts(written._bundle)))
+    return written
 
 
 def compute(parsed: Namespace) -> None:
@@ -68,7 +72,10 @@ def compute(parsed: Namespace) -> None:
         "central-moment": partial(estimators.moments, central=True),
         "kstat": estimators.kstats,
     }
-    _write(functions[parsed.kind](parsed.inputs, parsed.order, **_options(parsed)), parsed)
+    result = functions[parsed.kind](parsed.inputs, parsed.order, **_options(parsed))
+    written = _write(result, parsed)._bundle
+    with dask.config.set({"daskcum.progress": False}):
+        print(f"\n{table(written.variables, describe(written), _TABLE_ROWS)}")
 
 
 def plan(parsed: Namespace) -> None:

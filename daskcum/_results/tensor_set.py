@@ -13,10 +13,11 @@ from daskcum._planning.limits import whole_number
 from daskcum._results import assembly, conversion
 from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._statistics import standardizing, whitening
+from daskcum._statistics import description, standardizing, whitening
 from daskcum._statistics.conversion import convert
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -106,6 +107,24 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
 
     def __len__(self) -> int:
         return len(self._bundle.values)
+
+    def describe(self) -> pd.DataFrame:
+        """Give each variable's ``mean``, ``std``, ``skewness`` and excess ``kurtosis``.
+
+        Only the diagonals are computed, as far as the orders allow. The values are adjusted for
+        the number of samples, as in pandas, only for k-statistics. A constant variable has NaN
+        for the last two.
+
+        Examples
+        --------
+        >>> dc.kstats({"a": [0, 0, 0, 4], "b": [1, 1, 1, 1]}).describe()
+           mean  std  skewness  kurtosis
+        a   1.0  2.0       2.0       4.0
+        b   1.0  0.0       NaN       NaN
+        """
+        import pandas as pd
+
+        return pd.DataFrame(description.describe(self._bundle), list(self.variables))
 
     def to_moments(self, central: bool = False) -> TensorSet:
         """Give the raw or the central moments of the same samples.

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 from daskcum._engine.values import known_value
+from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._planning.limits import size_text
 from daskcum._statistics.bundle import TensorBundle
@@ -47,3 +50,22 @@ def state(bundle: TensorBundle) -> str:
 
 def describe(title: str, bundle: TensorBundle) -> str:
     return f"<daskcum.{title}, {state(bundle)}>\n{aligned(facts(bundle), '  ')}"
+
+
+def table(variables: Sequence[str], columns: Mapping[str, Floats], most: int) -> str:
+    """Lay out a row for each variable; of more than `most`, only the first and the last."""
+
+    def label(name: str) -> str:
+        shown = name if name.isprintable() else repr(name)[1:-1]  # no codes reach a terminal
+        return shown if len(shown) <= 26 else f"{shown[:23]}..."
+
+    n = len(variables)
+    shown = range(n) if n <= most else [*range(most - 4), *range(n - 3, n)]
+    width = max(len(label(variables[k])) for k in shown)
+    rows = [
+        f"{label(variables[k]):<{width}}" + "".join(f"{v[k]:>13.6g}" for v in columns.values())
+        for k in shown
+    ]
+    if n > most:
+        rows.insert(most - 4, f"... {n - len(shown):,} more; describe() gives all")
+    return "\n".join([" " * width + "".join(f"{name:>13}" for name in columns), *rows])

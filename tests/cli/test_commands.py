@@ -1,6 +1,8 @@
 import csv
 import os
 import pty
+import re
+import shlex
 import subprocess
 
 import numpy as np
@@ -166,3 +168,38 @@ def test_the_commands_in_the_manual(cli, tmp_path, monkeypatch):
     lines = (ROOT / "docs" / "command.md").read_text().splitlines()
     statuses = [cli(*line.split()[1:])[0] for line in lines if line.startswith("daskcum ")]
     assert statuses == [0] * 5
+
+
+def test_compute_ends_with_a_screenful_of_statistics(cli, tmp_path, store):
+    frame = pd.DataFrame(np.outer([0, 0, 0, 4], range(1, 41))).rename(columns={1: "a\x7fb"})
+    frame.rename(columns=lambda name: f"v{name}").to_csv(tmp_path / "x.csv", index=False)
+    status, out, _ = cli("compute", tmp_path / "x.csv", "-o", store, "--kind", "kstat")
+    lines = [line.split() for line in out.splitlines()]
+    assert (status, len(lines) <= 24, "\x7f" in out) == (0, True, False)
+    assert ["mean", "std", "skewness", "kurtosis"] in lines
+    assert ["v0", "1", "2", "2", "4"] in lines
+    assert lines[-1] == ["v39", "40", "80", "2", "4"]
+    assert "27 more" in out
+
+
+def test_the_options_for_reading(cli, tmp_path, store):
+    path = tmp_path / "x.txt"
+    path.write_text("x,y\n9,9\n\nNext\np,q\n5,5\n1,99\n//\n-9.5,1\nND,1\n99,7\n7,7\n")
+    flags = ["--table", 1, "--skiprows", "5,", "--comment", "//", "--nrows", 4, "--names", "a,b"]
+    flags += ["--na-values", "-9.5,ND", "--na-values", "a=99", "--nan-policy", "omit"]
+    assert cli("compute", path, "-o", store, *flags)[::2] == (0, "")
+    assert dc.open_zarr(store).describe()["mean"].to_dict() == {"a": 1, "b": 99}
+    np.save(tmp_path / "x.npy", np.ones((2, 3, 4)))
+    assert "8 samples by 3 variables" in cli("plan", tmp_path / "x.npy", "--dim", "0,2")[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["a b,c\n1,2\n99,99\n3,50\n99,1\n", "a\n1\n-999\n2\n-999\n-99.99\n-99.99\n", "a\n1\nN D\n3\n"],
+)
+def test_the_flag_that_a_message_names_works(cli, tmp_path, store, content):
+    (tmp_path / "x.csv").write_text(content)
+    arguments = ["compute", tmp_path / "x.csv", "-o", store, "--overwrite", "--nan-policy", "omit"]
+    flag = re.search("pass (--na-values [^;]*)", cli(*arguments)[2])[1]
+    assert cli(*arguments, *shlex.split(flag))[::2] == (0, "")
+    assert dc.open_zarr(store).n_samples == 2
