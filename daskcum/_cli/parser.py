@@ -48,7 +48,7 @@ def with_values_joined(arguments: Sequence[str]) -> list[str]:
     """Join a value such as -99,-999 to its flag, or argparse would take it for another flag."""
     joined: list[str] = []
     for argument in arguments:
-        if joined[-1:] == ["--na-values"] and re.match(r"-[\d.]|-inf", argument):
+        if joined[-1:] == ["--na-values"] and not re.match("--[a-z]|-o$", argument):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)

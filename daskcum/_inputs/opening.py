@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -36,6 +37,12 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
     if isinstance(data, da.Array):
         return [array_table(data, reading)]
     array = as_numpy(data)
+    dimensions = getattr(data, "dimensions", None)
+    if isinstance(dimensions, tuple) and len(dimensions) == array.ndim > 1:  # a NetCDF variable
+        from daskcum._inputs.objects.labelled import sample_dims
+
+        chosen = sample_dims(dimensions, reading.dim, "the data")
+        reading = replace(reading, dim=[dimensions.index(name) for name in chosen])
     if array.dtype.kind in "OU" and reading.missing.words and reading.dim is None:
         return [_frame_table(array, reading)]
     return [array_table(array, reading, attributes=attributes_of(data))]

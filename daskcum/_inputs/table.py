@@ -53,6 +53,8 @@ class Table:
     notes: tuple[str, ...] = ()
     #: The name and the units of what the columns all measure, if they are one array.
     quantity: tuple[str | None, str | None] = (None, None)
+    #: The header in whose place the user has given names.
+    replaced_header: tuple[str, ...] = ()
     #: The first labels of the rows, if they are times.
     times: tuple[Any, ...] = ()
     #: Gives, for some columns, where their first missing value is.

@@ -120,6 +120,10 @@ def point_out(choices: Sequence[Choice], reading: Reading) -> None:
             warn(f"left out of {where}, as they are not variables: the columns {reasons}")
         for note in next((table.notes for table in tables if table.notes), ()):
             warn(note)
+    headers = {table.replaced_header: table.where for table in tables if table.replaced_header}
+    if len(headers) > 1:
+        first, second, *_ = headers.values()
+        warn(f"{first} and {second} have different headers, but names= (--names) goes by position")
     seen: dict[tuple[Any, ...], Table] = {}
     for table in (table for table in tables if len(table.times) > 1):
         if (other := seen.setdefault(table.times, table)).where != table.where:

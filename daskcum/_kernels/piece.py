@@ -105,8 +105,8 @@ def make_piece(
         for chunk, length in zip(weights, lengths, strict=True):
             if len(chunk) != length:
                 raise ValueError(
-                    f"there are {len(chunk):,} weights for a chunk of {length:,} rows; if the "
-                    "totals agree, call compute_chunk_sizes() on the weights and the data"
+                    f"there are {len(chunk):,} weights for a chunk of {length:,} rows; if these "
+                    "are dask arrays whose totals agree, call compute_chunk_sizes() on both"
                 )
         counts = real_array(_join(weights, 0)[rows], "weights").astype(np.float64, copy=False)
 

@@ -14,7 +14,7 @@ from daskcum._warnings import warn
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(4)]
 _HUGE = [*(10.0**power for power in (10, 15, 20, 30, 32, 33, 34, 35, 36, 37, 38)), 9.999e20]
 _LIMITS = [32767, 32768, 65535, 2**31, 2**32, 9.969209968386869e36, 3.4028234663852886e38]
-_OTHERS = [888, 999.25, 6999, 7777, 7999, 8888, 9.99e8, 9.99e33]
+_OTHERS = [9.9, 9.99, 9.999, 888, 999.25, 6999, 7777, 7999, 8888, 9.99e8, 9.99e33]
 #: The sizes of usual codes. Rounded to float32, they also match those that were stored so.
 _CODES = np.array([*_NINES, *_HUGE, *_LIMITS, *_OTHERS], dtype=np.float32)
 
@@ -53,9 +53,15 @@ def _is_far(code: float, low: float, high: float) -> bool:
     telling = code < -99
     if low > high:  # there are no others
         return telling and abs(code) < 1e9
-    if code > 0 and f"{high:.2f}".endswith(".99"):  # prices
+    if code > 0 and (code < 10 or f"{high:.2f}".endswith(".99")):  # prices
         return False
     return max(low - code, code - high) > (0.1 if telling else 1.5) * (high - low)
+
+
+def _is_plain_code(code: float, low: float, high: float) -> bool:
+    """Tell a code such as -9999 that is so far out that it need not repeat."""
+    nines = set(_as_typed(code)) <= set("-9.")
+    return nines and low < high and code < min(-99, low - 10 * (high - low))
 
 
 def _as_typed(code: float) -> str:
@@ -79,7 +85,7 @@ def warn_of_codes(
         for code in sorted(counts, key=abs):
             if not _is_far(code, low, high):
                 low, high = min(low, code), max(high, code)
-            elif counts[code] > 1:
+            elif counts[code] > 1 or _is_plain_code(code, low, high):
                 found.setdefault(variables[k], []).append(_as_typed(code))
     if not found:
         return
@@ -92,7 +98,7 @@ def warn_of_codes(
     listed = ", ".join(f"{name!r} ({', '.join(each)})" for name, each in list(found.items())[:40])
     more = f" and {len(found) - 40} more" if len(found) > 40 else ""
     warn(
-        f"a value that repeats far from the rest may be a code for a missing one, but counts as "
-        f"data: in {listed}{more}. If so, pass na_values={option}; "
+        f"a value that lies far from the rest may be a code for a missing one, but counts as "
+        f"data: in {listed}{more}. If so, pass na_values={option}, with any others; "
         "na_values=[] says that it is real"
     )

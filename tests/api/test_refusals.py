@@ -91,7 +91,7 @@ def test_what_cannot_fit_is_refused_before_any_work(no_computing, store):
         with pytest.raises(ValueError, match="layout='sorted'"):
             dc.cumulants(da.zeros((9, 14)), 12).to_zarr(store, layout="full")
         with pytest.raises(ValueError, match="block_size"):
-            dc.cumulants(da.zeros((9, 200)), 4, block_size=1)
+            dc.cumulants(da.zeros((9, 200)), 4, block_size=1, dim=0)
 
 
 @pytest.mark.parametrize("name", ["cumulants", "cumulant", "moments", "moment", "kstats", "plan"])

@@ -195,11 +195,16 @@ def test_the_options_for_reading(cli, tmp_path, store):
 
 @pytest.mark.parametrize(
     "content",
-    ["a b,c\n1,2\n99,99\n3,50\n99,1\n", "a\n1\n-999\n2\n-999\n-99.99\n-99.99\n", "a\n1\nN D\n3\n"],
+    [
+        "a b,c\n1,2\n99,99\n3,50\n99,1\n",
+        "a\n1\n-999\n2\n-999\n-99.99\n-99.99\n",
+        "a\n1\nN D\n3\n",
+        "a\n1\n---\n3\n",
+    ],
 )
 def test_the_flag_that_a_message_names_works(cli, tmp_path, store, content):
     (tmp_path / "x.csv").write_text(content)
     arguments = ["compute", tmp_path / "x.csv", "-o", store, "--overwrite", "--nan-policy", "omit"]
-    flag = re.search("pass (--na-values [^;]*)", cli(*arguments)[2])[1]
+    flag = re.search("pass (--na-values .*?)(, with any|;)", cli(*arguments)[2])[1]
     assert cli(*arguments, *shlex.split(flag))[::2] == (0, "")
     assert dc.open_zarr(store).n_samples == 2

@@ -77,6 +77,13 @@ def test_attributes_that_objects_still_have(tmp_path):
         assert mean(array.astype(float)) == (3, 940 / 3)
 
 
+def test_a_netcdf_variable_has_named_dimensions(tmp_path):
+    xr.DataArray(X.T, dims=["site", "time"], name="v").to_netcdf(tmp_path / "x.nc")
+    with netCDF4.Dataset(tmp_path / "x.nc") as file:
+        assert_close(dc.cumulants(file["v"]), dc.cumulants(X))
+        assert dc.cumulants(file["v"], 1, dim="site").n_samples == 4
+
+
 def test_plain_hdf5_has_no_default_fill_value(tmp_path):
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file["v"] = I2([-32767, 1])

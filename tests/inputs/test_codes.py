@@ -38,6 +38,11 @@ def test_two_codes_in_one_variable():
         dc.cumulants(x)
 
 
+def test_one_telling_code_is_enough():
+    with pytest.warns(UserWarning, match="na_values=-9999"):
+        dc.cumulants(np.r_[X[:, 0], -9999])
+
+
 def test_clean_data_gets_no_warning():
     rng = np.random.default_rng(0)
     for x in [

@@ -35,7 +35,7 @@ def read(tmp_path):
     def run(content, name="x.csv", **options):
         path = tmp_path / name
         if name.endswith(".xlsx"):
-            rows = [line.split(",") for line in content.splitlines()]
+            rows = [dict(enumerate(line.split(","))) for line in content.splitlines()]
             pd.DataFrame(rows).to_excel(path, header=False, index=False)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -98,7 +98,16 @@ def test_a_second_table_beyond_the_sample(read, monkeypatch, pack, rows):
 @pytest.mark.parametrize(
     ("content", "options", "note"),
     [
-        ("% made by a tool\n% a b\n1 10\n3 30\n", {}, ""),
+        ("% made by a tool\n% a b\n1 10\n3 30\n", {}, "from the comment on line 2"),
+        ("@relation r\n@attribute c {x,y}\n@data\n1,10\n3,30\n", {"names": "ab"}, ""),
+        ("U,m\nFIRSTX,800\nN,2\nXYDATA\n1.0,10\n3.0,30\n", {"names": "ab"}, "preamble"),
+        (
+            "Series,x,y\nUnit:,P,P\nTimes:,1,1\nId:,H/A,H/B\nt,a,b\n2020-01-02,1,10\n2020-01-03,3,30\n",
+            {},
+            "'t' (dates)",
+        ),
+        ("t,a,b\nTS,V,C\n,Smp,Smp\n2012-06-07,1,10\n2012-06-08,3,30\n", {}, "lines 2 to 3"),
+        ("Returns\n  Lo 20 Hi 20\n192701 1 10\n192702 3 30\n", {"names": "tab"}, "'t' (dates)"),
         (
             "@RELATION r\n@ATTRIBUTE a {0,1}\n@DATA\n1,10\n3,30\n",
             {"comment": "@", "names": "ab"},
@@ -176,6 +185,11 @@ def test_a_total_with_no_label_and_rows_that_only_look_like_one(read):
         ("% change,b\n1,2\n", ["% change", "b"]),
         ("5%,95%\n1.5,2\n2.5,3\n", ["5%", "95%"]),
         ("# a b\n# m m\n1 2\n", ["a", "b"]),
+        ("# start date\n1.5 2 3\n", ["0", "1", "2"]),
+        (
+            "Returns\n  Low 2 3 High\n192701 .1 .2 .3 .4\n192702 .4 .2 .1 .3\n",
+            ["Low", "2", "3", "High"],
+        ),
     ],
 )
 def test_signs_in_a_header(read, content, names):
@@ -204,6 +218,7 @@ def test_a_note_on_the_header_gives_the_value_to_pass(read):
     [
         ("t,a,b\n2020-01-01,1,2\n2020-01-02,ND,ND\n2020-01-03,3,4\n", {}, "na_values='ND'"),
         ("t,a,b\n2020-01-01,ND,ND\n2020-01-02,1,2\n2020-01-03,3,4\n", {}, "na_values='ND'"),
+        ("X,V,Start,Step\nSeq,Volt,-6,1\n0,.2,\n1,.3,\n2,.4,\n", {}, "skiprows="),
         ("a\n1\n2\nND\n", {}, "na_values='ND'"),
         ("a\n1%\n2%\n0.03\n", {}, "lacks the %"),
         ("a\n$1\n$2\n€3\n", {}, "'€3'"),
@@ -251,6 +266,13 @@ def test_files_over_the_same_dates_are_pointed_out(tmp_path):
         (tmp_path / f"{name}.csv").write_text("date,value\n2020-01-01,1\n2020-01-02,2\n")
     with pytest.warns(UserWarning, match="same times"):
         dc.cumulants(tmp_path, columns=["value"])
+
+
+def test_names_over_different_headers_are_pointed_out(tmp_path):
+    (tmp_path / "1.csv").write_text("a,b\n1,10\n")
+    (tmp_path / "2.csv").write_text("b,a\n30,3\n")
+    with pytest.warns(UserWarning, match="different headers"):
+        dc.cumulants(tmp_path, names=["x", "y"])
 
 
 def test_channels_by_time(read):

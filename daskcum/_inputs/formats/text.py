@@ -149,7 +149,7 @@ def text_table(url: Url, reading: Reading) -> Table:
     n_rows = min(round(len(found.body) * growth), reading.nrows or math.inf)
     labels, blank = _look_further(found, file)
     notes = long_table_note(labels, where)
-    if not found.headed and reading.dim is None:
+    if not found.header and reading.dim is None:
         notes += transposed_note((n_rows, len(numeric)), where, "1", "0")
     table = Table(
         found.names,
@@ -158,6 +158,7 @@ def text_table(url: Url, reading: Reading) -> Table:
         where,
         empty=frozenset(blank),
         notes=notes,
+        replaced_header=found.header if reading.names is not None else (),
         times=tuple(labels.get(find_dates(labels) or "", [])[:20]),
         locate_missing=lambda chosen: partial(file.locate_missing, chosen),
         estimated_rows=n_rows,

@@ -181,7 +181,8 @@ class TextFile:
                 raise ValueError(
                     f"a row of {self.url} has more than {width} values: {extra[0].as_py()!r:.80} "
                     "is left over; check sep= and decimal= (--sep, --decimal), or choose the lines "
-                    "with table=, nrows= or skiprows= (--table, --nrows, --skiprows)"
+                    "with table=, nrows=, skiprows= or comment= "
+                    "(--table, --nrows, --skiprows, --comment)"
                 )
         if self.sep == dialect.WHITESPACE and not pc.all(filled(cells[width - 1])).as_py():
             first = pc.filter(cells[0], pc.invert(filled(cells[width - 1])))
@@ -189,7 +190,7 @@ class TextFile:
                 raise ValueError(
                     f"the row of {self.url} that starts with {first[0].as_py()!r:.80} has fewer "
                     f"than {width} values; write NaN for a missing one, or choose the lines with "
-                    "table=, nrows= or skiprows= (--table, --nrows, --skiprows)"
+                    "header=, table=, nrows= or skiprows= (--header, --table, --nrows, --skiprows)"
                 )
 
     def _cells(self, data: bytes) -> list[Any]:

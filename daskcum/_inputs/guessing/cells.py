@@ -104,7 +104,7 @@ def warn_of_signs(holds: Mapping[str, Holds], where: str = "") -> None:
         more = f" and {len(signed) - 20} more" if len(signed) > 20 else ""
         scale = ", so 5% is 5, not 0.05" * ("%" in holds.values())
         listed = f"{', '.join(signed[:20])}{more}{where}"
-        warn(f"read the numbers as written, without their signs{scale}: {listed}")
+        warn(f"read the numbers as written, less the symbol{scale}: {listed}")
 
 
 class Numerals(NamedTuple):
@@ -153,7 +153,8 @@ def to_numbers(
 
     stray = (
         "is not a number. If it means missing, pass na_values=VALUE; else leave the column out "
-        "with columns= (--columns), or end the table with nrows= (--nrows)"
+        "with columns= (--columns), or other text with skiprows=, nrows= or comment= (--skiprows, "
+        "--nrows, --comment)"
     )
     if holds == "booleans":
         valid = pc.match_substring_regex(text, "^(true|false|0|1)$")

@@ -106,9 +106,9 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
     data = data[len(data) // 2 :]
     scores: dict[str, tuple[int, bool]] = {}
     for sep in ["\t", ";", "|", ",", WHITESPACE]:
-        rows = [row.cells for row in split_rows(data, sep, comments)]
-        numbers = [cell for cells in rows for cell in cells if is_number(cell)]
-        splits = 2 * sum(len(cells) > 1 for cells in rows) > len(rows)
+        rows = list(split_rows(data, sep, comments))
+        numbers = [cell for row in rows for cell in row.cells if is_number(cell)]
+        splits = 2 * sum(row.width > 1 for row in rows) > len(rows)
         if sep == WHITESPACE and any(score for score, does in scores.values() if does):
             # Labels have spaces too, so these must clearly part numbers.
             heads = [line for line in lines if not re.search(r"\d", line)]

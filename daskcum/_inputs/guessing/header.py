@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -37,6 +38,8 @@ def find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None
         and any(decimal_marks(row.cell(k)) for row in tail)
     ]
 
+    dates_first = all(_DATE.match(row.cell(0)) for row in tail)
+
     def numbers(row: Row) -> list[str]:
         return [row.cell(k) for k in numeric if decimal_marks(row.cell(k))]
 
@@ -49,6 +52,10 @@ def find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None
         wordy = len(words(row)) > len(numbers(row)) or (not numbers(row) and _is_short(row, width))
         # A date, then codes for missing values, is a sample.
         dated = len(set(words(row))) == 1 and bool(_DATE.match(row.cell(0)))
+        # Names such as "Low 2 3 High" or "Lo 20", where the row labels have none.
+        unlike = not row.cell(0) or (row.width != width and is_word(row.cell(0)) and dates_first)
+        if whole and unlike and words(row) and numbers(row) and row.width >= width - 1 > 1:
+            return True
         return whole and wordy and not dated and (enough or _is_short(row, width, tail))
 
     full = min(2, len(numeric))
@@ -101,6 +108,8 @@ def _stacked(last: Row, above: Rows) -> Row | None:
         named = [cell for cell in row.cells if cell]
         if distinct(list(zip(*levels, strict=True))) or len(named) < 2:
             break
+        if row.width != last.width:
+            break
         # A merged cell of a sheet holds its text in the first column alone.
         cells = [row.cell(0)]
         for k in range(1, len(last.cells)):
@@ -120,11 +129,10 @@ def _choose(rows: Rows, candidates: list[int], width: int, where: str) -> tuple[
     at = candidates[-1]
     top, size = rows[at], max(len(rows[at].cells), width)
     if not _is_fit(top, len(top.cells)) or len(top.cells) < width - 1 or not top.cells[0]:
-        above = at - 1
-        while above in candidates and not _is_fit(rows[above], size):
-            above -= 1
-        if above in candidates and not _is_fit(top, size):
-            return below_header(rows[above], rows[above + 1 :], where)
+        run = itertools.takewhile(candidates.__contains__, range(at - 1, -1, -1))
+        fit = [k for k in run if _is_fit(rows[k], size) and len(rows[k].cells) == size]
+        if fit and not _is_fit(top, size):
+            return below_header(rows[fit[-1]], rows[fit[-1] + 1 :], where)
     if stacked := _stacked(top, rows[:at]):
         return _with_index_name(stacked, rows[at + 1 :])
     rivals = [rows[k] for k in candidates[:-1] if len(top.cells) <= len(rows[k].cells) <= size]

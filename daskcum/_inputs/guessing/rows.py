@@ -21,9 +21,12 @@ class Comments(NamedTuple):
             return cls(rf"[ \t]*(?:{re.escape(mark)})+" if mark else "(?!)", mark)
         # One line such as "% change,price" is a header.
         marked = [line for line in lines if re.match(r"\s*%(\s|%|$)", line)]
+        pattern = cls().line
         if len(marked) > 1 or (marked and not re.search("[,;|\t]", marked[0])):
-            return cls(rf"{cls().line}|[ \t]*%+(?=\s|$)|[ \t]*%%+")
-        return cls()
+            pattern += r"|[ \t]*%+(?=\s|$)|[ \t]*%%+"
+        if any(line.strip().lower() == "@data" for line in lines):  # ARFF
+            pattern += "|@|%"
+        return cls(pattern)
 
     def start(self, line: str) -> str:
         """Give the mark with which a comment line starts. "# of trades" is a name."""

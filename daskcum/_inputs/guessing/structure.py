@@ -15,7 +15,7 @@ from daskcum._inputs.guessing.cells import (
     is_word,
     what_it_holds,
 )
-from daskcum._inputs.guessing.columns import are_dates, left_out_by_name
+from daskcum._inputs.guessing.columns import are_dates, find_dates, left_out_by_name
 from daskcum._inputs.guessing.header import below_header, find_header
 from daskcum._inputs.guessing.rows import Row, Rows, without_words
 from daskcum._inputs.options import Reading
@@ -29,7 +29,7 @@ class Structure(NamedTuple):
     holds: tuple[Holds, ...]
     left_out: dict[int, str]
     body: Rows
-    headed: bool
+    header: tuple[str, ...]  #: as written, if there is one
 
     def labels(self) -> dict[str, list[str]]:
         """Give the first columns that may tell the rows apart."""
@@ -66,7 +66,7 @@ def _given_header(rows: Rows, comments: Rows, line: int, where: str) -> tuple[Ro
     if top is None:
         raise ValueError(f"header={line}, but that line of {where} is empty; lines count from 0")
     body = [row for row in rows if row.line > line]
-    if 2 * sum(bool(decimal_marks(cell)) for cell in top.cells) >= len(top.cells):
+    if any(map(decimal_marks, top.cells)) and not any(map(is_word, top.cells[1:])) and top.cells[0]:
         other = (
             f"header={line - 1} takes the line above" if line else "header=False keeps it as data"
         )
@@ -77,11 +77,19 @@ def _given_header(rows: Rows, comments: Rows, line: int, where: str) -> tuple[Ro
     return below_header(top, body, where)
 
 
-def _header_in_comments(comments: Rows, first: Row, width: int) -> Row | None:
+def _header_in_comments(comments: Rows, body: Rows, width: int, where: str) -> Row | None:
     """Find a header that is written as a comment, as by NumPy, or that starts with a name "#"."""
-    for row in [row for row in comments if row.line < first.line and row.cells][:-4:-1]:
-        cells = row.cells if len(row.cells) >= width else [row.comment, *row.cells]
+    above = [row for row in comments if row.line < body[0].line and row.cells]
+    counted = any(all(r.cell(0) == str(k) for k, r in enumerate(body, start)) for start in (0, 1))
+    for row in above[:-4:-1]:
+        cells = [row.comment, *row.cells] if counted and len(row.cells) < width else row.cells
         if len(set(cells)) == len(cells) == width and all(map(is_word, cells)):
+            if len(above) > 1:
+                warn(
+                    f"{where}: took the names {listing(cells, 4)} from the comment on line "
+                    f"{row.line + 1}. header={row.line} confirms this; else pass header=False, or "
+                    "give names= (--names)"
+                )
             return row._replace(cells=cells)
         if len(row.cells) != width:  # else it may hold the units
             break
@@ -102,10 +110,10 @@ def _split(rows: Rows, reading: Reading, where: str) -> tuple[Row | None, Rows]:
     if not body:
         raise ValueError(f"there are no samples: {where} has no rows with numbers")
     width = max(len(row.cells) for row in body)
-    if top is None and header is None:
-        top = _header_in_comments(comments, body[0], width)
+    if top is None and header is None and reading.names is None:
+        top = _header_in_comments(comments, body, width, where)
     elif header is True and top and not any(map(is_word, top.cells)):
-        commented = _header_in_comments(comments, top, width)
+        commented = _header_in_comments(comments, [top, *body], width, where)
         top, body = (commented, [top, *body]) if commented else (top, body)
     if top and top.line in written:  # a name stays as it was written
         (seen,), original = (row for row in plain if row.line == top.line), written[top.line]
@@ -140,6 +148,7 @@ def find_structure(rows: Rows, reading: Reading, where: str) -> Structure:
         # The last row may be one of totals.
         cells = [cell for row in body if (cell := row.cell(k))]
         dated = are_dates(cells[:-1] if len(cells) > 2 and is_word(cells[-1]) else cells)
+        dated = dated or (holds[k] == "text" and find_dates({label: cells}) is not None)
         if not cells and (not label or (top is None and k == 0)):
             left_out[k] = ""  # a margin, which is not worth a mention
         elif not label and all(earlier in left_out for earlier in range(k)):
@@ -149,7 +158,9 @@ def find_structure(rows: Rows, reading: Reading, where: str) -> Structure:
         ):
             left_out[k] = reason
     names = [as_name(label or (f"Unnamed: {k}" if top else k)) for k, label in enumerate(labels)]
-    return Structure(body[0].line, tuple(names), holds, left_out, body, top is not None)
+    return Structure(
+        body[0].line, tuple(names), holds, left_out, body, tuple(top.cells if top else ())
+    )
 
 
 def _labels(top: Row, body: Rows, where: str) -> list[str]:

@@ -39,6 +39,8 @@ class Shape:
 
     def add(self, row: Row) -> None:
         self.n_rows += 1
+        if self.n_rows == 2:  # the first may have been a header with numbers in it
+            self.width, self.digit_first = row.width, bool(_DIGIT_FIRST.match(row.cells[0]))
         if self.n_rows < 50:
             self.numeric.update(k for k, cell in enumerate(row.cells) if is_number(cell))
 
@@ -49,6 +51,8 @@ class Shape:
             return False
         if row.cells == self.header:
             return True
+        if is_number(first) and sum(map(is_number, row.cells)) >= len(_words(row.cells)):
+            return False
         if self.width == 1 or len(row.cells) == 1:
             if not _words([first]) or (self.width == 1 and " " not in first and row.width == 1):
                 return False
@@ -69,7 +73,10 @@ class Shape:
         named = len(last.cells) > 1 and -1 <= row.width - last.width <= 1
         # A header may hold numbers too, such as those of deciles.
         numbered = not row.cells[0] or bool(_words(row.cell(k) for k in self.numeric))
-        return named or numbered or abs(row.width - self.width) > 1
+        unlike = abs(row.width - self.width) > 1 or (
+            is_number(row.cells[0]) and not self.digit_first
+        )
+        return named or numbered or unlike
 
 
 class End(NamedTuple):
@@ -108,7 +115,10 @@ def is_preamble(shape: Shape, following: Shape) -> bool:
         return False
     if not shape.header:
         return not shape.digit_first or shape.n_rows == 1
-    return not shape.digit_first and len(shape.numeric) == 1 and shape.width < following.width
+    pairs = len(shape.numeric) == 1
+    if shape.digit_first or not following.digit_first:
+        return not shape.digit_first and pairs and shape.width < following.width
+    return pairs or shape.n_rows <= 2
 
 
 def after_end(end: End, where: str, line: str) -> str:

@@ -30,7 +30,7 @@ Source: TypeAlias = Callable[[xr.DataArray], Any]
 _SAMPLE_NAMES = {"time", "date", "sample", "samples"}
 
 
-def _sample_dims(dims: Sequence[Hashable], dim: Any, where: str) -> list[Hashable]:
+def sample_dims(dims: Sequence[Hashable], dim: Any, where: str) -> list[Hashable]:
     if dim is not None:
         chosen = list(dim) if isinstance(dim, list | tuple) else [dim]
         if not chosen:
@@ -198,7 +198,7 @@ def labelled_table(
     )
     if len(usable) > 1 and len(dims) > 1 and reading.dim is None:
         raise choose
-    samples = _sample_dims(dims, reading.dim, where)
+    samples = sample_dims(dims, reading.dim, where)
     along = [array for array in usable if set(samples) <= set(array.dims)]
     if len(arrays) > 1 and along and all(array.ndim == len(samples) for array in along):
         table = _columns_table(arrays, samples, source, where)
