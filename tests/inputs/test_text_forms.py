@@ -138,6 +138,7 @@ def test_a_second_table_beyond_the_sample(read, monkeypatch, pack, rows):
         ("t,a,b\n200011,1,10\n200012,3,30\n", {}, "'t' (dates)"),
         ("t,a,b\n201101010000,1,10\n201101010030,3,30\n", {}, "'t' (dates)"),
         ("t,a,b\n29122000,1,10\n02012001,3,30\n", {}, "'t' (dates)"),
+        ("t\ta\tb\n01 Jan 2020\t1\t10\n02 Jan 2020\t3\t30\n", {}, "'t' (dates)"),
         ("a,v,b\n1,,10\n3,,30\n", {}, "'v' (empty)"),
         ("t,a,b\nx,1,10\ny,3,30\n,4,40\n", {}, "totals"),
         ("a,b\n1,10\n3,30\nTotal,40\n", {}, "'Total'"),
@@ -154,6 +155,15 @@ def test_each_form_gives_the_same_two_rows(read, content, options, note):
     assert (count, means) == (2, {"a": 2, "b": 20})
     assert note in notes
     assert note or not notes
+
+
+def test_labelled_rows_above_a_summary_are_no_preamble(read):
+    rows = "".join(f"{'x' * k},{k},1.5\n" for k in range(1, 6))
+    assert read(f"{rows}\nSummary\nwhat,a,b\nmost,5,1.5\n")[:2] == (5, {"1": 3, "2": 1.5})
+
+
+def test_a_missing_value_is_no_header_of_a_further_table(read):
+    assert read("a\nNA\n1\nNA\nNA\n3\n", nan_policy="omit") == (2, {"a": 2}, "")
 
 
 def test_a_sheet_takes_the_same_options(read):
@@ -219,6 +229,7 @@ def test_a_note_on_the_header_gives_the_value_to_pass(read):
         ("t,a,b\n2020-01-01,1,2\n2020-01-02,ND,ND\n2020-01-03,3,4\n", {}, "na_values='ND'"),
         ("t,a,b\n2020-01-01,ND,ND\n2020-01-02,1,2\n2020-01-03,3,4\n", {}, "na_values='ND'"),
         ("X,V,Start,Step\nSeq,Volt,-6,1\n0,.2,\n1,.3,\n2,.4,\n", {}, "skiprows="),
+        ("a,b\n1,2 # hi\n#3,4\n5,6\n7,9\n", {}, "comment="),
         ("a\n1\n2\nND\n", {}, "na_values='ND'"),
         ("a\n1%\n2%\n0.03\n", {}, "lacks the %"),
         ("a\n$1\n$2\n€3\n", {}, "'€3'"),

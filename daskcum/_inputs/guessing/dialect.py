@@ -112,6 +112,8 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
         if sep == WHITESPACE and any(score for score, does in scores.values() if does):
             # Labels have spaces too, so these must clearly part numbers.
             heads = [line for line in lines if not re.search(r"\d", line)]
+            if _has_spaced_labels(data, max(scores, key=scores.__getitem__), comments):
+                continue
             if len(numbers) < 2 * len(rows) or (heads and re.search("[,;|]", heads[-1])):
                 continue
         scores[sep] = (sum(c.isdigit() for cell in numbers for c in cell), splits)
@@ -119,6 +121,15 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
     if sep == "," and _is_one_column(lines, reading, where):
         return "\t"
     return sep
+
+
+def _has_spaced_labels(lines: Sequence[str], sep: str, comments: Comments) -> bool:
+    """Tell rows of one width whose only spaces are within labels, such as "1 Jan 2020"."""
+    rows = list(split_rows(lines, sep, comments))
+    spaced = [cell for row in rows for cell in row.cells if re.search(r"\s", cell)]
+    regular = len({row.width for row in rows}) == 1 and rows[0].width > 1
+    labels = (any(map(is_word, cell.split())) for cell in spaced)
+    return regular and bool(spaced) and all(labels)
 
 
 def _is_one_column(lines: Sequence[str], reading: Reading, where: str) -> bool:

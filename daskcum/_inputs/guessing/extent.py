@@ -94,12 +94,8 @@ def _first_line(source: Source, rows: Rows, whole: bool, reading: Reading, where
             f"there is no table {reading.table}, as {where} holds {count} and they count from 0; "
             "header=, skiprows= and nrows= (--header, --skiprows, --nrows) choose any lines"
         )
-    if (
-        preamble
-        and not reading.table
-        and (shape := ends[preamble - 1].shape).header
-        and shape.n_rows > 1
-    ):
+    above = ends[preamble - 1].shape if preamble and not reading.table else None
+    if above and above.n_rows > (1 if above.header else 3):
         warn(
             f"skipped the lines of {where} above line {starts[wanted] + 1} as a preamble; "
             "if they are the table, give its header's line from 0 with header= (--header)"

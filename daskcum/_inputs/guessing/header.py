@@ -72,8 +72,7 @@ def find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None
         return _choose(rows, candidates, width, where)
 
     def is_title(row: Row) -> bool:
-        narrow = len(row.cells) == 1 or 2 * row.width <= width
-        return narrow and is_word(row.cell(0)) and width > 1
+        return len(row.cells) == 1 and is_word(row.cell(0)) and width > 1
 
     start = next((k for k, row in enumerate(rows) if not is_title(row)), 0)
     first, rest = rows[start], rows[start + 1 :]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from daskcum._inputs.guessing.cells import is_missing, is_number
 from daskcum._inputs.guessing.rows import Row
 
+_PREAMBLE_ROWS = 30
 _DIGIT_FIRST = re.compile(r"[-+(.$]*\d")
 _SENTENCE = re.compile(r"(?i)(sources?|notes?|copyright|©)\b|.*: |(\S+\s+){4}")
 
@@ -63,7 +64,8 @@ class Shape:
             words or same_width or any(map(is_number, cells))
         ):
             return False
-        return words > 1 or not same_width or (self.digit_first and not _DIGIT_FIRST.match(first))
+        unlike = self.digit_first and not any(map(is_number, row.cells))
+        return words > 1 or not same_width or unlike
 
     def is_left_for(self, text: list[Row], row: Row) -> bool:
         """Tell whether some lines of text open another table, whose first numbers are in `row`."""
@@ -88,7 +90,7 @@ class End(NamedTuple):
 def find_ends(rows: Iterable[Row], shape: Shape | None = None) -> Iterator[End]:
     """Give the end of each table. The last has none if it runs to the last row."""
     text: list[Row] = []
-    for row in (row for row in rows if row.cells and not row.comment):
+    for row in (row for row in rows if not row.comment and not all(map(is_missing, row.cells))):
         if shape is None:
             numbers = sum(map(is_number, row.cells))
             under = bool(text) and text[-1].width == row.width and row.width > 1
@@ -111,14 +113,14 @@ def find_ends(rows: Iterable[Row], shape: Shape | None = None) -> Iterator[End]:
 
 def is_preamble(shape: Shape, following: Shape) -> bool:
     """Tell lines such as "Latitude,45.2" above a table from a table of their own."""
-    if shape.n_rows >= following.n_rows and shape.n_rows > 1 and shape.digit_first:
+    if shape.digit_first:
+        return shape.n_rows == 1 and not shape.header
+    if shape.n_rows > max(following.n_rows, _PREAMBLE_ROWS):
         return False
+    pairs, narrower = len(shape.numeric) == 1, shape.width < following.width
     if not shape.header:
-        return not shape.digit_first or shape.n_rows == 1
-    pairs = len(shape.numeric) == 1
-    if shape.digit_first or not following.digit_first:
-        return not shape.digit_first and pairs and shape.width < following.width
-    return pairs or shape.n_rows <= 2
+        return pairs or narrower or shape.n_rows == 1
+    return pairs or shape.n_rows <= 2 if following.digit_first else pairs and narrower
 
 
 def after_end(end: End, where: str, line: str) -> str:
