@@ -12,11 +12,25 @@ from daskcum._layout import Floats
 from daskcum._warnings import warn
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(4)]
-_HUGE = [*(10.0**power for power in (10, 15, 20, 30, 32, 33, 34, 35, 36, 37, 38)), 9.999e20]
-_LIMITS = [32767, 32768, 65535, 2**31, 2**32, 9.969209968386869e36, 3.4028234663852886e38]
+_HUGE = [*(10.0**power for power in (15, 20, 30, 32, 33, 34, 35, 36, 37, 38)), 9.999e20]
+_LIMITS = [
+    32767,
+    32768,
+    65535,
+    2**31,
+    9.969209968386869e36,
+    9.96921e36,
+    3.4028235e38,
+    3.4028234663852886e38,
+]
 _OTHERS = [9.9, 9.99, 9.999, 888, 999.25, 6999, 7777, 7999, 8888, 9.99e8, 9.99e33]
-#: The sizes of usual codes. Rounded to float32, they also match those that were stored so.
-_CODES = np.array([*_NINES, *_HUGE, *_LIMITS, *_OTHERS], dtype=np.float32)
+_SIZES = [*_NINES, *_HUGE, *_LIMITS, *_OTHERS]
+# Float32 would make a round number of 99999.999, which is no code.
+_NARROW = [
+    np.float32(size) for size in _SIZES if size > 1e14 or float(str(np.float32(size))) == size
+]
+#: The sizes of usual codes, also as float32 holds them.
+_CODES = np.array([*_SIZES, *_NARROW, 2**31 - 1, 2**32 - 1], dtype=np.float64)
 
 
 class Suspects(NamedTuple):
@@ -28,8 +42,7 @@ class Suspects(NamedTuple):
 
 
 def _are_codes(values: Floats) -> np.typing.NDArray[np.bool_]:
-    with np.errstate(over="ignore"):
-        return np.isin(np.abs(values).astype(np.float32), _CODES)
+    return np.isin(np.abs(values).astype(np.float64), _CODES)
 
 
 def suspects(values: Floats, low: Floats, high: Floats) -> dict[int, Suspects]:

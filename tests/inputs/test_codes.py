@@ -54,6 +54,8 @@ def test_clean_data_gets_no_warning():
         rng.standard_cauchy(9999),
         [0] * 50 + [1000] * 2,
         [99] * 9,
+        np.float32([1, 2, 3, 1e5, 1e5]),
+        1e9 + rng.exponential(size=1000).round(),
         datasets.load_wine().data,
         datasets.load_breast_cancer().data,
         datasets.load_digits().data,
