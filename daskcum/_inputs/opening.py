@@ -70,5 +70,6 @@ def _frame_table(data: Any, reading: Reading) -> Table:
 
 def _column(values: Any) -> Any:
     """Keep the mask and the packing of another library's array, which pandas would drop."""
-    foreign = hasattr(values, "__array__") and not hasattr(values, "iloc")
-    return decoded(values) if foreign and np.ndim(values) == 1 and not _is_frame(values) else values
+    typed = type(values).__module__.startswith("pandas") or _is_frame(values)
+    foreign = hasattr(values, "__array__") and not typed and not hasattr(values, "iloc")
+    return decoded(values) if foreign and np.ndim(values) == 1 else values

@@ -251,3 +251,9 @@ def test_a_mask_of_columns():
         dc.cumulants(frame, columns=[1, 0, 1, 1])
     with pytest.raises(TypeError, match="for each of the 4"):
         dc.cumulants(frame, columns=mask[:3])
+
+
+@pytest.mark.parametrize("wrap", [pd.Categorical, pd.CategoricalIndex])
+def test_a_dict_keeps_the_types_of_pandas(wrap):
+    with pytest.warns(UserWarning, match="'kind' .categories"):
+        assert dc.cumulants({"kind": wrap([1, 2, 2]), "a": [1, 2, 4]}).variables == ("a",)
