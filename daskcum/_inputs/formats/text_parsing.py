@@ -22,7 +22,7 @@ from daskcum._inputs.formats.text_rows import Columns, Part, filled
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.extent import Skipped
 from daskcum._inputs.guessing.footer import Say
-from daskcum._inputs.guessing.rows import Comments, without_words
+from daskcum._inputs.guessing.rows import Comments
 from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory
@@ -139,7 +139,8 @@ class TextFile:
         try:
             values = self._numbers(data, chosen, part, notes.append)
             # A title reads as an error, or as a row with no number.
-            end = self._end(data, ahead) if np.isnan(values).all(axis=1).any() else None
+            titled = self.shape and np.isnan(values).all(axis=1).any()
+            end = self._end(data, ahead) if titled else None
         except ValueError:
             if not (end := self._end(data, ahead)):
                 raise
@@ -164,7 +165,7 @@ class TextFile:
         more = ahead.split("\n")[:-1]
         words = frozenset().union(*(codes.words for codes in self.columns.codes))
         rows = dialect.split_rows([*lines, *more], self.sep, self.comments)
-        end = next(find_ends((without_words(row, words) for row in rows), deepcopy(shape)), None)
+        end = next(find_ends(rows, words, deepcopy(shape)), None)
         return end if end and end.line < len(lines) else None
 
     def _numbers(self, data: bytes, chosen: Sequence[int], part: Part, say: Say) -> Floats:

@@ -54,7 +54,7 @@ def decimal_marks(cell: str) -> str:
 
 def bare(cell: str, signs: str = SIGNS) -> str:
     """Give a number without its sign of currency or per cent, and with a minus for its brackets."""
-    if not _DECORATED.fullmatch(cell):
+    if decimal_marks(cell) or not _DECORATED.fullmatch(cell):
         return cell
     plain = re.sub(rf"\s*[{signs}]\s*", "", cell, count=1) if signs else cell
     plain = re.sub(_BRACKETS, r"-\1", plain.strip())
@@ -63,7 +63,7 @@ def bare(cell: str, signs: str = SIGNS) -> str:
 
 def is_number(cell: str) -> bool:
     """Tell a number, with any sign or brackets."""
-    return bool(decimal_marks(cell) or decimal_marks(bare(cell)))
+    return bool(decimal_marks(bare(cell)))
 
 
 def rough_value(cell: str) -> float:
@@ -95,8 +95,10 @@ def what_it_holds(cells: Iterable[str]) -> Holds:
     few = 2 * len(words) <= len(present) or 2 * len(set(words)) <= len(set(present))
     odd = "".join(cell for cell in present if not decimal_marks(cell))
     sign = max(SIGNS, key=odd.count)
+    if not few or sign not in odd:
+        return "numbers" if few else "text"
     nonzero = sum(bool(re.search("[1-9]", cell)) for cell in present)
-    return "text" if not few else sign if 2 * odd.count(sign) > nonzero else "numbers"
+    return sign if 2 * odd.count(sign) > nonzero else "numbers"
 
 
 def warn_of_signs(holds: Mapping[str, Holds], where: str = "") -> None:

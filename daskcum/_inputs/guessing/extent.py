@@ -8,7 +8,7 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol
 
-from daskcum._inputs.guessing.rows import Row, Rows, without_words
+from daskcum._inputs.guessing.rows import Row, Rows
 from daskcum._inputs.guessing.structure import Structure, find_structure
 from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends, is_preamble
 from daskcum._inputs.options import Reading
@@ -70,24 +70,30 @@ def with_line_of_header(reading: Reading, skipped: Skipped) -> Reading:
     return replace(reading, header=next(itertools.islice(left, header, None), header))
 
 
-def _ends(rows: Rows, whole: bool, reading: Reading) -> tuple[int, list[End], Shape | None]:
-    """Count the blocks of a preamble, and give all ends in sight and the last table's shape."""
+class _Tables(NamedTuple):
+    """The tables of a sample."""
+
+    preamble: int  #: how many of them are none
+    ends: list[End]  #: all that are in sight
+    last: Shape | None
+
+
+def _tables(rows: Rows, whole: bool, reading: Reading) -> _Tables:
     # A closing line makes the last table tell its shape.
     closing = Row(-1, ["the end of the sample"], "", 0)
-    known = (without_words(row, reading.missing.words) for row in rows)
-    ends = list(find_ends(itertools.chain(known, [closing])))
+    ends = list(find_ends([*rows, closing], reading.missing.words))
     shapes = [end.shape for end in ends]
     preamble = itertools.takewhile(lambda pair: is_preamble(*pair), itertools.pairwise(shapes))
     real = [end for end in ends if end.more or (whole and end.line >= 0)]
-    return len(list(preamble)), real, shapes[-1] if shapes else None
+    return _Tables(len(list(preamble)), real, shapes[-1] if shapes else None)
 
 
-def _first_line(source: Source, rows: Rows, whole: bool, reading: Reading, where: str) -> int:
-    preamble, ends, _ = _ends(rows, whole, reading)
+def _first_line(source: Source, first: _Tables, whole: bool, reading: Reading, where: str) -> int:
+    preamble, ends, _ = first
     wanted, starts = preamble + (reading.table or 0), [0, *(end.line for end in ends if end.more)]
     if wanted >= len(starts) and not whole:
-        known = (without_words(row, reading.missing.words) for row in source.rows(0))
-        starts = [0, *itertools.islice((end.line for end in find_ends(known) if end.more), wanted)]
+        every = find_ends(source.rows(0), reading.missing.words)
+        starts = [0, *itertools.islice((end.line for end in every if end.more), wanted)]
     if wanted >= len(starts):
         count = len(starts) - preamble
         raise ValueError(
@@ -107,12 +113,16 @@ def find_extent(source: Source, reading: Reading, where: str) -> Extent:
     header = reading.header if type(reading.header) is int else None
     start = header if header is not None and reading.table is None else 0
     rows, whole = source.sample(start)
-    searched = header is None or reading.table is not None
-    if searched and (start := _first_line(source, rows, whole, reading, where)):
-        rows, whole = source.sample(start)
-
-    below = [row for row in rows if row.line != header or any(map(str.isalpha, "".join(row.cells)))]
-    preamble, ends, shape = _ends(below, whole, reading)
+    seen = None
+    if header is None or reading.table is not None:
+        seen = _tables(rows, whole, reading)
+        if start := _first_line(source, seen, whole, reading, where):
+            rows, whole = source.sample(start)
+    if seen is None or start or header is not None:
+        # A given header of numbers is no sample.
+        below = [r for r in rows if r.line != header or any(map(str.isalpha, "".join(r.cells)))]
+        seen = _tables(below, whole, reading)
+    preamble, ends, shape = seen
     end = next(iter(ends[preamble if header is None else 0 :]), None)
     if header is not None and not start <= header < (end.line if end else header + 1):
         raise ValueError(

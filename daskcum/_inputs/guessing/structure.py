@@ -100,7 +100,8 @@ def _split(rows: Rows, reading: Reading, where: str) -> tuple[Row | None, Rows]:
     """Give the header, if there is one, and the rows of data."""
     header, comments = reading.header, [row for row in rows if row.comment]
     written = {row.line: row for row in rows if row.cells and not row.comment}
-    known = {line: without_words(row, reading.missing.words) for line, row in written.items()}
+    words = reading.missing.words
+    known = {line: without_words(row, words) for line, row in written.items()}
     plain = _plain(list(known.values()))
     top: Row | None
     if type(header) is int:

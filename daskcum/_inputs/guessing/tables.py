@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from daskcum._inputs.guessing.cells import is_missing, is_number
-from daskcum._inputs.guessing.rows import Row
+from daskcum._inputs.guessing.rows import Row, without_words
 
 _PREAMBLE_ROWS = 30
 _DIGIT_FIRST = re.compile(r"[-+(.$]*\d")
@@ -87,9 +87,15 @@ class End(NamedTuple):
     shape: Shape  #: of the table that ends
 
 
-def find_ends(rows: Iterable[Row], shape: Shape | None = None) -> Iterator[End]:
-    """Give the end of each table. The last has none if it runs to the last row."""
+def find_ends(
+    rows: Iterable[Row], missing: frozenset[str], shape: Shape | None = None
+) -> Iterator[End]:
+    """Give the end of each table. The last has none if it runs to the last row.
+
+    `missing` holds the user's words for a missing value.
+    """
     text: list[Row] = []
+    rows = (without_words(row, missing) for row in rows)
     for row in (row for row in rows if not row.comment and not all(map(is_missing, row.cells))):
         if shape is None:
             numbers = sum(map(is_number, row.cells))
