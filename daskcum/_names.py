@@ -31,10 +31,13 @@ def numbered(n: int) -> tuple[str, ...]:
     return tuple(map(str, range(n)))
 
 
+def abridged(items: Sequence[str], most: int) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
 def listing(names: Iterable[str], most: int = 40) -> str:
-    names = list(names)
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
+    return abridged(list(map(repr, names)), most)
 
 
 def check_distinct(names: Sequence[str], where: str, way_out: str = "each must be unique") -> None:

@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
-from daskcum._algebra.subtensor import reblock
 from daskcum._api.options import Options, prepare, spelled_out
 from daskcum._inputs.chunks import with_known_rows
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
+from daskcum._results.operands import aligned
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
-from daskcum._statistics.linear import subset
 from daskcum._statistics.merging import merge_bundles
 from daskcum._statistics.windows import windows
 from daskcum._warnings import warn
@@ -37,11 +36,7 @@ def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle
             f"cannot merge: results 1 and {number} do not share the variables {listing(odd)}; "
             "take the shared ones with subset()"
         )
-    size = first.layout.block_size
-    if first.variables == other.variables:
-        return other.map(lambda tensor: reblock(tensor, size))
-    places = {name: at for at, name in enumerate(other.variables)}
-    return subset(other, [places[name] for name in first.variables], size)
+    return aligned(other, first.variables, first.layout.block_size, f"result {number}")
 
 
 def merge(*results: TensorSet) -> TensorSet:

@@ -69,3 +69,8 @@ class Computed(Known, TensorRecipe):
         self.values = blocks
         for block in blocks.values():
             block.flags.writeable = False
+
+
+def after(awaited: Any, value: Any) -> Any:
+    """Give `value`, in a task that thereby waits for another."""
+    return value

@@ -116,8 +116,7 @@ def find_conventions(
     unsigned = signed.kind == "i" and "true" in str(held.get("_Unsigned")).lower()
     stored = np.dtype(f"u{signed.itemsize}") if unsigned else signed
     scale, offset = (found[n] if unpack else _numbers(held, n, where) for n in _UNITS[:2])
-    packing = Packing(stored, *(scale[:1].astype(_floats(scale)) if len(scale) else [1.0]))
-    packing = packing._replace(offset=offset.astype(_floats(offset))[0] if len(offset) else 0)
+    packing = Packing(stored, _first_float(scale, 1.0), _first_float(offset, 0))
 
     def as_stored(value: Any) -> Any:
         """Give an attribute in the type of the data, or None if that cannot hold it."""
@@ -140,6 +139,8 @@ def find_conventions(
     return Conventions(packing, unpack, missing, (low, high))
 
 
-def _floats(values: NDArray[Any]) -> np.dtype[Any]:
+def _first_float(values: NDArray[Any], default: float) -> Any:
     """Keep a float's own precision, which that of the result follows."""
-    return values.dtype if values.dtype.kind == "f" else np.dtype(float)
+    if not len(values):
+        return default
+    return values[0] if values.dtype.kind == "f" else np.float64(values[0])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import OFF_THE_SAMPLES, Table
-from daskcum._names import as_name, check_distinct, find_all, listing
+from daskcum._names import abridged, as_name, check_distinct, find_all, listing
 from daskcum._warnings import warn
 
 
@@ -84,8 +84,7 @@ def _reasons(tables: Sequence[Table], weights: Any) -> str:
         for k, reason in table.left_out.items()
         if reason and not (isinstance(weights, str) and table.names[k] == weights)
     }
-    listed = ", ".join(f"{name!r} ({reason})" for name, reason in list(reasons.items())[:20])
-    return listed + (f" and {len(reasons) - 20} more" if len(reasons) > 20 else "")
+    return abridged([f"{name!r} ({reason})" for name, reason in reasons.items()], 20)
 
 
 def _without_empty(tables: Sequence[Table]) -> list[Table]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskcum._layout import Floats
+from daskcum._names import abridged
 from daskcum._warnings import warn
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(4)]
@@ -108,10 +109,9 @@ def warn_of_codes(
     if any(0 < float(code) < 1e4 for code in codes):  # in another variable, it may be real
         pairs = (f"{name!r}: [{', '.join(each)}]" for name, each in list(found.items())[:40])
         option = f"{{{', '.join(pairs)}}}"
-    listed = ", ".join(f"{name!r} ({', '.join(each)})" for name, each in list(found.items())[:40])
-    more = f" and {len(found) - 40} more" if len(found) > 40 else ""
+    listed = abridged([f"{name!r} ({', '.join(each)})" for name, each in found.items()], 40)
     warn(
         f"a value that lies far from the rest may be a code for a missing one, but counts as "
-        f"data: in {listed}{more}. If so, pass na_values={option}, with any others; "
+        f"data: in {listed}. If so, pass na_values={option}, with any others; "
         "na_values=[] says that it is real"
     )

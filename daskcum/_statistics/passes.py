@@ -10,6 +10,7 @@ from typing import Any
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
+from daskcum._engine.values import after
 from daskcum._kernels.piece import Piece, dense_chunk, make_piece
 from daskcum._layout import Index
 from daskcum._planning.sizes import VALUE_TIME, Cut
@@ -120,17 +121,13 @@ class RereadPieces(Recipe):
         for key, new_key in copies.items():
             task = graph[key].substitute(copies, key=new_key)
             starts = not any(other in copies for other in graph[key].dependencies)
-            yield Task(new_key, _after, first_pass, task) if starts else task
+            yield Task(new_key, after, first_pass, task) if starts else task
         for number, (key, cut) in enumerate(zip(self.keys(()), pieces.cuts, strict=True)):
             load = pieces.load(None, cut, lambda key: copies.get(key, key))
             if pieces.samples.in_memory:
-                yield Task(key, _after, first_pass, load)
+                yield Task(key, after, first_pass, load)
             else:
                 yield Task(key, _unchanged, first_pass, number, load)
-
-
-def _after(first_pass: FirstPass, value: Any) -> Any:
-    return value
 
 
 def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:

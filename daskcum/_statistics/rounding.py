@@ -23,7 +23,7 @@ import numpy as np
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.extraction import diagonal
 from daskcum._engine.recipe import Keep, Node, TensorRecipe
-from daskcum._engine.values import apply, known_value
+from daskcum._engine.values import after, apply, known_value
 from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._statistics.bundle import TensorBundle, leans_on_variance
@@ -202,10 +202,6 @@ def check_now(bundle: TensorBundle, step: str) -> None:
         check(step, order, losses[order], bundle.variables)
 
 
-def _after(_: None, block: Floats) -> Floats:
-    return block
-
-
 def checked_when_computed(bundle: TensorBundle, step: str) -> TensorBundle:
     """Make each block of a lazy result wait for the check of its order."""
 
@@ -213,7 +209,7 @@ def checked_when_computed(bundle: TensorBundle, step: str) -> TensorBundle:
         if order not in bundle.losses:
             return tensor
         passed = apply("check", check, step, order, bundle.losses[order], bundle.variables)
-        gate = Entrywise("checked", _after, passed, tensor)
+        gate = Entrywise("checked", after, passed, tensor)
         gate.keep = Keep.NEVER
         return gate
 

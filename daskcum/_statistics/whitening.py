@@ -83,9 +83,9 @@ def whitening(
     return signed(directions[:rank]) / sizes[:rank, None]
 
 
-def _matrix(bundle: TensorBundle, rank: int | None, action: str) -> Node:
+def _matrix(bundle: TensorBundle, rank: int | None) -> Node:
     covariance = dense_matrix(bundle.values[2])
-    return apply("whitening", whitening, covariance, bundle.variables, rank, action)
+    return apply("whitening", whitening, covariance, bundle.variables, rank)
 
 
 def _checked(matrix: Floats, gauge: rounding.Gauge) -> Floats:
@@ -93,14 +93,14 @@ def _checked(matrix: Floats, gauge: rounding.Gauge) -> Floats:
     return matrix
 
 
-def checked_whitening(bundle: TensorBundle, rank: int | None, action: str = "whiten") -> Node:
+def checked_whitening(bundle: TensorBundle, rank: int | None) -> Node:
     """Give the node of the matrix alone, which warns if the covariance does not determine it."""
-    bundle = centred(bundle, action)
-    return apply("whitening", _checked, _matrix(bundle, rank, action), rounding.gauge(bundle, 2))
+    bundle = centred(bundle, "whiten")
+    return apply("whitening", _checked, _matrix(bundle, rank), rounding.gauge(bundle, 2))
 
 
 def whiten(bundle: TensorBundle, rank: int | None) -> TensorBundle:
     bundle = centred(bundle, "whiten")
     variables = bundle.variables if rank is None else numbered(rank)
-    white = apply_matrix(bundle, _matrix(bundle, rank, "whiten"), variables)
+    white = apply_matrix(bundle, _matrix(bundle, rank), variables)
     return white.derive("whiten", *(() if rank is None else ("whiten", rank)))

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskcum._layout import Floats
+from daskcum._names import abridged
 from daskcum._warnings import warn
 
 #: "numbers", "booleans" or "text"; or the one of `SIGNS` that a column's numbers carry.
@@ -103,10 +104,8 @@ def what_it_holds(cells: Iterable[str]) -> Holds:
 
 def warn_of_signs(holds: Mapping[str, Holds], where: str = "") -> None:
     if signed := [f"{column} ({sign})" for column, sign in holds.items() if sign in SIGNS]:
-        more = f" and {len(signed) - 20} more" if len(signed) > 20 else ""
         scale = ", so 5% is 5, not 0.05" * ("%" in holds.values())
-        listed = f"{', '.join(signed[:20])}{more}{where}"
-        warn(f"read the numbers as written, less the symbol{scale}: {listed}")
+        warn(f"read the numbers as written, less the symbol{scale}: {abridged(signed, 20)}{where}")
 
 
 class Numerals(NamedTuple):

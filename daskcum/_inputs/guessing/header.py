@@ -88,7 +88,7 @@ def find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None
             f"header={first.line}; if it is no part of the table, pass skiprows= or comment= "
             "(--skiprows, --comment)"
         )
-    if looks_like_labels(numbers(first), [numbers(row) for row in rest]):
+    if _looks_like_labels(numbers(first), [numbers(row) for row in rest]):
         raise ValueError(
             f"line {first.line + 1} of {where} is ambiguous: its whole numbers may be data or "
             f"the names of the columns; {_SETTLE}"
@@ -207,7 +207,7 @@ def _is_sorted(values: Sequence[float]) -> bool:
     return sorted(set(values)) in (values, values[::-1])
 
 
-def looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
+def _looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
     """Tell a sorted row, such as years or wavelengths, that is unlike the rows below it."""
     rest = [row for row in rest if len(row) == len(first)]
     if len(first) < 2 or len(rest) < 2:
