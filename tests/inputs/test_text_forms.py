@@ -272,9 +272,13 @@ def test_a_long_table_is_pointed_out(tmp_path, form):
     assert "pivot(index='date', columns='ticker')" in str(caught[-1].message)
 
 
-def test_files_over_the_same_dates_are_pointed_out(tmp_path):
+@pytest.mark.parametrize("form", ["csv", "parquet", "excel"])
+def test_files_over_the_same_dates_are_pointed_out(tmp_path, form):
+    frame = pd.DataFrame({"date": pd.date_range("2020", periods=2), "value": [1, 2]})
     for name in "xy":
-        (tmp_path / f"{name}.csv").write_text("date,value\n2020-01-01,1\n2020-01-02,2\n")
+        getattr(frame, f"to_{form}")(
+            tmp_path / f"{name}.{form.replace('excel', 'xlsx')}", index=False
+        )
     with pytest.warns(UserWarning, match="same times"):
         dc.cumulants(tmp_path, columns=["value"])
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from daskcum._inputs.chunks import CHUNK_BYTES, from_calls
 from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
-from daskcum._inputs.guessing.columns import SEEN_ROWS, are_dates, long_table_note
+from daskcum._inputs.guessing.columns import SEEN_ROWS, are_dates, first_times, long_table_note
 from daskcum._inputs.na_values import Codes
 from daskcum._inputs.objects.arrow import from_arrow, pandas_types
 from daskcum._inputs.objects.frames import (
@@ -68,7 +68,7 @@ def parquet_table(url: Url, reading: Reading) -> Table:
         codes = reading.missing.per_column(names, str(url))
         # Only its values tell whether a column of text is numeric, or one of integers dates.
         whole = [k for k, dtype in enumerate(empty.dtypes) if dtype.kind in "iu"][:_DATE_COLUMNS]
-        seen = [k for k, dtype in enumerate(empty.dtypes) if k in left_out or k in whole]
+        seen = [k for k in range(len(names)) if k in left_out or k in whole]
         fields = [schema.names[k] for k in seen]
         batch = next(source.iter_batches(SEEN_ROWS, columns=fields), None) if seen else None
     head = empty.iloc[:, seen] if batch is None else from_arrow(pa.table(batch).select(fields))
@@ -98,6 +98,6 @@ def parquet_table(url: Url, reading: Reading) -> Table:
         ]
         return from_calls(calls, rows, len(columns))
 
-    labels = label_columns(head, {k: why for k, at in enumerate(seen) if (why := left_out.get(at))})
+    labels = label_columns(head, [at for at, k in enumerate(seen) if k in left_out])
     table = Table(names, read, left_out, str(url), list(empty.dtypes), estimated_rows=sum(sizes))
-    return replace(table, notes=long_table_note(labels, str(url)))
+    return replace(table, notes=long_table_note(labels, str(url)), times=first_times(labels))

@@ -15,7 +15,7 @@ from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.formats.text_rows import Columns, Part
 from daskcum._inputs.guessing.cells import Numerals, warn_of_signs
-from daskcum._inputs.guessing.columns import long_table_note
+from daskcum._inputs.guessing.columns import first_times, long_table_note
 from daskcum._inputs.guessing.dialect import check_options
 from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
 from daskcum._inputs.guessing.rows import Comments, Row, Rows, make_row
@@ -95,6 +95,6 @@ def sheet_table(url: Url, reading: Reading) -> Table:
         text = [pa.array([row.cell(k) for row in body]) for k in range(len(found.names))]
         return from_memory(columns.numbers(columns.samples(text, part, warn), chosen, part, warn))
 
-    return Table(
-        found.names, read, found.left_out, where, notes=long_table_note(found.labels(), where)
-    )
+    labels = found.labels()
+    notes, times = long_table_note(labels, where), first_times(labels)
+    return Table(found.names, read, found.left_out, where, notes=notes, times=times)

@@ -19,7 +19,7 @@ from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, Text
 from daskcum._inputs.formats.text_rows import Columns
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.cells import bare, find_numerals, warn_of_signs
-from daskcum._inputs.guessing.columns import find_dates, long_table_note
+from daskcum._inputs.guessing.columns import find_dates, first_times, long_table_note
 from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
 from daskcum._inputs.guessing.rows import Comments, Row, Rows
 from daskcum._inputs.guessing.structure import Structure
@@ -159,7 +159,7 @@ def text_table(url: Url, reading: Reading) -> Table:
         empty=frozenset(blank),
         notes=notes,
         replaced_header=found.header if reading.names is not None else (),
-        times=tuple(labels.get(find_dates(labels) or "", [])[:20]),
+        times=first_times(labels),
         locate_missing=lambda chosen: partial(file.locate_missing, chosen),
         estimated_rows=n_rows,
     )

@@ -47,6 +47,12 @@ def find_dates(labels: Mapping[str, Sequence[str]]) -> str | None:
     return None
 
 
+def first_times(labels: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+    """Give the first dates of a table, to tell files that run over the same ones."""
+    date = find_dates(labels)
+    return () if date is None else tuple(labels[date][:20])
+
+
 def long_table_note(labels: Mapping[str, Sequence[str]], where: str) -> tuple[str, ...]:
     """Point out a table with a row for each date and each of several series."""
     date = find_dates(labels)

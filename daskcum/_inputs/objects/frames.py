@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Number
@@ -88,7 +88,7 @@ def without_words(frame: pd.DataFrame, codes: Sequence[Codes]) -> pd.DataFrame:
     return frame
 
 
-def label_columns(frame: pd.DataFrame, left_out: Mapping[int, str]) -> dict[str, list[str]]:
+def label_columns(frame: pd.DataFrame, left_out: Iterable[int]) -> dict[str, list[str]]:
     """Give, as text, the first rows of the columns that may tell the rows apart."""
     head = frame.iloc[:SEEN_ROWS]
     columns = {as_name(frame.columns[k]): head.iloc[:, k] for k in list(left_out)[:4]}
@@ -97,8 +97,8 @@ def label_columns(frame: pd.DataFrame, left_out: Mapping[int, str]) -> dict[str,
         columns |= {
             as_name(k.name or "index"): k.to_series() for k in levels if k.dtype.kind in "OM"
         }
-    if len(columns) < 2:
-        return {}
+    if len(columns) < 2:  # no long table, so only the first dates matter
+        columns = {name: column.iloc[:20] for name, column in columns.items()}
     return {name: column.astype(str).fillna("").tolist() for name, column in columns.items()}
 
 
