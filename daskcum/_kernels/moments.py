@@ -14,6 +14,7 @@ from daskcum._kernels.tiles import (
     TILE_COLUMNS,
     TILE_ROWS,
     add_tile,
+    aligned_zeros,
     multiply,
     pack_columns,
     pack_rows,
@@ -32,13 +33,11 @@ def moment_sums(
     plan = staircase(factors, weights is not None)
     table_rows = VARIABLES + len(variables) + len(plan.products)
     tiles_at = table_rows * STRIDE + (TILE_ROWS + min(PANEL, len(plan.columns))) * SLAB
-    size = tiles_at + TILE * plan.n_tiles()
-    work = np.zeros(size + 8)
-    aligned = work[-work.ctypes.data % 64 // 8 :][:size]
+    work = aligned_zeros(tiles_at + TILE * plan.n_tiles())
     weights = np.empty(0) if weights is None else weights
-    _accumulate(values, weights, centre, variables, *plan, aligned, tiles_at)
+    _accumulate(values, weights, centre, variables, *plan, work, tiles_at)
     sums = np.empty(n_entries(factors))
-    _untile(aligned[tiles_at:], plan.places, len(plan.columns), sums)
+    _untile(work[tiles_at:], plan.places, len(plan.columns), sums)
     return sums
 
 

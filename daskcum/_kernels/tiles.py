@@ -12,10 +12,12 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
 from daskcum._kernels.jit import emitted
+from daskcum._layout import Floats
 
 
 def _register_shape() -> tuple[int, int, int]:
@@ -45,6 +47,12 @@ STRIDE = SLAB + 8
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def aligned_zeros(size: int) -> Floats:
+    """Give room to work in that starts on a cache line."""
+    work = np.zeros(size + 8)
+    return work[-work.ctypes.data % 64 // 8 :][:size]
 
 
 def _vectors(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
