@@ -33,11 +33,15 @@ def from_calls(
     return _array(name, {**(graph or {}), **layer}, (tuple(rows), (width,)), np.dtype(float))
 
 
+def row_edges(matrix: Any) -> list[int]:
+    """Cut an array or a frame that is in memory into equal chunks of rows."""
+    count = 2 ** math.ceil(math.log2(max(1, 8 * matrix.size / CHUNK_BYTES)))
+    return np.linspace(0, len(matrix), min(count, max(len(matrix), 1)) + 1).astype(int).tolist()  # type: ignore[no-any-return]
+
+
 def from_memory(matrix: Any) -> da.Array:
     """Chunk an array into views. `dask.array.from_array` would copy it and hash it."""
-    name, rows = f"array-{uuid.uuid4().hex}", len(matrix)
-    count = 2 ** math.ceil(math.log2(max(1, 8 * matrix.size / CHUNK_BYTES)))
-    edges = np.linspace(0, rows, min(count, max(rows, 1)) + 1).astype(int).tolist()
+    name, edges = f"array-{uuid.uuid4().hex}", row_edges(matrix)
     layer = {
         (name, k, 0): DataNode((name, k, 0), matrix[edges[k] : edges[k + 1]])
         for k in range(len(edges) - 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from itertools import pairwise
 from numbers import Number
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from daskcum._inputs.chunks import from_memory
+from daskcum._inputs.chunks import from_calls, from_memory, row_edges
 from daskcum._inputs.guessing.cells import Numerals, to_numbers, warn_of_signs, what_it_holds
 from daskcum._inputs.guessing.columns import DURATIONS, SEEN_ROWS, left_out_by_name, long_table_note
 from daskcum._inputs.na_values import Codes, NaValues
@@ -135,7 +136,14 @@ def frame_table(
     )
 
     def read(columns: list[int]) -> da.Array:
-        return from_memory(frame_matrix(frame.iloc[:, columns], "the data"))
+        chosen = frame.iloc[:, columns]
+        if not all(
+            isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(chosen.dtypes)
+        ):
+            return from_memory(frame_matrix(chosen, "the data"))  # any fault is found now
+        spans = list(pairwise(row_edges(chosen)))
+        calls = [(frame_matrix, chosen.iloc[start:stop], "the data") for start, stop in spans]
+        return from_calls(calls, [stop - start for start, stop in spans], len(columns))
 
     table = Table(
         names, read, left_out, in_memory=True, estimated_rows=len(frame), row_labels=frame.index
