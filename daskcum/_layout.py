@@ -151,6 +151,10 @@ class Layout:
         """Give the variables of one block along a mode."""
         return range(block * self.block_size, min((block + 1) * self.block_size, self.n))
 
+    def owners(self, variables: Ints) -> Ints:
+        """Give the block of each variable."""
+        return variables // self.block_size
+
     def factors(self, index: Index) -> Factors:
         return tuple((len(self.span(block)), times) for block, times in runs(index))
 
@@ -175,3 +179,49 @@ class Layout:
             gains = [(w + m) / (m + 1) for w, m in zip(widths, times, strict=True)]
             times[gains.index(max(gains))] += 1
         return n_entries(tuple(zip(widths, times, strict=True)))
+
+
+@dataclass(frozen=True)
+class Uneven(Layout):
+    """Blocks between given edges, so that one can hold just the entries that are asked for."""
+
+    edges: tuple[int, ...]
+
+    @classmethod
+    def of(cls, groups: Iterable[int], order: int, block_size: int) -> Uneven:
+        """Cut each of some groups of variables, given by their sizes, every `block_size`."""
+        edges = [0]
+        for size in filter(None, groups):
+            edges += [
+                *range(edges[-1] + block_size, edges[-1] + size, block_size),
+                edges[-1] + size,
+            ]
+        return cls(edges[-1], order, block_size, tuple(edges))
+
+    @property
+    def side(self) -> int:
+        return len(self.edges) - 1
+
+    def span(self, block: int) -> range:
+        return range(self.edges[block], self.edges[block + 1])
+
+    def owners(self, variables: Ints) -> Ints:
+        return np.searchsorted(self.edges, variables, side="right") - 1
+
+
+class Diagonal(Layout):
+    """Only the entries with equal indices: block ``(j, ..., j)`` has one for each variable."""
+
+    @property
+    def n_blocks(self) -> int:
+        return self.side
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * self.n
+
+    def indices(self) -> Iterator[Index]:
+        return ((block,) * self.order for block in range(self.side))
+
+    def size(self, index: Index) -> int:
+        return len(self.span(index[0]))

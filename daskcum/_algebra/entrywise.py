@@ -14,8 +14,8 @@ from daskcum._layout import Floats, Index, Layout
 class Vector(TensorRecipe):
     """A tensor of order one, cut from a node whose value is the whole vector."""
 
-    def __init__(self, label: str, layout: Layout, vector: Node) -> None:
-        super().__init__(label, layout.with_order(1))
+    def __init__(self, label: str, layout: Layout, vector: Node, replicates: int = 1) -> None:
+        super().__init__(label, layout.with_order(1), replicates)
         self.vector = vector
 
     def call(self, index: Index) -> Call:
@@ -23,7 +23,7 @@ class Vector(TensorRecipe):
 
 
 def _cut(vector: Floats, span: range) -> Floats:
-    return vector[span.start : span.stop].copy()
+    return vector[..., span.start : span.stop].copy()
 
 
 class Entrywise(TensorRecipe):

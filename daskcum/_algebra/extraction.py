@@ -8,7 +8,7 @@ import numpy as np
 
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
-from daskcum._layout import Floats, Ints, Layout, rank
+from daskcum._layout import Diagonal, Floats, Ints, Layout, rank
 
 
 @lru_cache(maxsize=256)
@@ -16,9 +16,15 @@ def _diagonal_places(width: int, order: int) -> Ints:
     return rank(((width, order),), np.arange(width)[:, None].repeat(order, axis=1))
 
 
+def block_diagonal(layout: Layout, place: int, block: Floats) -> Floats:
+    """Take the entries with equal indices out of the block ``(place, ..., place)``."""
+    if isinstance(layout, Diagonal):
+        return block
+    return block[_diagonal_places(len(layout.span(place)), layout.order)]
+
+
 def _diagonal(layout: Layout, *blocks: Floats) -> Floats:
-    places = (_diagonal_places(len(layout.span(j)), layout.order) for j in range(layout.side))
-    return np.concatenate([block[at] for block, at in zip(blocks, places, strict=True)])
+    return np.concatenate([block_diagonal(layout, *each) for each in enumerate(blocks)], axis=-1)
 
 
 def diagonal(tensor: TensorRecipe) -> Node:
@@ -29,10 +35,10 @@ def diagonal(tensor: TensorRecipe) -> Node:
 
 
 def _dense_matrix(layout: Layout, *blocks: Floats) -> Floats:
-    out = np.empty((layout.n, layout.n))
+    out = np.empty((*blocks[0].shape[:-1], layout.n, layout.n))
     for index, block in zip(layout.indices(), blocks, strict=True):
         rows, columns = layout.entries(index).T
-        out[rows, columns] = out[columns, rows] = block
+        out[..., rows, columns] = out[..., columns, rows] = block
     return out
 
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from daskcum._engine.recipe import Call, Node, TensorRecipe
+from daskcum._kernels.diagonals import combine_diagonals
 from daskcum._kernels.products import combine, splits
-from daskcum._layout import Index
+from daskcum._layout import Diagonal, Index
 
 #: A tensor for each order.
 ByOrder: TypeAlias = Mapping[int, TensorRecipe]
@@ -41,6 +42,8 @@ class Polynomial(TensorRecipe):
             for split in splits(index, first.layout.order):
                 shapes.append(split.times)
                 operands += [scale, Node(first, split.first), Node(second, split.second)]
+        if isinstance(self.layout, Diagonal):
+            return combine_diagonals, len(index), tuple(shapes), *operands
         return combine, self.layout.factors(index), tuple(shapes), *operands
 
 

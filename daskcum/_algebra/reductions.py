@@ -15,6 +15,7 @@ from daskcum._engine.values import Known
 from daskcum._kernels.modes import contract_mode, unfold_mode
 from daskcum._kernels.positions import multiplicities
 from daskcum._layout import Floats, Index, Ints, Layout, runs, unrank
+from daskcum._planning.limits import check_whole
 
 
 class _Reduce(Recipe):
@@ -62,7 +63,7 @@ def _each_block(
     beside: dict[Node, Any] | None = None,
 ) -> Iterator[Any]:
     layout = tensor.layout
-    calls = {j: (function, Node(tensor, j), layout, j, *arguments) for j in layout.indices()}
+    calls = {j: (function, Node(tensor, j), layout, j, *arguments) for j in tensor.indices()}
     return _run(label, tensor, calls, footprint, beside)
 
 
@@ -142,6 +143,7 @@ def _unfolding_part(
 
 def _unfolding(tensor: TensorRecipe, fold: Callable[[Floats], Floats]) -> Iterator[Floats]:
     layout = tensor.layout
+    check_whole(layout)
     rests = layout.with_order(layout.order - 1)
     calls = {
         rest: (

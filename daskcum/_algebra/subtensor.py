@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskcum._engine.recipe import Call, Node, TensorRecipe
+from daskcum._engine.recipe import Call, Keep, Node, TensorRecipe
 from daskcum._kernels.positions import box_of, positions, split_box
 from daskcum._layout import Floats, Index, Ints, Layout
 
@@ -42,6 +42,23 @@ def assemble(
         theirs = [(chosen[variables], times) for variables, times in box]
         out[positions(box, layout, index)] = available[at][positions(theirs, source, at)]
     return out
+
+
+class Pinned(TensorRecipe):
+    """What is left of a tensor once some modes are fixed at variables that lead its layout.
+
+    The first `lead` variables of the source are each a block of their own.
+    """
+
+    def __init__(self, source: TensorRecipe, pinned: Index, lead: int) -> None:
+        whole = source.layout
+        layout = Layout(whole.n - lead, whole.order - len(pinned), whole.block_size)
+        super().__init__("pinned", layout.with_block_size(whole.block_size))
+        self.keep = Keep.NEVER
+        self.source, self.pinned, self.lead = source, pinned, lead
+
+    def call(self, index: Index) -> Call:
+        return np.asarray, Node(self.source, (*self.pinned, *(j + self.lead for j in index)))
 
 
 def reblock(tensor: TensorRecipe, block_size: int) -> TensorRecipe:

@@ -104,6 +104,8 @@ def rolling(
     1 3
     """
     window, step = whole_number(window, "window"), whole_number(step, "step")
+    if options.get("lazy"):
+        raise ValueError("rolling computes each window; for a lazy one, pass its rows to cumulants")
     samples, request = prepare(data, "cumulant", order, options)
     check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
     weights = None if samples.weights is None else with_known_rows(samples.weights)

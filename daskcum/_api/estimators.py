@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Unpack
 
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._planning.limits import transposed_hint
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics.bundle import TensorBundle
@@ -19,10 +18,7 @@ def _estimate(
     bundle = estimate(samples, request)
     if alone:
         bundle = bundle.only(request.layout.order)
-    if not samples.in_memory:
-        return bundle
-    bundle.check_fits(transposed_hint(request.layout.n, samples.n_rows))
-    return bundle.computed()
+    return bundle if options.get("lazy") or not samples.in_memory else bundle.computed()
 
 
 def _moment_kind(central: bool) -> str:
@@ -79,6 +75,9 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSe
         Refuse missing values, drop their rows, or spoil their variables' entries.
     errors : bool
         Also estimate each entry's standard error, by a jackknife over 32 groups of rows.
+    lazy : bool
+        Give a lazy result for data in memory too. It refers to the data, and answers questions
+        from them, so its tensors can be of any size.
 
     Returns
     -------

@@ -8,8 +8,8 @@ from typing import Any, Literal, TypedDict, TypeVar
 
 from daskcum._inputs.loading import load
 from daskcum._inputs.options import Reading
-from daskcum._kernels.jackknife import GROUPS
-from daskcum._planning.limits import check_blocks, check_order, whole_number
+from daskcum._kernels.jackknife import REPLICATES
+from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._statistics.estimate import Request
 from daskcum._statistics.samples import Samples
@@ -43,9 +43,10 @@ class Options(ReadOptions, total=False):
     weight_type: str | None
     nan_policy: str
     errors: bool | Literal["bound"]
+    lazy: bool
 
 
-_DEFAULTS = {"nan_policy": "raise", "errors": False}
+_DEFAULTS = {"nan_policy": "raise", "errors": False, "lazy": False}
 
 
 def spelled_out(options: Any) -> Callable[[Function], Function]:
@@ -107,10 +108,13 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
     method = _error_method(rest.pop("errors"), kind)
     weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
 
-    samples = load(data, Reading(**rest, keep_empty=nan_policy == "propagate"), order)
+    if (lazy := rest.pop("lazy")) not in (True, False):
+        raise TypeError(f"lazy must be True or False, not {lazy!r}")
+    reading = Reading(**rest, keep_empty=nan_policy == "propagate")
+    samples = load(data, reading, 1 if lazy else order)
     n = len(samples.variables)
-    layout = default_layout(n, order, GROUPS + 1 if method == "jackknife" else 1)
+    layout = default_layout(n, order, REPLICATES if method == "jackknife" else 1)
     if block_size is not None:
         layout = layout.with_block_size(block_size)
-    check_blocks(layout)
+        check_block_size(layout)
     return samples, Request(kind, layout, nan_policy, method, weight_type)

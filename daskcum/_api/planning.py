@@ -11,10 +11,16 @@ from dask.utils import format_time, parse_bytes
 from daskcum._api.options import Options, prepare, spelled_out
 from daskcum._engine.runners import choose_runner
 from daskcum._engine.waves import wave_budget
-from daskcum._kernels.jackknife import GROUPS
+from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Layout
 from daskcum._planning.cost import Job, Machine, job_cost
-from daskcum._planning.limits import size_text, transposed_hint, whole_number
+from daskcum._planning.limits import (
+    QUESTIONS,
+    beyond_limits,
+    size_text,
+    transposed_hint,
+    whole_number,
+)
 from daskcum._results.html import card
 from daskcum._results.text import aligned
 from daskcum._statistics.bundle import KINDS
@@ -131,7 +137,7 @@ def plan(
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
-    samples, request = prepare(data, kind, order, options)
+    samples, request = prepare(data, kind, order, {**options, "lazy": True})
     layout, method, machine = (
         request.layout,
         request.error_method,
@@ -143,7 +149,8 @@ def plan(
         chunk_rows=rows,
         held=samples.held,
         in_memory=samples.in_memory,
-        replicates=GROUPS + 1 if method == "jackknife" else 1,
+        computed=samples.in_memory and not options.get("lazy"),
+        replicates=REPLICATES if method == "jackknife" else 1,
         sums=2 if method in ("formula", "bound") else 1,
         stored=2 if method else 1,
     )
@@ -158,6 +165,8 @@ def plan(
         notes["data"] = f" (a guess of {_UNKNOWN_ROWS:,} rows for each chunk of unknown size)"
     elif math.isnan(samples.data.shape[0]):
         notes["data"] = " (estimated from the size of the files)"
+    if beyond_limits(layout):
+        notes["result size"] = f", too large to make whole. {QUESTIONS}"
     if hint := transposed_hint(layout.n, sum(rows)):
         notes["data"] = f"{notes.get('data', '')}.{hint}"
     return Plan(

@@ -25,7 +25,7 @@ _TABLE_ROWS = 14
 
 
 def _options(parsed: Namespace) -> dict[str, Any]:
-    return {name: getattr(parsed, name) for name in Options.__annotations__}
+    return {name: getattr(parsed, name) for name in Options.__annotations__.keys() - {"lazy"}}
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._layout import Index, Layout
+from daskcum._planning.limits import check_whole
 from daskcum._planning.sizes import KEPT_BYTES, VALUE_TIME
 
 T = TypeVar("T")
@@ -89,8 +90,13 @@ class TensorRecipe(Recipe):
         light = layout.nbytes * replicates <= KEPT_BYTES
         self.keep = Keep.WHILE_NEEDED if light else Keep.NEVER
 
+    def indices(self) -> Iterator[Index]:
+        """Iterate over all blocks, unless they are beyond the limits."""
+        check_whole(self.layout)
+        return self.layout.indices()
+
     def nodes(self) -> list[Node]:
-        return [Node(self, index) for index in self.layout.indices()]
+        return [Node(self, index) for index in self.indices()]
 
     def footprint(self, index: Index, threads: int) -> int:
         return 8 * self.replicates * self.layout.size(index)

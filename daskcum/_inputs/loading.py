@@ -17,7 +17,7 @@ from daskcum._statistics.samples import Samples
 
 
 def load(data: Any, reading: Reading, order: int) -> Samples:
-    """Open the data, unless its tensor of `order` is beyond the limits."""
+    """Open the data, unless it is in memory and its tensor of `order` is beyond the limits."""
     return load_labelled(data, reading, order)[0]
 
 
@@ -31,7 +31,9 @@ def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Cal
         data, reading = with_own_weights(data, reading)
     tables = open_tables(data, reading)
     choices = choose_variables(tables, reading)
-    check_tensor(len(choices[0].columns), order, tables[0].estimated_rows)
+    check_tensor(
+        len(choices[0].columns), order if tables[0].in_memory else 1, tables[0].estimated_rows
+    )
     point_out(choices, reading)
     label = tables[0].label if len(tables) == 1 else lambda values: values
     return as_samples(choices, reading), label

@@ -11,6 +11,8 @@ from daskcum._layout import Floats
 
 #: The number of groups, if there are as many samples.
 GROUPS = 32
+#: The estimates: from all samples, then without each group.
+REPLICATES = GROUPS + 1
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
@@ -27,11 +29,7 @@ def runs(piece: Piece, before: float, total: float, n_samples: int) -> Iterator[
         inner = np.searchsorted(np.cumsum(piece.weights), edges)
     stops = [0, *inner.tolist(), len(piece.values)]
     for group in np.flatnonzero(np.diff(stops)).tolist():
-        rows = slice(stops[group], stops[group + 1])
-        yield (
-            group,
-            Piece(piece.values[rows], None if piece.weights is None else piece.weights[rows]),
-        )
+        yield group, piece.rows(slice(stops[group], stops[group + 1]))
 
 
 def dealt(piece: Piece, before: int) -> Iterator[tuple[int, Piece]]:
@@ -47,8 +45,8 @@ def dealt(piece: Piece, before: int) -> Iterator[tuple[int, Piece]]:
         bits = (bits ^ (bits >> np.uint64(32))) * mixer
     changes = np.where(bits >> np.uint64(63), 1.0, -1.0) * np.sqrt(piece.weights)
     for first in range(min(GROUPS, len(changes))):
-        rows = slice(first, None, GROUPS)
-        yield (before + first) % GROUPS, Piece(piece.values[rows].copy(), changes[rows].copy())
+        share = piece._replace(weights=changes).rows(slice(first, None, GROUPS))
+        yield (before + first) % GROUPS, share
 
 
 def replicate_sizes(n_samples: int) -> list[int]:
@@ -62,7 +60,7 @@ def leave_out_means(sums: dict[int, Floats], size: int) -> Floats:
 
     Groups that were dealt do not add up to the whole, which then has the key `GROUPS`.
     """
-    out = np.zeros((GROUPS + 1, size + 1))
+    out = np.zeros((REPLICATES, size + 1))
     if GROUPS in sums:
         out[:] = sums[GROUPS]
         for group in sums.keys() - {GROUPS}:

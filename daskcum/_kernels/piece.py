@@ -19,9 +19,18 @@ class Piece(NamedTuple):
     n_omitted: int = 0  #: rows dropped for a missing value
     lowest_weight: float = 0.0  #: of the rows dropped for a weight that is not positive
     missing: NDArray[np.int64] | int = 0  #: the missing values of each variable, if no row is left
+    #: What has been subtracted from the values, in two rows as a mean is.
+    origin: Floats | None = None
+    #: If it is cut from another piece: that one's number, and its rows and weight before this.
+    within: tuple[int, int, float] | None = None
+
+    def rows(self, rows: slice) -> Piece:
+        weights = None if self.weights is None else np.ascontiguousarray(self.weights[rows])
+        return self._replace(values=np.ascontiguousarray(self.values[rows]), weights=weights)
 
     def centred(self, centre: Floats) -> tuple[Floats, Floats]:
         """Give float64 values, and what is left to subtract from them."""
+        centre = centre if self.origin is None else centre - self.origin
         if self.values.dtype == np.float64:
             return self.values, centre
         values = (self.values - centre[0]) - centre[1]

@@ -23,7 +23,7 @@ def shapes(order: int, smallest: int = 2) -> Iterator[Shape]:
     yield (order,)
 
 
-def _signed_factorial(parts: int) -> int:
+def signed_factorial(parts: int) -> int:
     return math.factorial(parts - 1) * (1 if parts % 2 else -1)
 
 
@@ -36,7 +36,7 @@ def _refinements(shape: Shape) -> list[int]:
     found = [0] * (len(rest) + size)
     for parts in range(1, size + 1):
         for others, count in enumerate(rest):
-            found[parts + others] += stirling(size, parts) * _signed_factorial(parts) * count
+            found[parts + others] += stirling(size, parts) * signed_factorial(parts) * count
     return found
 
 
@@ -49,7 +49,7 @@ def coefficient(shape: Shape, n_samples: int) -> Fraction:
     inversion turns those means into sums over all rows.
     """
     terms = (
-        Fraction(_signed_factorial(parts) * count, math.perm(n_samples, parts))
+        Fraction(signed_factorial(parts) * count, math.perm(n_samples, parts))
         for parts, count in enumerate(_refinements(shape))
         if count
     )

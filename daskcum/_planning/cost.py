@@ -21,7 +21,8 @@ class Job(NamedTuple):
     layout: Layout
     chunk_rows: Sequence[float]
     held: bool  #: whether the data is read once, and held
-    in_memory: bool  #: whether the data and the result are in the caller's memory
+    in_memory: bool  #: whether the data is in the caller's memory
+    computed: bool  #: whether the result will be, or else is written
     replicates: int  #: copies of each block, for the jackknife
     sums: int  #: tensors summed over the samples, for each order
     stored: int  #: tensors in the result, for each order
@@ -74,14 +75,14 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     flowing = machine.threads * (4 * piece + 4 * block + 48 * 2**20)
     resident = data * (2 if job.held else job.in_memory) / machine.workers
     peak = PROCESS_BYTES + resident + flowing + kept + min(working, budget) / machine.workers
-    peak += (result if job.in_memory else 0) + TASK_BYTES * n_tasks / n_waves
+    peak += (result if job.computed else 0) + TASK_BYTES * n_tasks / n_waves
 
     products = job.sums * rows * sum(each.nbytes // 8 for each in summed)
     arithmetic = products * sizes.MULTIPLY_ADD_TIME + data * sizes.VALUE_TIME * reads / 2
     arithmetic += (
         result / 8 * sizes.VALUE_TIME * (2 * len(cuts) + 4 * job.replicates * layout.order)
     )
-    if not job.in_memory:
+    if not job.computed:
         arithmetic += job.stored * sum(sizes.write_time(sizes.chunk_layout(e)) for e in layouts)
     times = {
         "arithmetic": arithmetic / threads,

@@ -14,6 +14,11 @@ MAX_ORDER = 20
 MAX_VARIABLES = 1_000_000
 MAX_TENSOR_BYTES = 2**43
 MAX_BLOCKS = 2_000_000
+QUESTIONS = (
+    "A lazy result (lazy=True) needs no whole tensor for entries, slices, diagonal(), describe(), "
+    "contract() and the portfolio functions, nor for a smaller subset(), transform() or "
+    "whiten(rank)."
+)
 #: Smaller requests skip the look-up of the machine's memory, which imports distributed.
 _ALWAYS_FITS = 2**28
 
@@ -44,24 +49,40 @@ def transposed_hint(n: int, n_samples: float) -> str:
     )
 
 
-def check_tensor(n: int, order: int, n_samples: float = math.nan) -> None:
-    nbytes = Layout(n, order, n).nbytes
-    if nbytes > MAX_TENSOR_BYTES:
-        problem = (
-            f"a tensor of order {order} over {n:,} variables takes {size_text(nbytes)}, "
-            f"above the limit of {size_text(MAX_TENSOR_BYTES)}"
-        )
-    elif n > MAX_VARIABLES:
-        problem = f"{n:,} variables are above the limit of {MAX_VARIABLES:,}"
+def beyond_limits(layout: Layout) -> str:
+    """Say why a tensor cannot be made whole, if so."""
+    if layout.nbytes > MAX_TENSOR_BYTES:
+        limit = size_text(MAX_TENSOR_BYTES)
+    elif layout.n_blocks > MAX_BLOCKS:
+        limit = f"{MAX_BLOCKS:,} blocks, with {layout.n_blocks:,}"
     else:
-        return
-    raise ValueError(
-        f"{problem}. Choose fewer columns or a lower order.{transposed_hint(n, n_samples)}"
+        return ""
+    return (
+        f"a tensor of order {layout.order} over {layout.n:,} variables takes "
+        f"{size_text(layout.nbytes)}, above the limit of {limit}"
     )
 
 
-def check_blocks(layout: Layout) -> None:
-    if layout.n_blocks > MAX_BLOCKS:
+def check_whole(layout: Layout, n_samples: float = math.nan) -> None:
+    if problem := beyond_limits(layout):
+        raise ValueError(
+            f"{problem}. Choose fewer columns or a lower order. {QUESTIONS}"
+            + transposed_hint(layout.n, n_samples)
+        )
+
+
+def check_tensor(n: int, order: int, n_samples: float = math.nan) -> None:
+    check_whole(Layout(n, order, n), n_samples)
+    if n > MAX_VARIABLES:
+        raise ValueError(
+            f"{n:,} variables are above the limit of {MAX_VARIABLES:,}. "
+            f"Choose fewer columns.{transposed_hint(n, n_samples)}"
+        )
+
+
+def check_block_size(layout: Layout) -> None:
+    """Refuse a user's block size that is to blame for too many blocks, or too large ones."""
+    if layout.n_blocks > MAX_BLOCKS and layout.nbytes <= MAX_TENSOR_BYTES:
         raise ValueError(
             f"block_size={layout.block_size} makes {layout.n_blocks:,} blocks, above the limit "
             f"of {MAX_BLOCKS:,}; raise it, or leave it out"
@@ -78,8 +99,12 @@ def machine_memory() -> int:
     return MEMORY_LIMIT
 
 
+def fits_memory(nbytes: float) -> bool:
+    return not (nbytes > _ALWAYS_FITS and nbytes > 0.8 * machine_memory())
+
+
 def check_memory(nbytes: float, what: str, remedy: str) -> None:
-    if nbytes > _ALWAYS_FITS and nbytes > 0.8 * machine_memory():
+    if not fits_memory(nbytes):
         raise ValueError(
             f"{what} needs {size_text(nbytes)}, too large for this machine's "
             f"{size_text(machine_memory())} of memory; {remedy}"

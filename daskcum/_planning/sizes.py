@@ -22,9 +22,10 @@ KEPT_BYTES = 2**26
 FAN_IN = 4
 #: Data up to this size is read once and held; larger data is read for each pass.
 HELD_BYTES = 2**28
+#: The size that a piece of samples is kept within.
+PIECE_BYTES = 2**26
 
 _CHUNK_VALUES = 2**19
-_PIECE_BYTES = 2**26
 _MERGED_BYTES = 2**24
 _MIN_ROWS = 2048
 _PARALLEL_TASKS = 32
@@ -58,9 +59,13 @@ def _write_times(layout: Layout) -> tuple[float, float]:
     return write_time(chunk_layout(layout)), write_time(chunk_layout(whole))
 
 
+def block_entries(replicates: int) -> int:
+    return BLOCK_ENTRIES if replicates == 1 else 2 * BLOCK_ENTRIES // replicates
+
+
 def default_layout(n: int, order: int, replicates: int = 1) -> Layout:
     """Choose even blocks, as large as memory allows, that divide into good chunks."""
-    limit = BLOCK_ENTRIES if replicates == 1 else 2 * BLOCK_ENTRIES // replicates
+    limit = block_entries(replicates)
     if n_unique(n, order) <= limit:
         return Layout(n, order, n)
     sizes = range(1, n + 1)
@@ -103,9 +108,9 @@ def _piece_rows(chunk_rows: Sequence[float], layout: Layout, jobs: int) -> tuple
     to_share = min(block_time / (10 * TASK_TIME), _PARALLEL_TASKS / (jobs * layout.n_blocks))
     wanted = min(max(to_share, block_time), n_samples / _MIN_ROWS)
     n_pieces = 2 ** int(math.log2(max(1, wanted)))
-    most = min(n_samples / n_pieces, max(1, _PIECE_BYTES / row_bytes))
+    most = min(n_samples / n_pieces, max(1, PIECE_BYTES / row_bytes))
     # In a very large job, the scheduler has more to fear from more tasks than from long ones.
-    most = max(most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * _PIECE_BYTES / row_bytes))
+    most = max(most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * PIECE_BYTES / row_bytes))
 
     if jobs * len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
         return 0, most  # all the overhead is too little to save

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
@@ -12,13 +11,14 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from daskcum._algebra import reductions
-from daskcum._engine.recipe import TensorRecipe
+from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.values import Constant
 from daskcum._layout import Floats
 from daskcum._names import numbered
-from daskcum._planning.limits import check_memory, whole_number
+from daskcum._planning.limits import check_memory, fits_memory, whole_number
 from daskcum._results import arithmetic, conversion, entries, operands
 from daskcum._results.result import Result
-from daskcum._statistics import linear
+from daskcum._statistics import linear, questions, steps
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.contraction import Contraction
 from daskcum._statistics.whitening import signed
@@ -97,8 +97,8 @@ class Algebra(Result):
         Returns
         -------
         float or SymmetricTensor
-            With all modes, the statistic of ``x @ vector``. Otherwise a computed tensor
-            of order ``order - times``.
+            With all modes, the statistic of ``x @ vector``. Otherwise a tensor of order
+            ``order - times``, which is computed unless it is too large and this one is lazy.
 
         Warns
         -----
@@ -117,6 +117,11 @@ class Algebra(Result):
         if not times:
             return self.compute()
         left = layout.with_order(layout.order - times)
+        if source := questions.along(self._bundle, values, left.order):
+            if not left.order:
+                return questions.contractions(source, [layout.order], 0)[layout.order]
+            lazy = questions.contracted(self._bundle, source, values, times)
+            return self._of(lazy.computed() if fits_memory(lazy.nbytes) else lazy)
         check_memory(left.nbytes, "the contracted tensor", "contract more modes")
         found = self._contraction(values, times)
         return self._of(found) if isinstance(found, TensorBundle) else found
@@ -185,8 +190,11 @@ class Algebra(Result):
             directions = np.linalg.svd(reductions.gram_root(self._tensor))[2]
         directions = signed(directions[:rank])
         # The core is an approximation, whose small entries count only beside its large ones.
-        core = linear.transform(self._bundle, directions, numbered(rank))
-        return self._then(replace(core, losses={})), directions.T.copy()
+        core = linear.apply_matrix(
+            self._bundle, Node(Constant("matrix", directions)), numbered(rank)
+        )
+        core = core.derive("transform", directions, losses={})
+        return self._of(steps.settled(self._bundle, core)), directions.T.copy()
 
     def top(self, k: int = 10) -> pd.DataFrame:
         """Give the `k` unique entries that are largest in size, the largest first.

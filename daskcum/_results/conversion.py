@@ -18,7 +18,7 @@ from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries
-from daskcum._planning.limits import MAX_BLOCKS, check_memory
+from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_whole
 from daskcum._results.entries import check_dense, dense, packed
 from daskcum._statistics.bundle import TensorBundle
 
@@ -51,13 +51,14 @@ def _dense_region(block: Floats, layout: Layout, index: Index, axes: list[range]
 
 def to_delayed(tensor: TensorRecipe) -> dict[Index, Delayed]:
     layout = tensor.layout
-    spans = {index: [layout.span(j) for j in index] for index in layout.indices()}
+    spans = {index: [layout.span(j) for j in index] for index in tensor.indices()}
     name, graph = _with_dense_layer(tensor, spans)
     return {index: Delayed((name, *index), graph, layer=name) for index in spans}
 
 
 def to_dask(tensor: TensorRecipe) -> da.Array:
     layout = tensor.layout
+    check_whole(layout)
     edge = int(_DENSE_CHUNK_VALUES ** (1 / layout.order) + 1e-9)
     blocks = map(layout.span, range(layout.side))
     sides = [span[k : k + edge] for span in blocks for k in range(0, len(span), edge)]
@@ -75,6 +76,7 @@ def to_dask(tensor: TensorRecipe) -> da.Array:
 def to_xarray(bundle: TensorBundle) -> xr.Dataset:
     import xarray as xr
 
+    bundle.check_whole()
     arrays = {}
     for suffix, tensors in [("", bundle.values), ("_stderr", bundle.errors)]:
         for order, tensor in tensors.items():
@@ -97,6 +99,7 @@ def entry_table(variables: Sequence[str], indices: Ints, **columns: Floats) -> p
 
 def to_pandas(bundle: TensorBundle) -> pd.DataFrame:
     layout = bundle.layout
+    bundle.check_whole()
     remedy = "use `daskcum export`, which writes it block by block"
     check_memory(layout.nbytes * 2 * (layout.order + 2), "a table of all entries", remedy)
     columns = dict(zip(["value", "stderr"], map(packed, bundle.computed().tensors), strict=False))

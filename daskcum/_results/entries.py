@@ -11,11 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from daskcum._algebra.extraction import block_diagonal
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.session import results
 from daskcum._kernels.positions import box_of, gather, positions
 from daskcum._layout import Floats, Index, Ints, rank
-from daskcum._planning.limits import check_memory
+from daskcum._planning.limits import QUESTIONS, check_memory, check_whole
+from daskcum._statistics import questions
+from daskcum._statistics.bundle import TensorBundle
 
 
 class BadIndexError(IndexError, ValueError):
@@ -32,8 +35,8 @@ def blocks(
 
 def packed(tensor: TensorRecipe) -> Floats:
     layout = tensor.layout
-    remedy = "use to_zarr, or read slices or blocks of it"
-    check_memory(layout.nbytes, "the packed tensor", remedy)
+    check_whole(layout)
+    check_memory(layout.nbytes, "the packed tensor", f"use to_zarr, or read blocks. {QUESTIONS}")
     whole = layout.with_block_size(layout.n)
     out = np.empty(layout.nbytes // 8)
     for index, block in blocks(tensor):
@@ -50,7 +53,7 @@ def at(tensor: TensorRecipe, indices: Sequence[Sequence[int]] | Ints) -> Floats:
     layout = tensor.layout
     ordered = np.sort(np.array(indices, dtype=np.int64), axis=1)
     rows = defaultdict(list)
-    for row, index in enumerate((ordered // layout.block_size).tolist()):
+    for row, index in enumerate(layout.owners(ordered).tolist()):
         rows[tuple(index)].append(row)
     out = np.empty(len(ordered))
     for index, block in blocks(tensor, list(rows)):
@@ -59,12 +62,20 @@ def at(tensor: TensorRecipe, indices: Sequence[Sequence[int]] | Ints) -> Floats:
     return out
 
 
+def diagonal_of(bundle: TensorBundle) -> Floats:
+    tensor = questions.diagonals(bundle).tensors[0].finest()
+    layout = tensor.layout
+    own = [(j,) * layout.order for j in range(layout.side)]
+    found = {j[0]: block_diagonal(layout, j[0], block) for j, block in blocks(tensor, own)}
+    return np.concatenate([found[j] for j in range(layout.side)])
+
+
 def check_dense(shape: Sequence[int]) -> None:
-    remedy = "use packed(), slices, subset(), to_dask() or to_zarr() instead"
+    remedy = "use packed(), slices, subset(), to_dask() or to_zarr() instead. " + QUESTIONS
     check_memory(8 * math.prod(shape), f"a dense array of shape {tuple(shape)}", remedy)
 
 
-def dense(tensor: TensorRecipe, axes: Sequence[range]) -> Floats:
+def dense(tensor: TensorRecipe, axes: Sequence[range | Ints]) -> Floats:
     """Read the dense array at the outer product of `axes`."""
     shape = [len(axis) for axis in axes]
     check_dense(shape)
@@ -77,21 +88,22 @@ def dense(tensor: TensorRecipe, axes: Sequence[range]) -> Floats:
     tensor = tensor.finest()
     layout = tensor.layout
     regions = defaultdict(list)
-    for cuts in itertools.product(*(_cut_axis(axis, layout.block_size) for axis in wanted)):
+    for cuts in itertools.product(*(_cut_axis(layout.owners(axis)) for axis in wanted)):
         owners, region = zip(*cuts, strict=True)
         regions[tuple(sorted(owners))].append(region)
     out = np.empty(shape)
     for index, block in blocks(tensor, list(regions)):
         for region in regions[index]:
             inside = [axis[part] for axis, part in zip(wanted, region, strict=True)]
-            out[region] = gather(block, layout, index, inside)
+            out[np.ix_(*region)] = gather(block, layout, index, inside)
     return out
 
 
-def _cut_axis(axis: Ints, block_size: int) -> list[tuple[int, slice]]:
-    """Cut a monotonic axis into the stretches that lie in each block."""
-    owners, starts, counts = np.unique(axis // block_size, return_index=True, return_counts=True)
-    return [(int(j), slice(a, a + n)) for j, a, n in zip(owners, starts, counts, strict=True)]
+def _cut_axis(owners: Ints) -> list[tuple[int, Ints]]:
+    """Give each block that an axis meets, with the places along the axis that lie in it."""
+    order = np.argsort(owners, kind="stable")
+    blocks, starts = np.unique(owners[order], return_index=True)
+    return list(zip(blocks.tolist(), np.split(order, starts)[1:], strict=True))
 
 
 def position(index: Any, size: int, what: str = "index") -> int:
@@ -105,9 +117,9 @@ def position(index: Any, size: int, what: str = "index") -> int:
     return operator.index(index) % size
 
 
-def select(tensor: TensorRecipe, key: Any) -> Any:
+def select(bundle: TensorBundle, key: Any) -> Any:
     """Index as NumPy does, with integers, slices and an ellipsis."""
-    n, order = tensor.layout.n, tensor.layout.order
+    n, order = bundle.layout.n, bundle.layout.order
     parts = list(key) if isinstance(key, tuple) else [key]
     gap = next((k for k, part in enumerate(parts) if part is Ellipsis), len(parts))
     given = parts[:gap] + parts[gap + 1 :]
@@ -116,7 +128,8 @@ def select(tensor: TensorRecipe, key: Any) -> Any:
     parts = given[:gap] + [slice(None)] * (order - len(given)) + given[gap:]
     chosen = [range(n)[part] if isinstance(part, slice) else position(part, n) for part in parts]
     shape = [len(axis) for axis in chosen if isinstance(axis, range)]
-    axes = [axis if isinstance(axis, range) else range(axis, axis + 1) for axis in chosen]
+    check_dense(shape)
+    tensor, axes = questions.region(bundle, [np.array(k, np.int64, ndmin=1) for k in chosen])
     if not shape:
-        return float(at(tensor, [[axis.start for axis in axes]])[0])
+        return float(at(tensor, [[axis[0] for axis in axes]])[0])
     return dense(tensor, axes).reshape(shape)

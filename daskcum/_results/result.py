@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,8 +14,7 @@ from daskcum._planning.limits import check_tensor
 from daskcum._results import html, operands, text
 from daskcum._results.collection import Collection
 from daskcum._results.entries import packed
-from daskcum._statistics import linear, rounding
-from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics import steps
 from daskcum._statistics.summary import Summary
 
 
@@ -24,20 +24,6 @@ class Result(Collection):
             f"a {type(self).__name__} is not made directly; use cumulants(), open_zarr(), "
             "SymmetricTensor.from_dense() and the like"
         )
-
-    def _then(self, bundle: TensorBundle, risk: str | None = None) -> Self:
-        """Give a derived result, which is lazy only if this one is.
-
-        `risk` names the step, if it can amplify rounding.
-        """
-        if bundle is self._bundle:
-            return self._of(bundle)
-        if self._bundle.lazy:
-            return self._of(rounding.checked_when_computed(bundle, risk) if risk else bundle)
-        bundle = bundle.computed()
-        if risk:
-            rounding.check_now(bundle, risk)
-        return self._of(bundle)
 
     def __repr__(self) -> str:
         return text.describe(type(self).__name__, self._bundle)
@@ -68,11 +54,11 @@ class Result(Collection):
 
     @property
     def stderr(self) -> Self | None:
-        """The standard error of each entry if ``errors`` was asked for, else None."""
+        """The standard error of each entry if ``errors`` was asked for and kept, else None."""
         bundle = self._bundle
         if not bundle.errors:
             return None
-        return self._of(bundle.derive("stderr", kind="tensor", values=bundle.errors, second=None))
+        return self._of(replace(bundle.only_errors(), origin=bundle.origin.then("stderr")))
 
     def compute(self, **kwargs: Any) -> Self:
         """Compute all blocks, in waves that fit memory, and give a result that holds them.
@@ -108,7 +94,7 @@ class Result(Collection):
         >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
         array([10.])
         """
-        return self._then(linear.subset(self._bundle, find_variables(variables, self.variables)))
+        return self._of(steps.subset(self._bundle, find_variables(variables, self.variables)))
 
     def transform(self, matrix: Any) -> Self:
         """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
@@ -129,9 +115,9 @@ class Result(Collection):
         array([29.])
         """
         values = operands.per_variable(matrix, self.variables, 2, "the matrix")
-        check_tensor(len(values), self._bundle.layout.order)
+        check_tensor(len(values), 1 if self._bundle.source else self._bundle.layout.order)
         names = operands.new_variables(matrix, len(values))
-        return self._then(linear.transform(self._bundle, values, names), "transform")
+        return self._of(steps.transform(self._bundle, values, names))
 
     def to_zarr(
         self,

@@ -22,7 +22,7 @@ class SymmetricTensor(Algebra):
     """A tensor that no permutation of its indices changes, held in blocks.
 
     Index it as a NumPy array, with the indices in any order. It is a Dask collection:
-    if it is lazy, reading entries computes only the blocks that hold them.
+    if it is lazy, reading entries computes only what they need.
 
     Examples
     --------
@@ -97,7 +97,7 @@ class SymmetricTensor(Algebra):
         return (len(self.variables),) * self.order
 
     def __getitem__(self, key: Any) -> Any:
-        return entries.select(self._tensor, key)
+        return entries.select(self._bundle, key)
 
     def sel(self, *variables: Any) -> Any:
         """Read an entry by the names of its variables.
@@ -174,7 +174,7 @@ class SymmetricTensor(Algebra):
         >>> dc.moment([[1, 2], [3, 4]], 3).diagonal()
         array([14., 36.])
         """
-        return entries.at(self._tensor, [[i] * self.order for i in range(len(self.variables))])
+        return entries.diagonal_of(self._bundle)
 
     def unfold(self) -> Floats:
         """Give the dense ``n`` by ``n ** (order - 1)`` matrix.

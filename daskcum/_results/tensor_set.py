@@ -13,8 +13,7 @@ from daskcum._planning.limits import whole_number
 from daskcum._results import assembly, conversion
 from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._statistics import description, standardizing, whitening
-from daskcum._statistics.conversion import convert
+from daskcum._statistics import description, questions, steps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,7 +99,9 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
 
     @cached_property
     def _tensors(self) -> dict[int, SymmetricTensor]:
-        return {order: SymmetricTensor._of(self._bundle.only(order)) for order in self}
+        return {
+            order: SymmetricTensor._of(questions.one_order(self._bundle, order)) for order in self
+        }
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._bundle.values)
@@ -167,7 +168,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         return self._convert("kstat")
 
     def _convert(self, kind: str) -> TensorSet:
-        return self._then(convert(self._bundle, kind), "convert")
+        return self._of(steps.convert(self._bundle, kind))
 
     def standardize(self, constant: str = "raise") -> TensorSet:
         """Give the result for variables of mean 0 and variance 1.
@@ -187,8 +188,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         """
         if constant not in ("raise", "nan"):
             raise ValueError(f"constant must be 'raise' or 'nan', not {constant!r}")
-        risk = "convert" if self.kind == "moment" else None
-        return self._then(standardizing.standardize(self._bundle, constant), risk)
+        return self._of(steps.standardize(self._bundle, constant))
 
     def _rank(self, rank: int | None) -> int | None:
         return None if rank is None else whole_number(rank, "rank", 1, len(self.variables))
@@ -218,7 +218,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([[0, 1], [1, 0], [4, 4]], 2).whiten()[2].diagonal()
         array([1., 1.])
         """
-        return self._then(whitening.whiten(self._bundle, self._rank(rank)), "whiten")
+        return self._of(steps.whiten(self._bundle, self._rank(rank)))
 
     def whitening(self, rank: int | None = None) -> Floats:
         """Give the matrix of `whiten`: the new variables are ``(x - mean) @ matrix.T``.
@@ -237,7 +237,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([[0, 0], [6, 8]], 2).whitening(rank=1)
         array([[0.12, 0.16]])
         """
-        node = whitening.checked_whitening(self._bundle, self._rank(rank))
+        node = steps.whitening_matrix(self._bundle, self._rank(rank))
         matrix: Floats = Session().value(node, "daskcum")
         return matrix
 

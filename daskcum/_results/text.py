@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from daskcum._engine.values import known_value
 from daskcum._layout import Floats
 from daskcum._names import listing
-from daskcum._planning.limits import size_text
+from daskcum._planning.limits import beyond_limits, size_text
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.rounding import TOLERANCE
 
@@ -36,6 +36,8 @@ def facts(bundle: TensorBundle) -> dict[str, str]:
     n_blocks = sum(tensor.layout.n_blocks for tensor in bundle.values.values())
     found["blocks"] = f"{n_blocks:,}, of block size {bundle.layout.block_size}"
     found["size"] = size_text(bundle.nbytes)
+    if beyond_limits(bundle.layout):
+        found["size"] += ", too large to make whole"
     return found
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from daskcum._engine.recipe import Node, Recipe, TensorRecipe
 from daskcum._engine.session import results
 from daskcum._engine.values import Computed, Constant, Known, known_value
 from daskcum._hashing import digest
 from daskcum._layout import Layout
-from daskcum._planning.limits import check_memory
+from daskcum._planning.limits import QUESTIONS, check_memory, check_whole, transposed_hint
 from daskcum._statistics.origin import Origin
+
+if TYPE_CHECKING:
+    from daskcum._statistics.source import Source
 
 #: Results made from samples have one of these kinds. Any other tensor has kind "tensor".
 KINDS = ("cumulant", "moment", "central_moment", "kstat")
@@ -33,6 +37,8 @@ class TensorBundle:
     losses: Mapping[int, Node] = field(default_factory=dict)
     #: Order two, kept beside a lone tensor whose own entries do not tell its magnitude.
     second: TensorRecipe | None = None
+    #: The samples and the steps since, while a lazy result can still move down to them.
+    source: Source | None = None
 
     @property
     def layout(self) -> Layout:
@@ -62,25 +68,26 @@ class TensorBundle:
 
     @property
     def form(self) -> tuple[Any, ...]:
-        """What tells this result from others of the same origin."""
-        return self.kind, tuple(self.values), self.variables, self.error_method
+        """What tells these values from others of the same origin."""
+        return self.kind, tuple(self.values), self.variables
 
     @property
     def token(self) -> str:
         """Equal for results that are made in the same way from the same samples."""
         summary = known_value(self.summary)
         samples = digest(summary.fingerprint, summary.n_omitted) if summary else self.origin.samples
-        return digest(self.origin.identity(samples), self.form)
+        return digest(self.origin.identity(samples), self.form, self.error_method)
 
     def blocks(self) -> list[Node]:
         """List the blocks. A block's errors follow it, as they share work."""
         nodes = []
         for order, tensor in self.values.items():
             pair = [tensor, self.errors[order]] if self.errors else [tensor]
-            nodes += [Node(each, index) for index in tensor.layout.indices() for each in pair]
+            nodes += [Node(each, index) for index in tensor.indices() for each in pair]
         return nodes
 
     def nodes(self) -> list[Node]:
+        self.check_whole()
         second = self.second.nodes() if self.second else []
         return [self.summary, *second, *self.blocks(), *self.losses.values()]
 
@@ -96,7 +103,14 @@ class TensorBundle:
         )
 
     def without_errors(self) -> TensorBundle:
-        return replace(self, errors={}, error_method=None)
+        source = self.source and self.source.without_errors()
+        return replace(self, errors={}, error_method=None, source=source)
+
+    def only_errors(self) -> TensorBundle:
+        """Give the errors as bare tensors. The caller names the step."""
+        source = self.source and replace(self.source, of_errors=True)
+        bare = self.without_errors()
+        return replace(bare, kind="tensor", values=self.errors, second=None, source=source)
 
     def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> TensorBundle:
         """Replace each tensor, of values and of errors."""
@@ -105,6 +119,7 @@ class TensorBundle:
             values={order: function(tensor) for order, tensor in self.values.items()},
             errors={order: function(tensor) for order, tensor in self.errors.items()},
             second=self.second and function(self.second),
+            source=None,
         )
 
     def map_small(self, function: Callable[[Node], Node]) -> TensorBundle:
@@ -121,12 +136,21 @@ class TensorBundle:
         return self.map(fill).map_small(lambda node: Node(Constant("known", found[node])))
 
     def derive(self, step: str, *arguments: Any, **changes: Any) -> TensorBundle:
-        """Describe the result of a further step. It has no errors."""
-        return replace(self.without_errors(), origin=self.origin.then(step, *arguments), **changes)
+        """Describe the result of a further step on the blocks. It has no errors."""
+        origin = self.origin.then(step, *arguments)
+        return replace(self.without_errors(), origin=origin, source=None, **changes)
 
-    def check_fits(self, hint: str = "") -> None:
-        remedy = f"keep it lazy (pass a dask array or a path), and write it with to_zarr.{hint}"
-        check_memory(self.nbytes, "the result", remedy)
+    @property
+    def _n_rows(self) -> float:
+        return self.source.samples.n_rows if self.source else math.nan
+
+    def check_whole(self) -> None:
+        check_whole(self.layout, self._n_rows)
+
+    def check_fits(self) -> None:
+        self.check_whole()
+        hint = transposed_hint(self.layout.n, self._n_rows)
+        check_memory(self.nbytes, "the result", f"keep it lazy, and use to_zarr. {QUESTIONS}{hint}")
 
     def computed(self, label: str | None = "daskcum") -> TensorBundle:
         if not self.lazy:

@@ -14,7 +14,7 @@ from daskcum._hashing import digest
 from daskcum._layout import Floats
 from daskcum._statistics import rounding
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.linear import transformed_mean
+from daskcum._statistics.linear_map import transformed_mean
 from daskcum._statistics.summary import Summary
 
 

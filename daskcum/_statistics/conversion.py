@@ -12,7 +12,7 @@ from daskcum._engine.values import apply
 from daskcum._layout import Floats
 from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
 from daskcum._statistics.kstats import kstat_terms
-from daskcum._statistics.rounding import followed
+from daskcum._statistics.rounding import LAZILY, followed
 from daskcum._statistics.shifting import powers, shift
 from daskcum._statistics.summary import Summary, mean_of, mean_tensor
 from daskcum._warnings import warn
@@ -50,7 +50,7 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
         raise ValueError(
             f"variable {variables[k]!r} is constant, or its mean is so large beside its spread "
             f"that raw moments of order {order} have lost the digits that this needs; "
-            "compute central moments or cumulants from the data instead"
+            f"compute central moments or cumulants from the data instead, or {LAZILY}"
         )
     return -mean
 
@@ -82,7 +82,7 @@ def _check_entries(order: int, raw: Floats, central: Floats, of_means: Floats) -
     if ((raw != 0) & (np.abs(raw) < 1e-9 * (np.abs(central) + np.abs(of_means)))).any():
         warn(
             f"rounding may leave few digits right in the smallest raw moments of order {order}, "
-            "which are far below the central ones; compute moments() from the data instead"
+            f"which are far below the central ones; compute moments() instead, or {LAZILY}"
         )
     return raw
 

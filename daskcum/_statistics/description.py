@@ -11,8 +11,9 @@ from daskcum._algebra.extraction import diagonal
 from daskcum._engine.session import results
 from daskcum._layout import Floats
 from daskcum._names import listing
+from daskcum._statistics import questions, steps
 from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
-from daskcum._statistics.rounding import TOLERANCE, fresh_loss
+from daskcum._statistics.rounding import LAZILY, TOLERANCE, fresh_loss
 from daskcum._warnings import warn
 
 
@@ -33,7 +34,7 @@ def _central(raw: dict[int, Floats], mean: Floats, variables: tuple[str, ...]) -
     if names := listing(compress(variables, lost[max(lost)]), 5):
         warn(
             f"rounding leaves too few digits in the raw moments of {names} to centre them, so some "
-            "of their statistics are NaN; compute cumulants or central moments instead"
+            f"of their statistics are NaN; compute cumulants instead, or {LAZILY}"
         )
     return {d: np.where(constant, 0.0, np.where(lost[d], np.nan, central[d])) for d in central}
 
@@ -41,6 +42,9 @@ def _central(raw: dict[int, Floats], mean: Floats, variables: tuple[str, ...]) -
 @np.errstate(all="ignore")
 def describe(bundle: TensorBundle) -> dict[str, Floats]:
     check_orders(bundle, "describe", ())
+    if bundle.kind == "moment" and bundle.source:
+        bundle = steps.convert(bundle, "central_moment")
+    bundle = questions.diagonals(bundle)
     nodes = {d: diagonal(tensor.finest()) for d, tensor in bundle.values.items() if 1 < d <= 4}
     found = dict(results([bundle.summary, *nodes.values()], "daskcum"))
     mean, own = found[bundle.summary].mean, {d: found[node] for d, node in nodes.items()}

@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from daskcum._algebra.polynomial import ByOrder
 from daskcum._hashing import digest
 from daskcum._layout import Layout
 from daskcum._planning.sizes import Cut, cut_samples
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.conversion import from_central
 from daskcum._statistics.first_pass import SampleChecks
-from daskcum._statistics.jackknife import jackknife
 from daskcum._statistics.kstats import check_kstat
-from daskcum._statistics.moments import Moment
 from daskcum._statistics.origin import Origin
-from daskcum._statistics.passes import two_passes
-from daskcum._statistics.raw_moments import raw_moments
+from daskcum._statistics.passes import FirstPassRecipe, Pieces
+from daskcum._statistics.projection import Projection
 from daskcum._statistics.samples import Samples
-from daskcum._statistics.summary import mean_tensor
+from daskcum._statistics.source import Source, View
 from daskcum._statistics.weighting import Weighting
 
 
@@ -46,16 +42,12 @@ def estimate(
     checks = SampleChecks(
         request.nan_policy, power, kind == "moment", allow_empty, check, weighting
     )
-    passes = two_passes(samples, cuts or cut_samples(samples.chunk_rows, layout), checks)
-    errors: ByOrder = {}
-    if method == "jackknife":
-        values, errors = jackknife(kind, passes, layout)
-    elif kind == "moment":
-        values, errors = raw_moments(passes, layout, method)
-    else:
-        central = {d: Moment(passes, layout.with_order(d)) for d in range(2, layout.order + 1)}
-        mean = mean_tensor(passes.first_pass, layout)
-        values = from_central(kind, central, mean, passes.first_pass)
+    pieces = Pieces(
+        samples, cuts or cut_samples(samples.chunk_rows, layout), checks.nan_policy == "omit"
+    )
+    view = View(Projection.of(FirstPassRecipe(pieces, checks)))
+    replicas = view._replace(replicated=True) if method == "jackknife" else None
+    bundle = Source(kind, samples.variables, view, method, replicas).bundle(layout)
 
     rows = samples.data.shape[0]
     counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
@@ -63,13 +55,8 @@ def estimate(
     # The checksum of the weights does not tell what they mean, but their errors depend on it.
     narrow = weighting.fraction_limit < 2**52 and weighting.fraction_limit
     asked = digest(kind, method, request.weight_type, narrow)
-    return TensorBundle(
-        kind=kind,
-        variables=samples.variables,
-        values=values,
-        summary=passes.first_pass,
-        errors=errors,
-        error_method=method,
+    return replace(
+        bundle,
         n_samples=rows if counted and not cuts else None,
         origin=Origin(
             digest(samples.data.name, weights, request.nan_policy, weighting, cuts), asked

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
@@ -33,6 +33,8 @@ class FirstPass(Summary):
     checksums: list[tuple[Checksum, Checksum]]
     #: The point that moments are summed about, in two rows as the mean is.
     centre: Floats
+    #: The lowest values, and the highest.
+    ranges: Floats
     #: The rows and the weight that come before each piece.
     rows_before: list[int]
     weight_before: Floats
@@ -54,23 +56,31 @@ class SampleChecks(NamedTuple):
     weighting: Weighting = Weighting()
 
 
+@np.errstate(all="ignore")
+def out_of_range(
+    ranges: Floats, power: int, raw: bool, n_samples: float
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Tell the variables whose powers would overflow float64, and those that would underflow."""
+    low, high = ranges
+    spread = np.log((high - low).astype(np.float64))
+    size = np.log(np.maximum(-low, high).astype(np.float64)) if raw else spread
+    # Room for the sum over samples, and for the terms of the recursion.
+    room = math.log(n_samples or 1) + math.lgamma(power + 1)
+    too_large = power * np.maximum(size, spread) + room > _LOG_HUGE
+    return too_large, (low != high) & (power * spread < _LOG_TINY) & (power > 1)
+
+
 def _check_range(
     variables: Sequence[str],
     checks: SampleChecks,
     sound: NDArray[np.bool_],
     mean: Floats,
-    low: Floats,
-    high: Floats,
+    ranges: Floats,
     n_samples: int,
 ) -> None:
-    """Refuse a variable whose powers would leave the range of float64."""
-    power = checks.power
-    spread = np.log((high - low).astype(np.float64))
-    size = np.log(np.maximum(-low, high).astype(np.float64)) if checks.raw else spread
-    # Room for the sum over samples, and for the terms of the recursion.
-    room = math.log(n_samples or 1) + math.lgamma(power + 1)
-    too_large = ~np.isfinite(mean) | (power * np.maximum(size, spread) + room > _LOG_HUGE)
-    too_small = (low != high) & (power * spread < _LOG_TINY) & (power > 1)
+    (low, high), power = ranges, checks.power
+    too_large, too_small = out_of_range(ranges, power, checks.raw, n_samples)
+    too_large |= ~np.isfinite(mean)
     for column in np.flatnonzero(sound & (too_large | too_small)).tolist():
         raise ValueError(
             f"variable {variables[column]!r} runs from {low[column]:.3g} to {high[column]:.3g}, "
@@ -79,13 +89,20 @@ def _check_range(
         )
 
 
-def _raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
+def raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
     """Centre only the variables that stay near their means, far from zero.
 
     Moving their moments back to zero cancels nothing. For any other variable it could, and a
     raw moment that is small beside its neighbours would be lost.
     """
     return np.where(8 * (high - low) <= np.abs(mean[0]), mean, 0.0)
+
+
+@np.errstate(invalid="ignore")
+def with_centre(first_pass: FirstPass, raw: bool) -> FirstPass:
+    """Choose the point to sum about, for raw moments or for any other kind."""
+    mean = first_pass.mean
+    return replace(first_pass, centre=raw_centre(mean, *first_pass.ranges) if raw else mean)
 
 
 def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[PieceTotals]) -> str:
@@ -129,7 +146,8 @@ def finish_first_pass(
     constant = sound & (low == high)
     mean[0, constant] = low[constant]
     mean[1, constant] = low[constant] - mean[0, constant]
-    _check_range(variables, checks, sound, mean[0], low, high, n_samples)
+    ranges = np.array([low, high])
+    _check_range(variables, checks, sound, mean[0], ranges, n_samples)
 
     total_weight = float(weight[0, 0])
     checksums = [part.checksums for part in parts]
@@ -146,10 +164,11 @@ def finish_first_pass(
             else (total_weight / math.hypot(*(part.weight_norm for part in parts))) ** 2
         ),
         checksums=checksums,
-        centre=_raw_centre(mean, low, high) if checks.raw else mean,
+        centre=mean,
+        ranges=ranges,
         rows_before=[0, *accumulate(part.n_samples for part in parts[:-1])],
         weight_before=np.cumsum([0.0, *(part.weights.total[0, 0] for part in parts[:-1])]),
     )
     if checks.check:
         checks.check(first_pass)
-    return first_pass
+    return with_centre(first_pass, checks.raw)

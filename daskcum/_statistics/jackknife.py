@@ -12,7 +12,14 @@ import numpy as np
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.recipe import Keep, Node, TensorRecipe
-from daskcum._kernels.jackknife import GROUPS, dealt, leave_out_means, runs, standard_error
+from daskcum._kernels.jackknife import (
+    GROUPS,
+    REPLICATES,
+    dealt,
+    leave_out_means,
+    runs,
+    standard_error,
+)
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Index, Layout
 from daskcum._statistics.conversion import from_central
@@ -20,13 +27,13 @@ from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.moments import Moment, piece_sums, weight_unit
 from daskcum._statistics.passes import Passes
 from daskcum._statistics.shifting import shift
-from daskcum._statistics.summary import mean_tensor
 
 
 def _groups(first_pass: FirstPass, piece: Piece, number: int) -> Iterator[tuple[int, Piece]]:
+    number, rows, weight = piece.within or (number, 0, 0.0)
     if first_pass.repeats_rows:
-        return dealt(piece, first_pass.rows_before[number])
-    before, total = first_pass.weight_before[number], first_pass.total_weight
+        return dealt(piece, first_pass.rows_before[number] + rows)
+    before, total = first_pass.weight_before[number] + weight, first_pass.total_weight
     return runs(piece, before, total, first_pass.n_samples or 0)
 
 
@@ -82,6 +89,33 @@ class GroupedMoment(Moment):
         return leave_out_means(total[1], total[0])
 
 
+class ReplicatedMoment(Moment):
+    """As `GroupedMoment`, where each replicate has its own values along the pieces' axis 1."""
+
+    label = "replicated_moment"
+
+    @staticmethod
+    def partial(
+        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
+    ) -> Any:
+        ones = np.ones(len(piece.values))
+        weights = np.tile(ones if piece.weights is None else piece.weights, (REPLICATES, 1))
+        places = piece._replace(values=np.arange(len(piece.values)))
+        for group, share in _groups(first_pass, places, number):
+            weights[group + 1, share.values] -= 1.0 if share.weights is None else share.weights
+        sums = np.empty((REPLICATES, layout.size(index) + 1))
+        for k, each in enumerate(weights):
+            own = Piece(np.ascontiguousarray(piece.values[:, k]), each)
+            total = piece_sums(first_pass, own, layout, index)
+            sums[k] = np.append(total, _weights(first_pass, own).sum())
+        return sums
+
+    @staticmethod
+    def finish(first_pass: FirstPass, total: Any) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(total[:, :-1] / total[:, -1:])
+
+
 def _recentring(means: Floats) -> Floats:
     """Give the shifts to each replicate's own mean. All the samples need none."""
     return np.vstack([means[0] - means[0], -means[1:]])
@@ -96,24 +130,28 @@ def _standard_error(first_pass: FirstPass, weights: Floats, replicates: Floats) 
     return standard_error(replicates, weights, count)
 
 
-def jackknife(kind: str, passes: Passes, layout: Layout) -> tuple[ByOrder, ByOrder]:
-    """Give the values and the errors of any kind but raw moments."""
-    orders, copies = range(1, layout.order + 1), GROUPS + 1
-    about = {d: GroupedMoment(passes, layout.with_order(d), copies) for d in orders}
-    offset = Entrywise("recentre", _recentring, about[1], replicates=copies)
-    about[1] = Entrywise("recentre", operator.neg, offset, replicates=copies)  # type: ignore[assignment]
+def replicates_of(kind: str, passes: Passes, layout: Layout, own_values: bool) -> ByOrder:
+    """Give the replicates of any kind but raw moments. Order one lacks the mean of all samples."""
+    orders = range(1, layout.order + 1)
+    moment = ReplicatedMoment if own_values else GroupedMoment
+    about = {d: moment(passes, layout.with_order(d), REPLICATES) for d in orders}
+    offset = Entrywise("recentre", _recentring, about[1], replicates=REPLICATES)
+    about[1] = Entrywise("recentre", operator.neg, offset, replicates=REPLICATES)  # type: ignore[assignment]
     central = shift("central_moment", about, offset, layout.order)
     del central[1]
-    replicates = from_central(kind, central, about[1], passes.first_pass)
-    values: dict[int, TensorRecipe] = {d: Entrywise(kind, _first, replicates[d]) for d in orders}
-    if kind != "central_moment":
-        values[1] = mean_tensor(passes.first_pass, layout)
+    return from_central(kind, central, about[1], passes.first_pass)
+
+
+def jackknife(
+    label: str, replicates: ByOrder, passes: Passes
+) -> tuple[dict[int, TensorRecipe], ByOrder]:
+    """Give the values, which are the first replicate, and their errors."""
     weights = Node(GroupWeights(passes, Layout(1, 1, 1)), (0,))
-    errors = {
-        d: Entrywise("stderr", _standard_error, passes.first_pass, weights, replicates[d])
-        for d in orders
-    }
-    for d in orders[1:]:
-        # A block's values and errors are asked for together, so they share one wave.
-        values[d].keep = errors[d].keep = Keep.NEVER
+    values: dict[int, TensorRecipe] = {}
+    errors = {}
+    for d, tensor in replicates.items():
+        values[d] = Entrywise(label, _first, tensor)
+        errors[d] = Entrywise("stderr", _standard_error, passes.first_pass, weights, tensor)
+        if d > 1:  # A block's values and errors are asked for together, so they share one wave.
+            values[d].keep = errors[d].keep = Keep.NEVER
     return values, errors

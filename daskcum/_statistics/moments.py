@@ -10,9 +10,10 @@ import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._kernels.diagonals import power_sums
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.piece import Piece
-from daskcum._layout import Floats, Index, Layout
+from daskcum._layout import Diagonal, Floats, Index, Layout
 from daskcum._planning.sizes import FAN_IN, MULTIPLY_ADD_TIME, live_partials
 from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.passes import Passes
@@ -26,6 +27,8 @@ def weight_unit(first_pass: FirstPass) -> float:
 def piece_sums(first_pass: FirstPass, piece: Piece, layout: Layout, index: Index) -> Floats:
     values, centre = piece.centred(first_pass.centre)
     weights = None if piece.weights is None else piece.weights / weight_unit(first_pass)
+    if isinstance(layout, Diagonal):
+        return power_sums(values, weights, centre, layout.span(index[0]), layout.order)
     return moment_sums(values, weights, centre, layout.variables(index), layout.factors(index))
 
 
@@ -87,6 +90,4 @@ class Moment(TensorRecipe):
         return 8 * copies * self.layout.size(index)
 
     def seconds(self, index: Index) -> float:
-        rows = self.passes.n_rows
-        rows = 1e5 * self.passes.n_pieces if math.isnan(rows) else rows
-        return rows * self.layout.size(index) * MULTIPLY_ADD_TIME
+        return self.passes.n_rows * self.layout.size(index) * MULTIPLY_ADD_TIME

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
@@ -87,19 +86,20 @@ class FirstPassRecipe(Recipe):
 class RereadPieces(Recipe):
     """The pieces again, from a copy of the input's graph that waits for the first pass.
 
-    Without the copy and the wait, Dask holds every chunk until the mean is known.
+    It can wait for a later node in its place, such as a matrix that the samples determine.
+    Without the copy and the wait, Dask holds every chunk until that is known.
     `dask.graph_manipulation.bind` would do, but does not see into `Task` objects.
     """
 
     keep = Keep.NEVER
 
-    def __init__(self, first: FirstPassRecipe) -> None:
+    def __init__(self, first: FirstPassRecipe, awaited: Node) -> None:
         super().__init__("reload")
-        self.first = first
+        self.first, self.awaited = first, awaited
         self.remote = first.pieces.remote
 
     def inputs(self, index: Index) -> list[Node]:
-        return [Node(self.first)]
+        return list(dict.fromkeys([Node(self.first), self.awaited]))
 
     def keys(self, index: Index) -> list[Key]:
         return [(self.name, number) for number in range(len(self.first.pieces.cuts))]
@@ -109,7 +109,7 @@ class RereadPieces(Recipe):
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
         pieces, first_pass = self.first.pieces, TaskRef(Node(self.first).key)
-        graph = pieces.samples.optimized_graph
+        graph, awaited = pieces.samples.optimized_graph, TaskRef(self.awaited.key)
         suffix = self.name.partition("-")[2]
         copies: dict[Key, Any] = {
             key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
@@ -121,11 +121,11 @@ class RereadPieces(Recipe):
         for key, new_key in copies.items():
             task = graph[key].substitute(copies, key=new_key)
             starts = not any(other in copies for other in graph[key].dependencies)
-            yield Task(new_key, after, first_pass, task) if starts else task
+            yield Task(new_key, after, awaited, task) if starts else task
         for number, (key, cut) in enumerate(zip(self.keys(()), pieces.cuts, strict=True)):
             load = pieces.load(None, cut, lambda key: copies.get(key, key))
             if pieces.samples.in_memory:
-                yield Task(key, after, first_pass, load)
+                yield Task(key, after, awaited, load)
             else:
                 yield Task(key, _unchanged, first_pass, number, load)
 
@@ -140,18 +140,15 @@ def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:
     return piece
 
 
-@dataclass(frozen=True)
-class Passes:
+class Passes(NamedTuple):
     """What a sum over the samples reads: the first pass, then each piece."""
 
     first_pass: Node
     pieces: Node
     n_pieces: int
-    n_rows: float
+    n_rows: float  #: a guess, if the chunks do not tell
 
 
-def two_passes(samples: Samples, cuts: Sequence[Cut], checks: SampleChecks) -> Passes:
-    pieces = Pieces(samples, cuts, omit=checks.nan_policy == "omit")
-    first = FirstPassRecipe(pieces, checks)
-    second = pieces if samples.held else RereadPieces(first)
-    return Passes(Node(first), Node(second), len(cuts), samples.n_rows)
+def pieces_after(first: FirstPassRecipe, awaited: Node) -> Node:
+    """Give the pieces for a further pass, which cannot begin before `awaited` is known."""
+    return Node(first.pieces if first.pieces.samples.held else RereadPieces(first, awaited))

@@ -35,11 +35,11 @@ class SquareMoment(Moment):
         linear = 2 * centre[0] * (layout.order > 1)
         step = max(1024, 2**18 // layout.n)
         for rows in (slice(k, k + step) for k in range(0, len(piece.values), step)):
-            centred = ((piece.values[rows] - centre[0]) - centre[1]).astype(np.float64)
-            weights = None if piece.weights is None else piece.weights[rows]
-            total += piece_sums(
-                uncentred, Piece(centred * (centred + linear), weights), layout, index
-            )
+            slab = piece.rows(rows)
+            values, left = slab.centred(centre)
+            centred = (values - left[0]) - left[1]
+            squares = Piece(centred * (centred + linear), slab.weights)
+            total += piece_sums(uncentred, squares, layout, index)
         return total
 
 

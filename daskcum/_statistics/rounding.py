@@ -22,11 +22,12 @@ import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.extraction import diagonal
-from daskcum._engine.recipe import Keep, Node, TensorRecipe
+from daskcum._engine.recipe import Keep, Node
 from daskcum._engine.values import after, apply, known_value
 from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._statistics.bundle import TensorBundle, leans_on_variance
+from daskcum._statistics.first_pass import out_of_range
 from daskcum._statistics.summary import Summary, mean_of
 from daskcum._warnings import warn
 
@@ -155,6 +156,35 @@ def followed(
     return replace(result, losses=losses)
 
 
+@np.errstate(all="ignore")
+def loss_on_data(
+    order: int,
+    power: int,
+    noise: Floats,
+    ranges: Floats,
+    n_samples: float,
+    raw: bool,
+    whitening_loss: float,
+) -> Floats:
+    """Give the loss of variables that were made row by row, with `noise` in each value.
+
+    Here a hedge that is 100 times smaller than its parts has only ``100 * d`` times their loss.
+    Products of up to `power` values must stay within the range of float64. A noise of NaN
+    marks missing values, which are plain to see.
+    """
+    low, high = ranges
+    sizes = (np.maximum(-low, high) if raw else high - low).astype(np.float64)
+    loss = order * (np.where(noise == 0, 0.0, noise / sizes) + whitening_loss / 2)
+    loss[np.any(out_of_range(ranges, power, raw, n_samples), axis=0)] = _TOTAL_LOSS
+    return np.where(np.isnan(noise), 0.0, np.fmin(loss, _TOTAL_LOSS))
+
+
+def loss_of_whitening(matrix: Floats, covariance: Floats, earlier: Floats | float) -> float:
+    """Give the worst loss at order two from a matrix that a rounded covariance determined."""
+    fresh = np.sqrt(np.diag(covariance) * fresh_loss(len(covariance), 2))
+    return float(np.square(matrix * fresh).sum(axis=1).max() + np.max(earlier))
+
+
 def _largest(*losses: Floats) -> Floats:
     return np.asarray(np.max(losses, axis=0))
 
@@ -168,19 +198,22 @@ def joint_losses(parts: Sequence[TensorBundle]) -> dict[int, Node]:
     }
 
 
-_ON_THE_DATA = "compute the result from `x @ matrix.T` instead, or at a lower order"
+LAZILY = "pass lazy=True to the estimator, which lets this step move down to the data"
 _REMEDIES = {
     "transform": "The new variables are small differences of the old, or their powers leave the "
-    f"range of float64; {_ON_THE_DATA}",
-    "whiten": "The variables are nearly collinear; keep fewer directions with whiten(rank=), or "
-    f"take `matrix = result.whitening()` and {_ON_THE_DATA}",
+    f"range of float64; {LAZILY}, or compute the result from `x @ matrix.T`",
+    "whiten": f"The variables are nearly collinear; {LAZILY}, or keep fewer directions "
+    "with whiten(rank=)",
     "contract": "The weighted sum is a small difference of its parts, or its powers leave the "
-    "range of float64; compute the result from `x @ weights` instead",
+    f"range of float64; {LAZILY}, or compute the result from `x @ weights`",
+    "data": "Even on the data, the variables are too nearly collinear for this, or the new ones' "
+    "powers leave the range of float64; leave some out, or rescale them",
     "whitening": "The variables are nearly collinear; leave some out with subset(), or keep "
     "fewer directions with whiten(rank=)",
     "convert": "The terms of the conversion cancel, as raw moments do if the mean is large beside "
-    "the spread; compute cumulants or central moments from the data instead",
-    "open": "It lost them in a step before it was stored; do that step on the data instead",
+    f"the spread; compute cumulants or central moments from the data instead, or {LAZILY}",
+    "open": "It lost them in a step before it was stored; do that step on a lazy result "
+    "(lazy=True), which moves it down to the data",
 }
 
 
@@ -204,13 +237,10 @@ def check_now(bundle: TensorBundle, step: str) -> None:
 
 def checked_when_computed(bundle: TensorBundle, step: str) -> TensorBundle:
     """Make each block of a lazy result wait for the check of its order."""
-
-    def gated(order: int, tensor: TensorRecipe) -> TensorRecipe:
-        if order not in bundle.losses:
-            return tensor
-        passed = apply("check", check, step, order, bundle.losses[order], bundle.variables)
-        gate = Entrywise("checked", after, passed, tensor)
-        gate.keep = Keep.NEVER
-        return gate
-
-    return replace(bundle, values={d: gated(d, tensor) for d, tensor in bundle.values.items()})
+    values, errors = dict(bundle.values), dict(bundle.errors)
+    for order, loss in bundle.losses.items():
+        passed = apply("check", check, step, order, loss, bundle.variables)
+        for tensors in (each for each in (values, errors) if order in each):
+            tensors[order] = Entrywise("checked", after, passed, tensors[order])
+            tensors[order].keep = Keep.NEVER
+    return replace(bundle, values=values, errors=errors)

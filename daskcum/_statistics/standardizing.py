@@ -10,6 +10,8 @@ import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise, Vector, zeros_like
 from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.polynomial import ByOrder
+from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
 from daskcum._names import listing
@@ -20,11 +22,12 @@ from daskcum._statistics.shifting import powers
 from daskcum._statistics.summary import Summary
 
 
-def _centred_summary(summary: Summary, deviations: Floats | float = 0.0) -> Summary:
+def centred_summary(summary: Summary, deviations: Floats | float = 0.0) -> Summary:
     """Give a mean of zero, but NaN for a variable whose mean or deviation is."""
     if summary.mean is None:
         return summary
-    return summary.with_mean(np.where(np.isnan(summary.mean + deviations), np.nan, 0.0))
+    first = np.atleast_2d(deviations)[0]
+    return summary.with_mean(np.where(np.isnan(summary.mean + first), np.nan, 0.0))
 
 
 def centred(bundle: TensorBundle, action: str) -> TensorBundle:
@@ -37,7 +40,7 @@ def centred(bundle: TensorBundle, action: str) -> TensorBundle:
         values.update(to_central(bundle))
     if 1 in values:
         values[1] = zeros_like(values[1])
-    summary = apply("summary", _centred_summary, bundle.summary)
+    summary = apply("summary", centred_summary, bundle.summary)
     result = replace(bundle.without_errors(), values=values, summary=summary)
     return followed(bundle, result) if bundle.kind == "moment" else result
 
@@ -50,21 +53,28 @@ def check_varying(variances: Floats, variables: Sequence[str], action: str, way_
         )
 
 
-def _deviations(variances: Floats, variables: Sequence[str], constant: str) -> Floats:
+def deviations_of(variances: Floats, variables: Sequence[str], constant: str) -> Floats:
+    """Give the standard deviations. Of several replicates, only the first can be refused."""
     if constant == "raise":
-        check_varying(variances, variables, "standardize", ", or pass constant='nan'")
+        first = np.atleast_2d(variances)[0]
+        check_varying(first, variables, "standardize", ", or pass constant='nan'")
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
+def divided(tensors: ByOrder, deviations: Node) -> dict[int, TensorRecipe]:
+    """Give the tensors of the variables over their deviations."""
+    last = tensors[max(tensors)]
+    scales = powers(Vector("scale", last.layout, deviations, last.replicates), max(tensors))
+    return {
+        d: Entrywise("standardize", np.divide, tensor, scales[d], replicates=tensor.replicates)
+        for d, tensor in tensors.items()
+    }
+
+
 def standardize(bundle: TensorBundle, constant: str) -> TensorBundle:
+    """Standardise on the blocks. The caller names the step."""
     bundle = centred(bundle, "standardize")
     variances = diagonal(bundle.values[2])
-    deviations = apply("scale", _deviations, variances, bundle.variables, constant)
-    scales = powers(Vector("scale", bundle.layout, deviations), bundle.layout.order)
-    values = {
-        d: Entrywise("standardize", np.divide, tensor, scales[d])
-        for d, tensor in bundle.values.items()
-    }
-    summary = apply("summary", _centred_summary, bundle.summary, deviations)
-    arguments = () if constant == "raise" else ("standardize", constant)
-    return bundle.derive("standardize", *arguments, values=values, summary=summary)
+    deviations = apply("scale", deviations_of, variances, bundle.variables, constant)
+    summary = apply("summary", centred_summary, bundle.summary, deviations)
+    return replace(bundle, values=divided(bundle.values, deviations), summary=summary)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from itertools import compress
 
@@ -11,7 +12,7 @@ from daskcum._algebra.extraction import dense_matrix
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
-from daskcum._names import listing, numbered
+from daskcum._names import listing
 from daskcum._statistics import rounding
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.linear import apply_matrix
@@ -30,19 +31,24 @@ def signed(rows: Floats) -> Floats:
 
 def _singular_pairs(root: Floats, deviations: Floats) -> tuple[Floats, Floats]:
     """Give the singular values and the right vectors, as rows, of ``root * deviations``."""
-    square = np.zeros((len(deviations),) * 2)
-    square[: len(root)] = root * deviations
+    scaled = root * deviations
     if deviations.max() < 100 * deviations[deviations > 0].min():
-        return np.linalg.svd(square)[1:]
+        return np.linalg.svd(scaled, full_matrices=False)[1:]
     # Jacobi's method is slower, but keeps the digits of small columns beside large ones.
     from scipy.linalg.lapack import dgejsv
 
-    values, _, vectors, work, _, _ = dgejsv(square, joba=0, jobu=0, jobv=0, jobr=0, jobp=0)
-    return values * (work[0] / work[1]), vectors.T
+    options = {"joba": 2, "jobu": 0, "jobv": 0, "jobr": 0, "jobp": 0}  # for any scaling
+    tall = len(scaled) == len(deviations)
+    values, left, right, work, _, _ = dgejsv(scaled if tall else scaled.T, **options)
+    return values * (work[0] / work[1]), (right if tall else left).T
 
 
 def whitening(
-    covariance: Floats, variables: Sequence[str], rank: int | None = None, action: str = "whiten"
+    covariance: Floats,
+    variables: Sequence[str],
+    rank: int | None = None,
+    action: str = "whiten",
+    check_ties: bool = True,
 ) -> Floats:
     """Give the symmetric inverse square root, or the leading directions over their deviations.
 
@@ -75,7 +81,7 @@ def whitening(
     sizes, directions = _singular_pairs(root, deviations)
     if rank is None:
         return np.asarray(directions.T / sizes @ directions)
-    if rank < real.sum() and sizes[rank] > (1 - 1e-9) * sizes[rank - 1]:
+    if check_ties and rank < real.sum() and sizes[rank] > (1 - 1e-9) * sizes[rank - 1]:
         warn(
             f"the principal directions {rank} and {rank + 1} have the same variance, so rounding "
             "decides which is kept; choose another rank"
@@ -83,24 +89,33 @@ def whitening(
     return signed(directions[:rank]) / sizes[:rank, None]
 
 
+def replicated_whitening(covariances: Floats, variables: Sequence[str], rank: int | None) -> Floats:
+    """Give the matrix for each replicate, with the first one's signs; NaN for a singular one."""
+    first = whitening(covariances[0], variables, rank)
+    matrices = np.full((len(covariances), *first.shape), np.nan)
+    for matrix, covariance in zip(matrices, covariances, strict=True):
+        with contextlib.suppress(ValueError):
+            found = whitening(covariance, variables, rank, check_ties=False)
+            matrix[:] = found * np.sign((found * first).sum(axis=1, keepdims=True))
+    return matrices
+
+
 def _matrix(bundle: TensorBundle, rank: int | None) -> Node:
     covariance = dense_matrix(bundle.values[2])
     return apply("whitening", whitening, covariance, bundle.variables, rank)
 
 
-def _checked(matrix: Floats, gauge: rounding.Gauge) -> Floats:
-    rounding.check("whitening", 2, gauge.noise_of(matrix) ** 2)
-    return matrix
+def _loss(matrix: Floats, gauge: rounding.Gauge) -> float:
+    return float(np.max(gauge.noise_of(matrix)) ** 2)
 
 
-def checked_whitening(bundle: TensorBundle, rank: int | None) -> Node:
-    """Give the node of the matrix alone, which warns if the covariance does not determine it."""
+def matrix_and_loss(bundle: TensorBundle, rank: int | None) -> tuple[Node, Node]:
     bundle = centred(bundle, "whiten")
-    return apply("whitening", _checked, _matrix(bundle, rank), rounding.gauge(bundle, 2))
+    matrix = _matrix(bundle, rank)
+    return matrix, apply("loss", _loss, matrix, rounding.gauge(bundle, 2))
 
 
-def whiten(bundle: TensorBundle, rank: int | None) -> TensorBundle:
+def whiten(bundle: TensorBundle, rank: int | None, variables: tuple[str, ...]) -> TensorBundle:
+    """Whiten on the blocks. The caller names the step."""
     bundle = centred(bundle, "whiten")
-    variables = bundle.variables if rank is None else numbered(rank)
-    white = apply_matrix(bundle, _matrix(bundle, rank), variables)
-    return white.derive("whiten", *(() if rank is None else ("whiten", rank)))
+    return apply_matrix(bundle, _matrix(bundle, rank), variables)

@@ -50,6 +50,7 @@ def write_store(
 ) -> None:
     if layout not in LAYOUTS:
         raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
+    bundle.check_whole()
     location = Location.of(store, storage_options)
     block_size = storable_layout(bundle.layout).block_size
     bundle = bundle.map(lambda tensor: reblock(tensor, block_size))

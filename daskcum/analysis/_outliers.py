@@ -21,7 +21,7 @@ from daskcum._inputs.loading import load_labelled
 from daskcum._inputs.options import Reading
 from daskcum._kernels.piece import real_array
 from daskcum._layout import Floats
-from daskcum._planning.limits import check_memory, whole_number
+from daskcum._planning.limits import check_memory, check_tensor, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import dense
 from daskcum._statistics.estimate import Request, estimate
@@ -47,6 +47,7 @@ def _whiten(data: Any, order: int, nan_policy: str, options: ReadOptions) -> _Wh
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}")
     samples, label = load_labelled(data, Reading(**options), order)
     n = len(samples.variables)
+    check_tensor(n, order, samples.n_rows)
     request = Request("kstat", default_layout(n, 2), nan_policy, None)
     rows = samples.data if samples.data.numblocks[1] == 1 else samples.data.rechunk({1: -1})
     for _ in range(2):

@@ -13,17 +13,25 @@ from daskcum._layout import Floats
 from daskcum._results.operands import per_variable
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
+from daskcum._statistics import objective, questions
+from daskcum._statistics.steps import values_source
 from daskcum._warnings import warn
 from daskcum.analysis._checks import tensor_set
 
 
-def _derivative(tensor: SymmetricTensor, weights: Any, times: int) -> Any:
-    """Differentiate ``tensor.contract(weights)`` in the weights."""
-    vector = per_variable(weights, tensor.variables, 1, "the weights")
-    if times > tensor.order:
-        return np.zeros((len(vector),) * times)
-    rest = tensor.contract(vector, tensor.order - times)
-    return math.perm(tensor.order, times) * (rest.to_numpy() if times else rest)
+def _derivatives(
+    result: TensorSet, tensors: Mapping[int, SymmetricTensor], weights: Any, times: int
+) -> dict[int, Any]:
+    """Differentiate ``tensor.contract(weights)`` in the weights, for some tensors of `result`."""
+    vector = per_variable(weights, result.variables, 1, "the weights")
+    orders = [d for d in tensors if d >= times]
+    lazy = orders and tensors[orders[0]]._bundle.lazy
+    if lazy and (source := questions.along(result._bundle, vector, times)):
+        left = questions.contractions(source, orders, times)
+    else:
+        left = {d: tensors[d].contract(vector, d - times) for d in orders}
+    found = {d: math.perm(d, times) * (np.asarray(t) if times else t) for d, t in left.items()}
+    return {d: found[d] if d in found else np.zeros((len(vector),) * times) for d in tensors}
 
 
 def portfolio(result: TensorSet, weights: Any) -> pd.Series:
@@ -46,7 +54,7 @@ def portfolio(result: TensorSet, weights: Any) -> pd.Series:
     >>> dc.analysis.portfolio(c, [0.5, 0.5]).to_dict()
     {1: 1.0, 2: 3.0, 3: 6.0, 4: -6.0}
     """
-    values = {d: _derivative(tensor, weights, 0) for d, tensor in tensor_set(result).items()}
+    values = _derivatives(tensor_set(result), result, weights, 0)
     return pd.Series(values, name=result.kind).rename_axis("order")
 
 
@@ -59,7 +67,7 @@ def portfolio_gradient(result: TensorSet, weights: Any) -> pd.DataFrame:
     >>> dc.analysis.portfolio_gradient(c, {"a": 1, "b": 0}).loc[2].to_dict()
     {'a': 2.0, 'b': -4.0}
     """
-    rows = [_derivative(tensor, weights, 1) for tensor in tensor_set(result).values()]
+    rows = list(_derivatives(tensor_set(result), result, weights, 1).values())
     return pd.DataFrame(rows, pd.Index(list(result), name="order"), list(result.variables))
 
 
@@ -75,7 +83,8 @@ def portfolio_hessian(result: TensorSet, weights: Any) -> dict[int, pd.DataFrame
     b -4.0  8.0
     """
     names = list(tensor_set(result).variables)
-    return {d: pd.DataFrame(_derivative(t, weights, 2), names, names) for d, t in result.items()}
+    found = _derivatives(result, result, weights, 2)
+    return {d: pd.DataFrame(hessian, names, names) for d, hessian in found.items()}
 
 
 class Objective(NamedTuple):
@@ -99,7 +108,8 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     Parameters
     ----------
     result : TensorSet
-        The orders that are used are computed or read now, once.
+        The orders that are used are computed or read now, once. Where it is quicker, a lazy
+        result keeps a centred copy of its data instead, or reads large data in each call.
     coefficients : dict of int to float
         A factor for each order that counts.
 
@@ -113,15 +123,34 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     """
     if not isinstance(coefficients, Mapping) or not coefficients:
         raise ValueError("coefficients must map at least one order to its factor, as in {2: 1.0}")
-    terms = [(float(c), tensor_set(result)[d]) for d, c in coefficients.items()]
-    terms = [(c, tensor.compute()) for c, tensor in terms if c] or terms[:1]
+    tensors = {d: tensor_set(result)[d] for d in coefficients}
+    factors = {int(d): float(c) for d, c in coefficients.items() if c} or {min(tensors): 0.0}
     if result.kind == "central_moment" and coefficients.get(1):
         warn(
             "order 1 of central moments is zero, so the mean return does not count in this "
             "objective; add it yourself, or use cumulants, whose order 1 is the mean"
         )
 
+    total = _weighted_sum(result, factors)
+
     def derivative(times: int) -> Callable[[Any], Any]:
-        return lambda weights: sum(c * _derivative(t, weights, times) for c, t in terms)
+        return lambda weights: total(weights, times)
 
     return Objective(derivative(0), derivative(1), derivative(2))
+
+
+def _weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..., Any]:
+    """Choose between the tensors, the rows in memory, and a reading of the data for each call."""
+    tensors, source = {d: result[d] for d in factors}, values_source(result._bundle)
+    if source is None or objective.prefers_tensor(source, tensors[max(factors)]._bundle.layout):
+        tensors = {d: t._of(t._bundle.without_errors().computed()) for d, t in tensors.items()}
+    elif objective.can_hold(source):
+        rows = objective.RowObjective(source, factors)
+        return lambda w, times: rows(per_variable(w, result.variables, 1, "the weights"), times)
+
+    def derivative(weights: Any, times: int) -> Any:
+        return sum(
+            factors[d] * each for d, each in _derivatives(result, tensors, weights, times).items()
+        )
+
+    return derivative

@@ -68,13 +68,12 @@ def test_bad_arguments_are_named(options):
         dc.cumulants(Z, **options)
 
 
-@pytest.mark.parametrize("function", [dc.cumulants, dc.plan])
-def test_a_transposed_matrix_is_refused_with_little_memory(function):
+def test_a_transposed_matrix_is_refused_with_little_memory():
     x = np.broadcast_to(1.0, (50, 100_000))
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="transposed"):
-            function(x)
+            dc.cumulants(x)
         assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()

@@ -18,6 +18,8 @@ from daskcum._kernels.tiles import LANES
 x = np.random.default_rng(0).exponential(size=(777, 9))
 expected = np.einsum("ti,tj,tk,tl->ijkl", x, x, x, x) / len(x)
 np.testing.assert_allclose(dc.moment(x, 4).to_numpy(), expected, rtol=1e-12)
+turned = dc.moment(x, 2, lazy=True).transform(x[:7])
+np.testing.assert_allclose(turned.to_numpy(), x[:7] @ x.T @ x @ x[:7].T / len(x), rtol=1e-12)
 print(LANES, dc.__file__)
 """
 

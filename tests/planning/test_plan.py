@@ -1,7 +1,6 @@
 import math
 
 import dask.array as da
-import pytest
 
 import daskcum as dc
 
@@ -26,6 +25,7 @@ def test_a_plan_takes_the_cluster_at_hand(client):
     assert "2 workers of 1 thread" in repr(dc.plan(da.ones((9, 2))))
 
 
-def test_a_plan_refuses_what_the_job_would():
-    with pytest.raises(ValueError, match="transposed"):
-        dc.plan(da.ones((50, 100_000)))
+def test_a_plan_says_what_the_job_would_refuse():
+    text = repr(dc.plan(da.ones((50, 100_000)), dim=0))
+    assert "transposed" in text
+    assert "too large to make whole" in text

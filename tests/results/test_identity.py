@@ -22,6 +22,7 @@ def different_results(wrap):
     x, w = wrap(X), np.arange(40) % 3 + 1
     c, m, k = (f(x, errors=True) for f in (dc.cumulants, dc.moments, dc.kstats))
     central, bound = dc.moments(x, central=True, errors=True), dc.moments(x, errors="bound")
+    plain = dc.cumulants(x)
     square = dc.SymmetricTensor.from_packed(range(6), 3, 2, variables=list("abc"))
     turned = dc.SymmetricTensor.from_packed(range(6), 3, 2, variables=list("cba"))
     return [
@@ -31,8 +32,8 @@ def different_results(wrap):
         *(-each.standardize()[4] for each in (c, m, k)),
         *(abs(dc.merge(each, each)[4]) for each in (c, m)),
         *(c[4] - m[4], m[4] - c[4], c[4] - k[4], 3 * c[4], c[4] / 2, 2 / c[4]),
-        *(c.subset([0, 1]), c.subset([1, 0]), c.whiten(), c.standardize()),
-        *(c.transform(np.eye(3) * scale) for scale in (2, 3)),
+        *(c.subset([0, 1]), c.subset([1, 0]), plain.whiten(), plain.standardize()),
+        *(plain.transform(np.eye(3) * scale) for scale in (2, 3)),
         *(dc.merge(c, c), dc.merge(c, c, c), dc.cumulants(wrap(np.vstack([X, X[:1]])))),
         *(square + square, square + turned),
     ]

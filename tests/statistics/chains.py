@@ -1,6 +1,6 @@
 """Random chains of steps, against the same steps done on the rows in high precision.
 
-``python -m tests.statistics.chains 20000`` counts the outcomes of that many.
+``python -m tests.statistics.chains 20000`` counts the outcomes of that many on each route.
 """
 
 import decimal
@@ -9,14 +9,18 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import dask.array as da
 import numpy as np
 from zarr.storage import MemoryStore
 
 import daskcum as dc
+from daskcum._planning import routes
+from tests.oracles import indices
 from tests.precise import DIGITS, Precise, exactly
 
 ESTIMATORS = {
@@ -28,6 +32,9 @@ ESTIMATORS = {
 TRAITS = ["offset", "scaled", "collinear", "sparse", "heavy", "constant"]
 #: The refusals that name a way out of rounding, or of data that a step is not defined for.
 REFUSALS = "covariance is singular|lost the digits|(overflow|underflow) float64"
+ENDINGS = ["set", "set", "set", "slices", "portfolio", "objective", "lone", "twice"]
+#: Steps on the blocks of the tensor, or moved down to the data until a merge or a store.
+ROUTES = ("blocks", "data")
 TOLERANCE = 1e-6
 
 
@@ -35,6 +42,7 @@ class Outcome(NamedTuple):
     verdict: str  #: "right", "warned", "refused" or "wrong"
     error: float
     story: list[str]
+    entries: np.ndarray | None = None  #: each over its size
 
 
 def make_data(rng, traits):
@@ -60,9 +68,9 @@ def make_data(rng, traits):
 
 
 class Chain:
-    def __init__(self, seed, ordinary):
+    def __init__(self, seed, route, ordinary):
         self.rng = rng = np.random.default_rng(seed)
-        self.ordinary = ordinary
+        self.route, self.ordinary = route, ordinary
         traits = [] if ordinary else rng.choice(TRAITS, rng.integers(1, 3), replace=False).tolist()
         self.weighting = str(rng.choice(["none", "none", "counts", "relative"]))
         self.kinds = [k for k in ESTIMATORS if k != "kstat" or self.weighting != "relative"]
@@ -74,10 +82,13 @@ class Chain:
         rng, t = self.rng, len(x)
         weights = {"counts": rng.integers(1, 6, t), "relative": rng.lognormal(size=t)}
         weights = weights.get(self.weighting)
-        lazy = rng.random() < 0.25
-        self.story += ["lazy"] * lazy
-        data, size = da.from_array(x, (25, -1)) if lazy else x, int(rng.choice([2, 4, 4]))
-        result = ESTIMATORS[self.kind](data, self.order, weights=weights, block_size=size)
+        chunked = rng.random() < 0.25
+        self.story += ["chunked"] * chunked
+        data, size = da.from_array(x, (25, -1)) if chunked else x, int(rng.choice([2, 4, 4]))
+        options = {"weights": weights, "block_size": size, "lazy": self.route == "data"}
+        result = ESTIMATORS[self.kind](data, self.order, **options)
+        if self.route == "blocks":  # still lazy if it was
+            result = result._of(replace(result._bundle, source=None))
         return result, Precise(
             exactly(x), exactly(np.ones(t) if weights is None else 1.0 * weights)
         )
@@ -157,14 +168,23 @@ class Chain:
 
     def ending(self):
         """Give the entries of each order, of the set or of what one more step makes of each."""
-        ending = str(self.rng.choice(["set", "set", "set", "portfolio", "lone", "twice"]))
+        ending = str(self.rng.choice(ENDINGS))
         self.story.append(ending)
         if ending == "set":
             return {d: tensor.packed() for d, tensor in self.result.compute().items()}
+        if ending == "slices":
+            last, n = self.result[self.order], len(self.result.variables)
+            slices = np.array([last[k] for k in range(n)])
+            slices[(range(n),) * self.order] = last.diagonal()
+            return {self.order: [slices[index] for index in indices(n, self.order)]}
         matrix = self.matrix(2 if ending == "lone" else 1)
         self.exact, w = self.exact.transform(matrix), matrix[0]
         if ending == "portfolio":
             return dc.analysis.portfolio(self.result, w).to_dict()
+        if ending == "objective":
+            return {
+                self.order: dc.analysis.portfolio_objective(self.result, {self.order: 1}).fun(w)
+            }
         last = self.result[self.order]
         if ending == "lone":
             return {self.order: last.transform(matrix).packed()}
@@ -179,16 +199,22 @@ class Chain:
         for step in steps:
             self.story.append(step)
             getattr(self, step)()
-        errors = [0.0]
+        errors, self.entries = [0.0], []
         for order, found in self.ending().items():
             values, sizes = self.exact.entries(self.kind, order)
             errors += np.where(found == values, 0, abs(found - values) / sizes).tolist()
+            self.entries += np.divide(found, np.where(sizes > 0, sizes, 1)).tolist()
         return np.max(errors)
 
 
-def run(seed, ordinary=False):
-    chain, error = Chain(seed, ordinary), np.nan
-    with warnings.catch_warnings(record=True) as caught, decimal.localcontext(DIGITS):
+def run(seed, route, ordinary=False):
+    chain, error = Chain(seed, route, ordinary), np.nan
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        decimal.localcontext(DIGITS),
+        # However small the tensor, half of the chains leave its blocks for every question.
+        mock.patch.object(routes, "SAVING", -1e9 if seed % 2 else routes.SAVING),
+    ):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         try:
@@ -201,20 +227,23 @@ def run(seed, ordinary=False):
             pass
     if any("rounding" in str(each.message) for each in caught):
         return Outcome("warned", error, chain.story)
-    return Outcome("right" if error <= TOLERANCE else "wrong", error, chain.story)
+    if not error <= TOLERANCE:
+        return Outcome("wrong", error, chain.story)
+    return Outcome("right", error, chain.story, np.array(chain.entries))
 
 
-def report(count):
+def report(count, route):
     with ProcessPoolExecutor() as pool:
-        outcomes = list(pool.map(run, range(count), chunksize=50))
+        outcomes = list(pool.map(partial(run, route=route), range(count), chunksize=50))
     for seed, outcome in enumerate(outcomes):
         if outcome.verdict == "wrong":
             print(seed, outcome)
-    print(dict(Counter(outcome.verdict for outcome in outcomes)))
+    print(route, dict(Counter(outcome.verdict for outcome in outcomes)))
     print("largest silent error:", max(o.error for o in outcomes if o.verdict == "right"))
     warned = np.array([o.error for o in outcomes if o.verdict == "warned"])
     print("warned, with errors below:", {e: int((warned < e).sum()) for e in (1e-6, 1e-8, 1e-10)})
 
 
 if __name__ == "__main__":
-    report(int(sys.argv[1]))
+    for route in ROUTES:
+        report(int(sys.argv[1]), route)

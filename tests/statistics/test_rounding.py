@@ -21,27 +21,38 @@ TWINS = np.column_stack([S[:, 0], S[:, 0] + 1e-4 * S[:, 1]])
 HEDGE = [1, -1]
 
 
+def lazy_blocks(x):
+    """Give a lazy result that has no samples to move a step down to."""
+    return dc.merge(dc.cumulants(da.from_array(x, (500, 2))))
+
+
 def lost(message=""):
     return pytest.warns(UserWarning, match=f"rounding may leave .*{message}")
 
 
 @pytest.mark.parametrize("seeds", np.arange(200).reshape(4, -1).tolist(), ids=min)
-def test_random_chains_are_right_or_say_so(seeds):
-    outcomes = {seed: chains.run(seed) for seed in seeds}
-    assert not {seed: each for seed, each in outcomes.items() if each.verdict == "wrong"}
-    assert sum(each.verdict == "right" for each in outcomes.values()) > len(seeds) / 2
+def test_random_chains_are_right_or_say_so_and_the_routes_agree(seeds):
+    agreed = 0
+    for seed in seeds:
+        blocks, data = (chains.run(seed, route) for route in chains.ROUTES)
+        assert "wrong" not in (blocks.verdict, data.verdict), (seed, blocks, data)
+        if blocks.verdict == data.verdict == "right":
+            np.testing.assert_allclose(data.entries, blocks.entries, atol=chains.TOLERANCE)
+            agreed += 1
+    assert agreed > len(seeds) / 2
 
 
-def test_ordinary_chains_are_right_in_silence():
-    assert {chains.run(seed, ordinary=True).verdict for seed in range(60)} == {"right"}
+@pytest.mark.parametrize("route", chains.ROUTES)
+def test_ordinary_chains_are_right_in_silence(route):
+    assert {chains.run(seed, route, ordinary=True).verdict for seed in range(60)} == {"right"}
 
 
 def test_whitening_twins_warns_at_the_users_line_and_its_way_out_works():
     result = dc.cumulants(TWINS)
-    with lost(r"no digit of order 4 right for '0', '1'.*whitening\(\)") as caught:
+    with lost(r"no digit of order 4 right for '0', '1'.*lazy=True") as caught:
         result.whiten()
     assert [each.filename for each in caught] == [__file__]
-    white = dc.cumulants(TWINS @ result.whitening().T)
+    white = dc.cumulants(TWINS, lazy=True).whiten()
     assert white[4][0, 0, 0, 0] == pytest.approx(3.03663, rel=1e-5)
     assert result.whiten(rank=1)[4][0, 0, 0, 0] == pytest.approx(
         dc.cumulants(S[:, 0]).standardize()[4][0, 0, 0, 0], rel=1e-4
@@ -65,10 +76,10 @@ def test_whitening_twins_warns_at_the_users_line_and_its_way_out_works():
         lambda r: analysis.portfolio_objective(r, {4: 1}).fun(HEDGE),
     ],
 )
-@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.parametrize("wrap", [dc.cumulants, lazy_blocks])
 def test_a_close_hedge_warns(step, wrap):
-    with lost():
-        step(dc.cumulants(wrap(TWINS)))
+    with lost("lazy=True"):
+        step(wrap(TWINS))
 
 
 def test_a_sum_that_cancels_to_zero_is_exact_only_for_given_entries():
@@ -79,7 +90,7 @@ def test_a_sum_that_cancels_to_zero_is_exact_only_for_given_entries():
 
 def test_a_lazy_result_warns_only_of_the_orders_that_are_computed(no_computing):
     with no_computing():
-        hedged = dc.cumulants(da.from_array(TWINS, (500, 2))).transform([HEDGE])
+        hedged = lazy_blocks(TWINS).transform([HEDGE])
         hedged = pickle.loads(pickle.dumps(hedged))
     assert hedged[2][0, 0] == pytest.approx(1e-8 * S[:, 1].var(), rel=1e-6)
     with lost("order 4"):
@@ -88,7 +99,7 @@ def test_a_lazy_result_warns_only_of_the_orders_that_are_computed(no_computing):
 
 def test_a_worker_sends_its_warning_to_the_client(client):
     with lost("order 4") as caught:
-        dc.cumulant(da.from_array(TWINS, (500, 2)), 4).transform([HEDGE]).compute()
+        lazy_blocks(TWINS)[4].transform([HEDGE]).compute()
         for _ in range(200):
             time.sleep(0 if caught else 0.05)
 
@@ -106,7 +117,7 @@ def test_a_lone_cumulant_knows_the_variance_behind_it():
 def test_losses_add_up_through_a_store_a_subset_and_a_merge(held, store):
     first, second = [[1, 0], [-1, 1.05]], [[-0.05, 1]]
     x = np.column_stack([S[:200, 0], S[:200, 0] + 1e-3 * S[:200, 1]])
-    held(dc.cumulants, x, 4).transform(first).to_zarr(store)
+    dc.merge(held(dc.cumulants, x, 4)).transform(first).to_zarr(store)
     with dask.config.set(scheduler="sync"):
         halfway = dc.open_zarr(store).subset(["1", "0"]).subset(["0", "1"]).compute()
         fresh = dc.cumulants(x @ np.transpose(first))

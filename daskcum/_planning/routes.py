@@ -1,0 +1,64 @@
+"""Times by which a lazy result chooses between its blocks and its data, in seconds on one core."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Sequence
+
+from daskcum._layout import Diagonal, Index, Layout, n_unique
+from daskcum._planning.sizes import MULTIPLY_ADD_TIME, TASK_TIME, VALUE_TIME, block_entries
+
+#: To read and scan one value.
+READ_TIME = 5 * VALUE_TIME
+#: The saving for which the better route is left.
+SAVING = 0.02
+_SAMPLED_BLOCKS = 64
+_WIDEST_BLOCK = 2048
+
+
+def is_worth_leaving(better: float, other: float) -> bool:
+    """Tell whether to leave the route that keeps more digits, or the whole tensor's bits."""
+    return better > 1.5 * other + SAVING
+
+
+def block_time(layout: Layout, index: Index, rows: float, pieces: int) -> float:
+    """Estimate the sums for one block, and for the lower orders within it."""
+    if isinstance(layout, Diagonal):
+        return layout.order * (pieces * TASK_TIME + rows * layout.size(index) * VALUE_TIME)
+    factors = layout.factors(index)
+    parts = math.prod(times + 1 for _, times in factors)
+    products = math.prod(n_unique(width + 1, times) for width, times in factors)
+    values = parts * sum(width for width, _ in factors) / min(2, len(factors))
+    return parts * pieces * TASK_TIME + rows * (products * MULTIPLY_ADD_TIME + values * VALUE_TIME)
+
+
+def region_time(layout: Layout, owners: Sequence[Sequence[int]], rows: float, pieces: int) -> float:
+    """Estimate the blocks of a region, which lies in these `owners` along each mode."""
+    places = list(itertools.islice(itertools.product(*owners), _SAMPLED_BLOCKS))
+    indices = {tuple(sorted(place)) for place in places}
+    sampled = sum(block_time(layout, index, rows, pieces) for index in indices)
+    return sampled * math.prod(map(len, owners)) / len(places)
+
+
+def whole_time(layout: Layout, rows: float, pieces: int) -> float:
+    values = layout.n_blocks * min(layout.n, layout.order * layout.block_size) * layout.order
+    sums = rows * (layout.nbytes / 8 * MULTIPLY_ADD_TIME + values * VALUE_TIME)
+    return sums + layout.n_blocks * layout.order * pieces * TASK_TIME
+
+
+def transform_time(old: Layout, n: int) -> float:
+    """Estimate a change to `n` variables on the blocks."""
+    stages = (n_unique(n, k) * n_unique(old.n, old.order - k) for k in range(1, old.order + 1))
+    return sum(stages) * old.n * VALUE_TIME + old.order**2 * old.n_blocks * TASK_TIME
+
+
+def region_block_size(lengths: Sequence[int], replicates: int = 1) -> int:
+    """Choose blocks, as large as memory allows, for a region with axes of these lengths."""
+
+    def entries(size: int) -> int:
+        return math.prod(min(length, size) for length in lengths)
+
+    sizes = range(1, _WIDEST_BLOCK + 1)
+    return bisect.bisect_right(sizes, block_entries(replicates), key=entries)

@@ -1,0 +1,69 @@
+"""New variables as linear functions of the samples' own, through any number of steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskcum._kernels.projection import project
+from daskcum._kernels.scan import exact_sum
+from daskcum._layout import Floats, Ints
+
+
+def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
+    """Multiply in twice the precision. A missing value spoils only the sums that it is in."""
+    missing = np.isnan(mean[0])
+    found = exact_sum(np.vstack([matrix.T] * 2), np.where(missing, 0.0, mean).ravel())
+    found[:, matrix[:, missing].any(axis=1)] = np.nan
+    return found
+
+
+class Stage(NamedTuple):
+    """The variables at the places `chosen`, among the old ones `x` followed by ``rows @ x``."""
+
+    rows: Floats
+    chosen: Ints
+
+    def arrange(self, old: Floats, sums: Floats) -> Floats:
+        """Put values of the old variables and of the sums, on the last axis, in the new order."""
+        is_sum = self.chosen >= old.shape[-1]
+        if is_sum.all() and (np.diff(self.chosen) == 1).all() and len(is_sum) == len(self.rows):
+            return sums
+        out = np.take(old, self.chosen, axis=-1, mode="clip")
+        out[..., is_sum] = sums[..., self.chosen[is_sum] - old.shape[-1]]
+        return out
+
+
+class LinearMap(NamedTuple):
+    stages: tuple[Stage, ...]
+    whole: Stage  #: all of them in one
+
+    @classmethod
+    def identity(cls, n: int) -> LinearMap:
+        return cls((), Stage(np.empty((0, n)), np.arange(n)))
+
+    def then(self, stage: Stage) -> LinearMap:
+        rows, chosen = self.whole
+        n = rows.shape[1]
+        is_sum = chosen >= n
+        new = project(rows[chosen[is_sum] - n].T, stage.rows[:, is_sum]).T
+        new[:, chosen[~is_sum]] += stage.rows[:, ~is_sum]
+        chosen = np.append(chosen, n + len(rows) + np.arange(len(new)))[stage.chosen]
+        used = chosen[chosen >= n] - n
+        chosen[chosen >= n] = n + np.arange(len(used))
+        return LinearMap((*self.stages, stage), Stage(np.vstack([rows, new])[used], chosen))
+
+    def point(self, point: Floats) -> Floats:
+        """Map a point of two rows. Step by step, it keeps the digits that a large offset needs."""
+        for stage in self.stages:
+            sums = transformed_mean(point, stage.rows) if len(stage.rows) else point[:, :0]
+            point = stage.arrange(point, sums)
+        return point
+
+    def noise(self, sizes: Floats) -> Floats:
+        """Give the sizes that the new variables would have if nothing in their sums cancelled."""
+        for stage in self.stages:
+            terms = np.nan_to_num(stage.rows * sizes, posinf=np.inf, neginf=np.inf)
+            sizes = stage.arrange(sizes, np.hypot.reduce(terms, axis=-1, initial=0.0))
+        return sizes
