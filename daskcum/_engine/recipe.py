@@ -15,7 +15,7 @@ from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._layout import Index, Layout
 from daskcum._planning.limits import check_whole
-from daskcum._planning.sizes import KEPT_BYTES, VALUE_TIME
+from daskcum._planning.sizes import FAN_IN, KEPT_BYTES, VALUE_TIME
 
 T = TypeVar("T")
 Key: TypeAlias = Any
@@ -141,3 +141,18 @@ def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:
                 yield from held(value)
 
     return list(_depth_first(recipes, lambda recipe: list(held(vars(recipe).values())), ()))
+
+
+def reduction_tree(key: Key, add: Callable[..., Any], level: list[Task]) -> list[Task]:
+    """List some tasks and those that add them up, with the total last."""
+    tasks, depth = list(level), 0
+    while len(level) > 1:
+        groups = [level[k : k + FAN_IN] for k in range(0, len(level), FAN_IN)]
+        sums = [
+            Task((*key, depth, k), add, *(task.ref() for task in group))
+            for k, group in enumerate(groups)
+            if len(group) > 1
+        ]
+        tasks += sums
+        level, depth = sums + (groups[-1] if len(groups[-1]) == 1 else []), depth + 1
+    return tasks

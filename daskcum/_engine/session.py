@@ -57,7 +57,7 @@ class Session:
     def _compute(self, targets: list[Node], label: str | None) -> Iterator[tuple[Node, Any]]:
         inputs = walk(targets, self._held)
         if not self._held and _is_slight(inputs):
-            found = _evaluate(inputs)
+            found = evaluate(inputs)
             yield from ((node, found[node.key]) for node in targets)
             return
         runner = self.runner(inputs)
@@ -128,7 +128,8 @@ def _is_slight(nodes: Iterable[Node]) -> bool:
     return True
 
 
-def _evaluate(nodes: Iterable[Node]) -> dict[Key, Any]:
+def evaluate(nodes: Iterable[Node]) -> dict[Key, Any]:
+    """Run the tasks of some nodes, whose inputs come first, here and now."""
     values: dict[Key, Any] = {}
     for node in nodes:
         for task in node.recipe.tasks(node.at):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
-from daskcum._kernels.staircase import ONES, PANEL, VARIABLES, WEIGHTS, staircase
+from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
+from daskcum._kernels.staircase import ONES, PANEL, VARIABLES, WEIGHTS, Staircase, staircase
 from daskcum._kernels.tiles import (
     LANES,
     SLAB,
@@ -22,6 +22,19 @@ from daskcum._kernels.tiles import (
 from daskcum._layout import Factors, Floats, Ints, n_entries
 
 
+def work_for(plan: Staircase, n_variables: int) -> tuple[Floats, int]:
+    """Give the room to work in, and where its tiles begin.
+
+    It holds the monomial table, a tile's rows, a panel of columns, and the sums of every
+    tile. Those lie in the order of their use, so each slab streams through them.
+    """
+    table_rows = VARIABLES + n_variables + len(plan.products)
+    tiles_at = table_rows * STRIDE + (TILE_ROWS + min(PANEL, len(plan.columns))) * SLAB
+    work = aligned_zeros(tiles_at + TILE * plan.n_tiles())
+    work[ONES * STRIDE : ONES * STRIDE + SLAB] = 1.0
+    return work, tiles_at
+
+
 def moment_sums(
     values: Floats, weights: Floats | None, centre: Floats, variables: Ints, factors: Factors
 ) -> Floats:
@@ -31,13 +44,10 @@ def moment_sums(
     `variables` gives the column of `values` for each local variable.
     """
     plan = staircase(factors, weights is not None)
-    table_rows = VARIABLES + len(variables) + len(plan.products)
-    tiles_at = table_rows * STRIDE + (TILE_ROWS + min(PANEL, len(plan.columns))) * SLAB
-    work = aligned_zeros(tiles_at + TILE * plan.n_tiles())
+    work, tiles_at = work_for(plan, len(variables))
     weights = np.empty(0) if weights is None else weights
-    _accumulate(values, weights, centre, variables, *plan, work, tiles_at)
     sums = np.empty(n_entries(factors))
-    _untile(work[tiles_at:], plan.places, len(plan.columns), sums)
+    _accumulate(values, weights, centre, variables, *plan, work, tiles_at, sums)
     return sums
 
 
@@ -49,6 +59,7 @@ def moment_sums(
     *[reads(INT, 2)] * 4,
     writes(FLOAT),
     INT,
+    writes(FLOAT),
 )
 def _accumulate(
     values: Floats,
@@ -61,14 +72,8 @@ def _accumulate(
     places: Ints,
     work: Floats,
     tiles_at: int,
+    sums: Floats,
 ) -> None:
-    # `work` holds the monomial table, a tile's rows, a panel of columns, and the sums of
-    # every tile. Those lie in the order of their use, so each slab streams through them.
-    first_product = VARIABLES + len(variables)
-    rows_at = (first_product + len(products)) * STRIDE
-    panel_at = rows_at + TILE_ROWS * SLAB
-    work[ONES * STRIDE : ONES * STRIDE + SLAB] = 1.0
-
     for start in range(0, len(values), SLAB):
         slab = values[start : start + SLAB]
         count = (len(slab) + LANES - 1) // LANES
@@ -83,27 +88,46 @@ def _accumulate(
         if len(weights):
             for sample in range(len(slab)):
                 work[WEIGHTS * STRIDE + sample] = weights[start + sample]
-        for k in range(len(products)):
-            multiply(work, (first_product + k) * STRIDE, products, k, count)
-
-        tile_at = tiles_at
-        for high in range(len(columns), 0, -PANEL):
-            low = max(high - PANEL, 0)
-            for left in range(low, high, TILE_COLUMNS):
-                pack_columns(work, panel_at + (left - low) * SLAB, columns, left, count)
-            for top in range(0, len(places), TILE_ROWS):
-                if places[top, 0] >= high:
-                    break
-                pack_rows(work, rows_at, rows, top, count)
-                begin = max(low, places[top, 0] // TILE_COLUMNS * TILE_COLUMNS)
-                for left in range(begin, high, TILE_COLUMNS):
-                    add_tile(work, tile_at, rows_at, panel_at + (left - low) * SLAB, count)
-                    tile_at += TILE
+        add_slab(work, tiles_at, len(variables), products, rows, columns, places, count)
+    untile(work[tiles_at:], places, len(columns), sums)
 
 
-@compiled(reads(FLOAT), reads(INT, 2), INT, writes(FLOAT))
-def _untile(tiles: Floats, places: Ints, n_columns: int, sums: Floats) -> None:
-    """Walk the tiles as `_accumulate` does, and put their entries in the block's order."""
+@inlined
+def add_slab(
+    work: Floats,
+    tiles_at: int,
+    n_variables: int,
+    products: Ints,
+    rows: Ints,
+    columns: Ints,
+    places: Ints,
+    count: int,
+) -> None:
+    """Add to the tiles the `count` vectors of samples whose variables are in the table."""
+    first_product = VARIABLES + n_variables
+    rows_at = (first_product + len(products)) * STRIDE
+    panel_at = rows_at + TILE_ROWS * SLAB
+    for k in range(len(products)):
+        multiply(work, (first_product + k) * STRIDE, products, k, count)
+
+    tile_at = tiles_at
+    for high in range(len(columns), 0, -PANEL):
+        low = max(high - PANEL, 0)
+        for left in range(low, high, TILE_COLUMNS):
+            pack_columns(work, panel_at + (left - low) * SLAB, columns, left, count)
+        for top in range(0, len(places), TILE_ROWS):
+            if places[top, 0] >= high:
+                break
+            pack_rows(work, rows_at, rows, top, count)
+            begin = max(low, places[top, 0] // TILE_COLUMNS * TILE_COLUMNS)
+            for left in range(begin, high, TILE_COLUMNS):
+                add_tile(work, tile_at, rows_at, panel_at + (left - low) * SLAB, count)
+                tile_at += TILE
+
+
+@inlined
+def untile(tiles: Floats, places: Ints, n_columns: int, sums: Floats) -> None:
+    """Walk the tiles as `add_slab` does, and put their entries in the block's order."""
     tile_at = 0
     for high in range(n_columns, 0, -PANEL):
         for top in range(0, len(places), TILE_ROWS):

@@ -46,31 +46,37 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
 
     A term of None takes a scale and a block from `operands`. Any other is the
     ``times`` of a `Split`, and takes a scale and two blocks. Blocks may have a
-    leading axis of replicates, and scales then a value for each.
+    leading batch axis, of replicates or of a stack's members, and scales then a value for
+    each. That axis lies innermost in memory, so the work on indices is done once for all.
     """
-    out = np.zeros((*operands[1].shape[:-1], n_entries(factors)))
-    rows = np.atleast_2d(out)
+    out = np.zeros((n_entries(factors), *operands[1].shape[:-1]))
+    rows = out.reshape(len(out), -1)
     remaining = iter(operands)
     for times in terms:
-        scale = np.full(len(rows), next(remaining), dtype=np.float64)
-        first = np.ascontiguousarray(np.atleast_2d(next(remaining)))
+        scale = np.full(rows.shape[1], next(remaining), dtype=np.float64)
+        first = np.ascontiguousarray(np.atleast_2d(next(remaining)).T)
         if times is None:
             _add_scaled(rows, scale, first)
             continue
-        second = np.ascontiguousarray(np.atleast_2d(next(remaining)))
+        second = np.ascontiguousarray(np.atleast_2d(next(remaining)).T)
         shares = list(zip(factors, times, strict=True))
         first_bounds = bounds(tuple((width, taken) for (width, _), taken in shares))
         second_bounds = bounds(tuple((width, total - taken) for (width, total), taken in shares))
         _add_product(rows, scale, first, second, *first_bounds, *second_bounds, rank_table(factors))
-    return out
+    return out.T
 
 
 @compiled(writes(FLOAT, 2), reads(FLOAT), reads(FLOAT, 2))
 def _add_scaled(out: Floats, scale: Floats, block: Floats) -> None:
-    for replicate in range(len(out)):
-        factor = scale[replicate]
-        for at in range(out.shape[1] if factor else 0):  # no share of NaN is nothing
-            out[replicate, at] += factor * block[replicate, at]
+    if len(scale) == 1:
+        target, source, factor = out.reshape(-1), block.reshape(-1), scale[0]
+        for at in range(len(target) if factor else 0):  # no share of NaN is nothing
+            target[at] += factor * source[at]
+        return
+    for at in range(len(out)):
+        for member in range(len(scale)):
+            term = scale[member] * block[at, member]
+            out[at, member] += term if scale[member] else 0.0
 
 
 @compiled(writes(FLOAT, 2), reads(FLOAT), *[reads(FLOAT, 2)] * 2, *[reads(INT)] * 4, reads(INT, 2))
@@ -85,7 +91,7 @@ def _add_product(
     b_high: Ints,
     table: Ints,
 ) -> None:
-    """Add ``scale * ways(A, B) * a[A] * b[B]`` to ``out[sorted(A + B)]``, for each replicate.
+    """Add ``scale * ways(A, B) * a[A] * b[B]`` to ``out[sorted(A + B)]``, for the whole batch.
 
     `A` and `B` run over the sorted multi-indices of the two blocks, with ``A[-1] >= B[-1]``.
     ``ways(A, B) = prod(C(i + j, j))`` over the variables, where ``A[:-1]`` holds one `i`
@@ -94,37 +100,44 @@ def _add_product(
     """
     last, b_order = len(a_low) - 1, len(b_low)
     stop = a_high[last]
-    for replicate in range(len(out)):
-        target, source = out[replicate], a[replicate]
-        a_index, b_index = a_low.copy(), b_low.copy()
-        a_at, more = 0, True
-        while more:
+    target, source, factors = out.reshape(-1), a.reshape(-1), np.empty(len(scale))
+    a_index, b_index = a_low.copy(), b_low.copy()
+    a_at, more = 0, True
+    while more:
+        for mode in range(b_order):
+            b_index[mode] = b_low[mode]
+        for b_at in range(len(b)):
+            # Merge the two sorted indices: `position` sums the rank, `subsets` is ways(A, B).
+            position, subsets, taken, in_a, in_b = 0, 1.0, 0, 0, 0
             for mode in range(b_order):
-                b_index[mode] = b_low[mode]
-            for b_at in range(b.shape[1]):
-                # Merge the two sorted indices: `position` sums the rank, `subsets` is ways(A, B).
-                position, subsets, taken, in_a, in_b = 0, 1.0, 0, 0, 0
-                for mode in range(b_order):
-                    value = b_index[mode]
-                    if mode == 0 or value != b_index[mode - 1]:
-                        in_a, in_b = 0, 0
-                        while taken < last and a_index[taken] <= value:
-                            position += table[taken + mode, a_index[taken]]
-                            in_a += a_index[taken] == value
-                            taken += 1
-                    in_b += 1
-                    if in_a:
-                        subsets = subsets * (in_a + in_b) / in_b
-                    position += table[taken + mode, value]
-                for mode in range(taken, last):
-                    position += table[mode + b_order, a_index[mode]]
+                value = b_index[mode]
+                if mode == 0 or value != b_index[mode - 1]:
+                    in_a, in_b = 0, 0
+                    while taken < last and a_index[taken] <= value:
+                        position += table[taken + mode, a_index[taken]]
+                        in_a += a_index[taken] == value
+                        taken += 1
+                in_b += 1
+                if in_a:
+                    subsets = subsets * (in_a + in_b) / in_b
+                position += table[taken + mode, value]
+            for mode in range(taken, last):
+                position += table[mode + b_order, a_index[mode]]
 
-                start = max(a_index[last], b_index[b_order - 1])
-                write_at = np.uint64(position + table[last + b_order, start])
-                read_at = np.uint64(a_at + start - a_index[last])
-                factor = scale[replicate] * subsets * b[replicate, b_at]
+            start = max(a_index[last], b_index[b_order - 1])
+            write_at = np.uint64(position + table[last + b_order, start])
+            read_at = np.uint64(a_at + start - a_index[last])
+            if len(scale) == 1:
+                factor = scale[0] * subsets * b[b_at, 0]
                 for step in range(np.uint64(stop - start)):
                     target[write_at + step] += factor * source[read_at + step]
-                advance(b_index, b_low, b_high, b_order)
-            a_at += stop - a_index[last]
-            more = advance(a_index, a_low, a_high, last)
+            else:
+                for member in range(len(scale)):
+                    factors[member] = scale[member] * subsets * b[b_at, member]
+                for step in range(np.uint64(stop - start)):
+                    sums, terms = out[write_at + step], a[read_at + step]
+                    for member in range(len(scale)):
+                        sums[member] += factors[member] * terms[member]
+            advance(b_index, b_low, b_high, b_order)
+        a_at += stop - a_index[last]
+        more = advance(a_index, a_low, a_high, last)

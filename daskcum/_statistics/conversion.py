@@ -67,13 +67,16 @@ def to_central(bundle: TensorBundle) -> dict[int, TensorRecipe]:
         raw = {1: mean_tensor(bundle.summary, bundle.layout), **higher}
         shifted = shift("central_moment", raw, offset, order)
         return {d: shifted[d] for d in higher}
+    return from_cumulants(bundle.kind, higher, bundle.summary)
+
+
+def from_cumulants(kind: str, higher: ByOrder, summary: Node) -> dict[int, TensorRecipe]:
+    """Give the central moments from the cumulants or the k-statistics of orders two and up."""
     central: dict[int, TensorRecipe] = {}
-    unbiased = kstat_terms(central, bundle.summary, inverse=True)
+    unbiased = kstat_terms(central, summary, inverse=True)
     for d, tensor in higher.items():
         plain = [Term(1, tensor), *products(1, higher, central, d)]
-        central[d] = polynomial(
-            "central_moment", unbiased(tensor) if bundle.kind == "kstat" else plain
-        )
+        central[d] = polynomial("central_moment", unbiased(tensor) if kind == "kstat" else plain)
     return central
 
 

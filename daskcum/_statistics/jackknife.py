@@ -118,7 +118,8 @@ class ReplicatedMoment(Moment):
 
 def _recentring(means: Floats) -> Floats:
     """Give the shifts to each replicate's own mean. All the samples need none."""
-    return np.vstack([means[0] - means[0], -means[1:]])
+    whole = len(means) // REPLICATES
+    return np.vstack([means[:whole] - means[:whole], -means[whole:]])
 
 
 def _first(replicates: Floats) -> Floats:
@@ -126,8 +127,8 @@ def _first(replicates: Floats) -> Floats:
 
 
 def _standard_error(first_pass: FirstPass, weights: Floats, replicates: Floats) -> Floats:
-    count = first_pass.total_weight if first_pass.repeats_rows else None
-    return standard_error(replicates, weights, count)
+    count = first_pass.total_weight if first_pass.repeats_rows else np.nan
+    return standard_error(replicates, weights, np.array(count))
 
 
 def replicates_of(kind: str, passes: Passes, layout: Layout, own_values: bool) -> ByOrder:
@@ -135,11 +136,17 @@ def replicates_of(kind: str, passes: Passes, layout: Layout, own_values: bool) -
     orders = range(1, layout.order + 1)
     moment = ReplicatedMoment if own_values else GroupedMoment
     about = {d: moment(passes, layout.with_order(d), REPLICATES) for d in orders}
+    return recentred(kind, about, passes.first_pass)
+
+
+def recentred(kind: str, moments: ByOrder, count: Node) -> ByOrder:
+    """Give a kind from the replicates' moments about the mean of all samples."""
+    about = dict(moments)
     offset = Entrywise("recentre", _recentring, about[1], replicates=REPLICATES)
-    about[1] = Entrywise("recentre", operator.neg, offset, replicates=REPLICATES)  # type: ignore[assignment]
-    central = shift("central_moment", about, offset, layout.order)
+    about[1] = Entrywise("recentre", operator.neg, offset, replicates=REPLICATES)
+    central = shift("central_moment", about, offset, max(about))
     del central[1]
-    return from_central(kind, central, about[1], passes.first_pass)
+    return from_central(kind, central, about[1], count)
 
 
 def jackknife(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -16,10 +17,9 @@ from daskcum._layout import Floats
 from daskcum._statistics.summary import Summary, count_of
 
 
-def _sample_sizes(summary: Summary, replicated: bool) -> list[int]:
-    count = int(count_of(summary, "convert k-statistics"))
-    # Groups that are dealt stand for chance in the counts, and leave their sum as it is.
-    return replicate_sizes(count) if replicated and count == summary.n_samples else [count]
+def _sample_sizes(summary: Summary, replicated: bool) -> Floats:
+    count = np.array(count_of(summary, "convert k-statistics"))
+    return replicate_sizes(count, summary.n_samples) if replicated else count[None]
 
 
 def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
@@ -37,14 +37,20 @@ def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
         )
 
 
-def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool) -> Floats:
-    check_kstat(sum(shape), replicated, summary)
-    sizes = _sample_sizes(summary, replicated)
-    found = [coefficient(shape, size) for size in sizes]
-    if inverse:
-        leading = coefficient((sum(shape),), sizes[0])
-        found = [1 / leading if len(shape) == 1 else -found[0] / leading]
-    return np.array(found, dtype=np.float64)
+def _kstat_scale(count: Summary | Floats, shape: Shape, replicated: bool, inverse: bool) -> Floats:
+    """Give a coefficient for the samples of a summary, or for each of a batch of counts."""
+    if isinstance(count, Summary):
+        check_kstat(sum(shape), replicated, count)
+        count = _sample_sizes(count, replicated)
+
+    def scale(size: int) -> float:
+        if size < sum(shape):
+            return math.nan
+        own, leading = coefficient(shape, size), coefficient((sum(shape),), size)
+        return float(own if not inverse else 1 / leading if len(shape) == 1 else -own / leading)
+
+    sizes, places = np.unique(count, return_inverse=True)
+    return np.array([scale(int(size)) for size in sizes.tolist()])[places]
 
 
 def kstat_terms(

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 
-from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.recipe import Node, TensorRecipe, reduction_tree
 from daskcum._kernels.diagonals import power_sums
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Diagonal, Floats, Index, Layout
-from daskcum._planning.sizes import FAN_IN, MULTIPLY_ADD_TIME, live_partials
+from daskcum._planning.sizes import MULTIPLY_ADD_TIME, live_partials
 from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.passes import Passes
 
@@ -71,19 +71,8 @@ class Moment(TensorRecipe):
             Task((name, *index, k), self.partial, first_pass, TaskRef(key), k, self.layout, index)
             for k, key in enumerate(self.passes.pieces.recipe.keys(()))
         ]
-        name, depth = f"reduce_{self.name}", 0
-        while len(level) > 1:
-            groups = [level[k : k + FAN_IN] for k in range(0, len(level), FAN_IN)]
-            yield from (task for group in groups if len(group) > 1 for task in group)
-            level = [
-                Task((name, *index, depth, k), self.add, *(task.ref() for task in group))
-                if len(group) > 1
-                else group[0]
-                for k, group in enumerate(groups)
-            ]
-            depth += 1
-        yield level[0]
-        yield Task((self.name, *index), self.finish, first_pass, level[0].ref())
+        tasks = reduction_tree((f"reduce_{self.name}", *index), self.add, level)
+        return [*tasks, Task((self.name, *index), self.finish, first_pass, tasks[-1].ref())]
 
     def footprint(self, index: Index, threads: int) -> int:
         copies = live_partials(self.passes.n_pieces, threads) + 2 * (self.replicates - 1)

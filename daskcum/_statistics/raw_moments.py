@@ -9,7 +9,7 @@ import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise, Vector
 from daskcum._algebra.polynomial import ByOrder, polynomial
-from daskcum._engine.recipe import TensorRecipe
+from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Index, Layout
@@ -44,7 +44,7 @@ class SquareMoment(Moment):
 
 
 def _raw_error(
-    first_pass: FirstPass,
+    size: float | Floats,
     bound: bool,
     power: Floats,
     of_squares: Floats,
@@ -52,9 +52,11 @@ def _raw_error(
 ) -> Floats:
     # M_2d = power**2 + of_squares and M_d = power + of_values, with power = prod(centre).
     taken = -(power**2) if bound else of_values * (2 * power + of_values)
-    return np.asarray(
-        np.sqrt(np.maximum(of_squares - taken, 0) / (first_pass.effective_size or np.nan))
-    )
+    return np.asarray(np.sqrt(np.maximum(of_squares - taken, 0) / size))
+
+
+def _effective_size(first_pass: FirstPass) -> float:
+    return first_pass.effective_size or np.nan
 
 
 def _centre(first_pass: FirstPass) -> Floats:
@@ -68,7 +70,6 @@ def _mean_about_centre(first_pass: FirstPass) -> Floats:
 def raw_moments(
     passes: Passes, layout: Layout, error_method: str | None
 ) -> tuple[ByOrder, ByOrder]:
-    """Give the moments, and ``sqrt((M_2d - M_d**2) / t)`` or its bound ``sqrt(M_2d / t)``."""
     first_pass, orders = passes.first_pass, range(1, layout.order + 1)
     centre = Vector("centre", layout, apply("centre", _centre, first_pass))
     about: dict[int, TensorRecipe] = {d: Moment(passes, layout.with_order(d)) for d in orders}
@@ -78,18 +79,28 @@ def raw_moments(
         return values, {}
 
     squares = {d: SquareMoment(passes, layout.with_order(d)) for d in orders}
-    centres = powers(centre, layout.order)
-    square_centres = powers(Entrywise("square", np.square, centre), layout.order)
-    errors = {
+    size = apply("size", _effective_size, first_pass)
+    return values, raw_errors(about, squares, centre, size, error_method == "bound")
+
+
+def raw_errors(
+    about: ByOrder, squares: ByOrder, centre: TensorRecipe, size: Node, bound: bool
+) -> ByOrder:
+    """Give ``sqrt((M_2d - M_d**2) / t)`` or its bound ``sqrt(M_2d / t)``.
+
+    `about` has the moments of ``x - centre``, and `squares` those of ``x**2 - centre**2``.
+    """
+    centres = powers(centre, max(about))
+    square_centres = powers(Entrywise("square", np.square, centre), max(about))
+    return {
         d: Entrywise(
             "stderr",
             _raw_error,
-            first_pass,
-            error_method == "bound",
+            size,
+            bound,
             centres[d],
             polynomial("square_moment", shift_terms(squares, square_centres, d)),
             polynomial("moment", shift_terms(about, centres, d)),
         )
-        for d in orders
+        for d in about
     }
-    return values, errors
