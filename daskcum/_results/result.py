@@ -167,7 +167,10 @@ class Result(Collection):
         mine, theirs = self._bundle, other._bundle
         if (mine.kind, mine.variables) != (theirs.kind, theirs.variables):
             return False
-        return list(mine.values) == list(theirs.values) and all(
+        if list(mine.values) != list(theirs.values):
+            return False
+        mine.check_whole()
+        return all(
             np.array_equal(packed(tensor), packed(theirs.values[order]), equal_nan=True)
             for order, tensor in mine.values.items()
         )

@@ -53,6 +53,14 @@ def prefers_tensor(source: Source, layout: Layout) -> bool:
     return is_worth_leaving(_CALLS * call, on_blocks) and fits_memory(2 * layout.nbytes)
 
 
+@np.errstate(all="ignore")
+def is_hedge(second: Floats, weights: Floats, order: int) -> bool:
+    """Tell weights for which the tensors may have too few digits, with room for heavy tails."""
+    ratio = weights**2 @ np.diag(second) / np.abs(weights @ second @ weights)
+    loss = 100 * rounding.fresh_loss(len(second), order) * ratio ** (order / 2)
+    return bool(loss > rounding.TOLERANCE)
+
+
 def _terms(kind: str, order: int, count: float) -> Iterator[tuple[Shape, float]]:
     """Give a statistic of one variable as products of its moments, each with its factor."""
     for shape in shapes(order) if kind in ("cumulant", "kstat") else [(order,)]:
@@ -130,7 +138,7 @@ class RowObjective:
 
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, weights: Floats, times: int) -> Any:
-        if weights[self._spoilt].any() and self._order >= times:
+        if weights[self._spoilt].any() and self._order > times:
             return np.full((len(weights),) * times, np.nan)[()]
         y = self._rows @ weights
         if self._order > 1:

@@ -39,6 +39,19 @@ def _chosen_deviations(deviations: Floats, chosen: Ints) -> Floats:
     return np.where(chosen < deviations.shape[-1], deviations.take(chosen, -1, mode="clip"), 1.0)
 
 
+@np.errstate(all="ignore")
+def _unless_lost(second: Floats, shifts: Floats, order: int) -> Floats:
+    """Give NaN for the replicates' variances, or covariances, that rounding has decided.
+
+    Each is summed about the mean of all samples. If one group holds nearly all of a variable's
+    spread, the rest are far from there, and their own moments cancel.
+    """
+    variances = second if second.ndim == 2 else np.diagonal(second, axis1=1, axis2=2)
+    lost = shifts**2 > variances * 1e12 ** (2 / order)
+    lost[0] = False
+    return np.where(lost if second.ndim == 2 else lost[:, None], np.nan, second)
+
+
 class View(NamedTuple):
     """The variables of a projection, over their deviations if they are standardised."""
 
@@ -70,6 +83,13 @@ class View(NamedTuple):
         if centred:
             found[1] = zeros_like(found[1])
         return found if self.deviations is None else divided(found, self.deviations)
+
+    def trusted(self, second: Node, first: Layout, order: int) -> Node:
+        """Mark what replicates of order two cannot be divided by, for tensors up to `order`."""
+        if not self.replicated:
+            return second
+        shifts = diagonal(self.series("cumulant", first, False)[1])
+        return apply("scale", _unless_lost, second, shifts, order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,12 +164,13 @@ class Source:
         n = len(self.variables)
         return Diagonal(n, order, min(n, block_entries(self.replicates)))
 
-    def standardize(self, constant: str) -> Source:
+    def standardize(self, constant: str, order: int) -> Source:
         source = self._centre()
 
         def scaled(view: View) -> View:
             bare = view._replace(deviations=None)
             variances = diagonal(bare.series(self._central_kind, self.diagonal_layout(2), True)[2])
+            variances = bare.trusted(variances, self.diagonal_layout(1), order)
             if view.deviations is not None:  # they cancel, but may have been refused
                 variances = apply("scale", after, view.deviations, variances)
             deviations = apply("scale", deviations_of, variances, self.variables, constant)
@@ -172,12 +193,14 @@ class Source:
         earlier = source.losses(source.view, [2]).get(2, 0.0)
         return matrix, apply("loss", rounding.loss_of_whitening, matrix, covariance, earlier)
 
-    def whiten(self, rank: int | None, variables: tuple[str, ...]) -> Source:
+    def whiten(self, rank: int | None, variables: tuple[str, ...], order: int) -> Source:
         source = self._centre()
         (matrix, loss), replicas = source.whitening(rank), source.replicas
         chosen = len(self.variables) + np.arange(len(variables))
         if replicas:
-            covariances = self._covariance(replicas)
+            covariances = replicas.trusted(
+                self._covariance(replicas), self.diagonal_layout(1), order
+            )
             matrices = apply("whitening", replicated_whitening, covariances, self.variables, rank)
             replicas = replicas.then(matrices, chosen)
         view = source.view.then(matrix, chosen)

@@ -161,7 +161,7 @@ def standardize(bundle: TensorBundle, constant: str) -> TensorBundle:
         bundle,
         bundle.origin.then("standardize", *arguments),
         lambda: standardizing.standardize(bundle, constant),
-        bundle.source and bundle.source.standardize(constant),
+        bundle.source and bundle.source.standardize(constant, bundle.layout.order),
         bundle.layout,
         "convert" if bundle.kind == "moment" else None,
     )
@@ -174,7 +174,7 @@ def whiten(bundle: TensorBundle, rank: int | None) -> TensorBundle:
         bundle,
         bundle.origin.then("whiten", *(() if rank is None else ("whiten", rank))),
         lambda: whitening.whiten(bundle, rank, variables),
-        bundle.source and bundle.source.whiten(rank, variables),
+        bundle.source and bundle.source.whiten(rank, variables, bundle.layout.order),
         transformed_layout(bundle.layout, len(variables)),
         "whiten",
     )

@@ -53,5 +53,6 @@ def _measures(result: TensorSet) -> dict[int, float]:
     cumulants = as_cumulants(result)
     if max(cumulants) < 3:
         raise ValueError("non-Gaussianity needs a result of order 3 or more")
+    cumulants._bundle.check_whole()
     scale = cumulants[2].norm() or math.nan
     return {d: cumulants[d].norm() / scale ** (d / 2) for d in cumulants if d > 2}

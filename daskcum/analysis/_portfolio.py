@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,16 +142,30 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
 
 def _weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..., Any]:
     """Choose between the tensors, the rows in memory, and a reading of the data for each call."""
-    tensors, source = {d: result[d] for d in factors}, values_source(result._bundle)
-    if source is None or objective.prefers_tensor(source, tensors[max(factors)]._bundle.layout):
-        tensors = {d: t._of(t._bundle.without_errors().computed()) for d, t in tensors.items()}
-    elif objective.can_hold(source):
-        rows = objective.RowObjective(source, factors)
-        return lambda w, times: rows(per_variable(w, result.variables, 1, "the weights"), times)
+    lazy, source = {d: result[d] for d in factors}, values_source(result._bundle)
 
-    def derivative(weights: Any, times: int) -> Any:
-        return sum(
+    def of(tensors: Mapping[int, SymmetricTensor]) -> Callable[..., Any]:
+        return lambda weights, times: sum(
             factors[d] * each for d, each in _derivatives(result, tensors, weights, times).items()
         )
 
-    return derivative
+    def vector(weights: Any) -> Floats:
+        return per_variable(weights, result.variables, 1, "the weights")
+
+    @cache
+    def on_data() -> Callable[..., Any]:
+        if source is None or not objective.can_hold(source):
+            return of(lazy)
+        rows = objective.RowObjective(source, factors)
+        return lambda weights, times: rows(vector(weights), times)
+
+    order = max(factors)
+    if source and not objective.prefers_tensor(source, lazy[order]._bundle.layout):
+        return on_data()
+    on_blocks = of({d: t._of(t._bundle.without_errors().computed()) for d, t in lazy.items()})
+    if source is None or order == 1:
+        return on_blocks
+    second = np.nan_to_num(result[2].to_numpy())
+    return lambda w, times: (
+        on_data() if objective.is_hedge(second, vector(w), order) else on_blocks
+    )(w, times)

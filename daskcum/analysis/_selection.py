@@ -140,14 +140,14 @@ def select_variables(
     names = list(cumulants.variables)
     keep = whole_number(keep, "keep", 1, len(names))
     d = max(cumulants) if order is None else order
+    if score != "mev":
+        cumulants[whole_number(d, "order", 3)]._bundle.check_whole()
     covariance = cumulants[2].to_numpy()
     if score != "norm" or np.isnan(covariance).any():
         whitening(covariance, names, action="select variables")
     grams = None
     if score != "mev":
-        grams = (Traces if score == "norm" else Determinants)(
-            cumulants[whole_number(d, "order", 3)]
-        )
+        grams = (Traces if score == "norm" else Determinants)(cumulants[d])
     if keep < len(names):
         _check_units(covariance, names)
         _check_condition(covariance if score != "norm" else None, grams)

@@ -85,3 +85,14 @@ def test_a_variance_that_rests_on_one_row_gives_no_small_error():
     lazy = dc.cumulants(x, errors=True, lazy=True)
     for result in (lazy.whiten(), lazy.standardize()):
         assert not result[3].stderr[1, 1, 1] < result[3][1, 1, 1]
+
+
+@pytest.mark.parametrize("step", ["standardize", "whiten"])
+def test_an_error_is_nan_where_one_group_holds_all_of_the_spread(step):
+    x = X.copy()
+    x[:, 1] = np.arange(160) == 7
+    stepped = getattr(dc.cumulants(x, errors=True, lazy=True), step)()
+    assert np.isfinite(stepped[4].diagonal()).all()
+    errors = stepped.stderr[4].diagonal()
+    assert np.isnan(errors[1])
+    assert np.isfinite(errors[[0, 2, 3]]).all() == (step == "standardize")

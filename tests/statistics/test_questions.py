@@ -296,3 +296,34 @@ def test_lazy_is_never_ignored():
         dc.rolling(X, window=10, step=10, lazy=True)
     with pytest.raises(TypeError, match="lazy must be True or False"):
         dc.cumulants(X, lazy="yes")
+
+
+def test_an_objective_on_the_tensors_turns_to_the_data_for_a_hedge(monkeypatch):
+    monkeypatch.setattr(objective, "prefers_tensor", lambda *_: True)
+    x = np.column_stack([X[:, 0], X[:, 0] + 1e-5 * X[:, 1]])
+    fun, jac, _ = analysis.portfolio_objective(dc.cumulants(x, lazy=True), {4: 1})
+    for w in ([1, 1], [1, -1]):
+        y = x @ w - (x @ w).mean()
+        expected = (y**4).mean() - 3 * y.var() ** 2
+        assert fun(w) == pytest.approx(expected, rel=1e-8, abs=0)
+        assert jac(w) @ w == pytest.approx(4 * expected, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(("order", "name"), [(1, "jac"), (2, "hess"), (3, "hess")])
+def test_a_missing_value_spoils_the_same_derivatives_on_the_data(on_data, order, name):
+    x = X.copy()
+    x[3, 2] = np.nan
+    found, expected = (
+        analysis.portfolio_objective(dc.cumulants(x, nan_policy="propagate", lazy=lazy), {order: 1})
+        for lazy in (True, False)
+    )
+    np.testing.assert_allclose(getattr(found, name)(W), getattr(expected, name)(W), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "ask", [analysis.non_gaussianity, partial(analysis.select_variables, keep=3), lambda r: r == r]
+)
+def test_what_needs_a_hopeless_order_is_refused_before_the_lower_ones(ask, no_computing):
+    wide = dc.cumulants(np.ones((20, 5000)), order=6, dim=0, lazy=True)
+    with no_computing(), pytest.raises(ValueError, match="order 6 over 5,000"):
+        ask(wide)
