@@ -12,7 +12,7 @@ from daskcum._layout import Diagonal, Floats, Ints, Layout, rank
 
 
 @lru_cache(maxsize=256)
-def _diagonal_places(width: int, order: int) -> Ints:
+def diagonal_places(width: int, order: int) -> Ints:
     return rank(((width, order),), np.arange(width)[:, None].repeat(order, axis=1))
 
 
@@ -20,7 +20,7 @@ def block_diagonal(layout: Layout, place: int, block: Floats) -> Floats:
     """Take the entries with equal indices out of the block ``(place, ..., place)``."""
     if isinstance(layout, Diagonal):
         return block
-    return block[_diagonal_places(len(layout.span(place)), layout.order)]
+    return block[diagonal_places(len(layout.span(place)), layout.order)]
 
 
 def _diagonal(layout: Layout, *blocks: Floats) -> Floats:

@@ -46,6 +46,8 @@ class Recipe:
     remote = False
     #: The files and stores that it reads.
     paths: tuple[str, ...] = ()
+    #: How many nodes it has, if that is known and they are no blocks of a tensor.
+    n_nodes: int | None = None
 
     def __init__(self, label: str) -> None:
         # Keys are unique, not hashes of the inputs: Dask's tokens do not change with the

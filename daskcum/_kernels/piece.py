@@ -23,6 +23,7 @@ class Piece(NamedTuple):
     origin: Floats | None = None
     #: If it is cut from another piece: that one's number, and its rows and weight before this.
     within: tuple[int, int, float] | None = None
+    placing: Any = None  #: for a stack, what tells the rows of each member
 
     def rows(self, rows: slice) -> Piece:
         weights = None if self.weights is None else np.ascontiguousarray(self.weights[rows])
@@ -118,8 +119,14 @@ def make_piece(
                     "are dask arrays whose totals agree, call compute_chunk_sizes() on both"
                 )
         counts = real_array(_join(weights, 0)[rows], "weights").astype(np.float64, copy=False)
+    return usable(values, counts, omit)[0]
 
-    n_rows, lowest = len(values), 0.0
+
+def usable(values: NDArray[Any], counts: Floats | None, omit: bool) -> tuple[Piece, Any, Any]:
+    """Drop the rows that do not count. Also give masks of those kept and omitted, or None."""
+    kept: Any = True
+    omitted: Any = False
+    lowest = 0.0
     if counts is not None:
         if np.isinf(counts).any():
             raise ValueError("weights must be finite, but one is infinite")
@@ -128,13 +135,14 @@ def make_piece(
                 "weights must be finite, but one is missing (NaN); "
                 "pass nan_policy='omit' to drop its row"
             )
-        n_rows -= int((counts <= 0).sum())
-        if not (used := counts > 0).all():
-            lowest = float(np.nanmin(counts, initial=0.0))
-            values, counts = values[used], counts[used]
+        kept, omitted, lowest = counts > 0, np.isnan(counts), float(np.nanmin(counts, initial=0.0))
     gaps: Any = 0
     if omit and (missing := np.isnan(values)).any():
-        complete = ~missing.any(axis=1)
-        gaps = 0 if complete.any() else missing.sum(axis=0)
-        values, counts = values[complete], None if counts is None else counts[complete]
-    return Piece(values, counts, n_rows - len(values), lowest, gaps)
+        incomplete = missing.any(axis=1) & kept
+        if not (kept & ~incomplete).any():
+            gaps = missing[incomplete].sum(axis=0)
+        kept, omitted = kept & ~incomplete, omitted | incomplete
+    if np.all(kept):
+        return Piece(values, counts), None, None
+    counts = None if counts is None else counts[kept]
+    return Piece(values[kept], counts, int(omitted.sum()), lowest, gaps), kept, omitted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numba
@@ -81,7 +82,12 @@ def _scan_rows(values: Floats, weights: Floats | None) -> ColumnTotals:
 
 
 def scan(values: Floats, weights: Floats | None = None) -> ColumnTotals:
-    """Scan the columns of a C-ordered table. NaN and infinity spoil a column's total."""
+    """Scan the columns of a table. NaN and infinity spoil a column's total."""
+    if not values.flags.c_contiguous:
+        each = [scan(np.ascontiguousarray(column[:, None]), weights) for column in values.T]
+        totals, lows, highs, checksums = zip(*each, strict=True)
+        checksum = reduce(Checksum.then, checksums)
+        return ColumnTotals(np.hstack(totals), np.hstack(lows), np.hstack(highs), checksum)
     rows, width = values.shape
     fold = -(-_MIN_WIDTH // width)
     if weights is not None or fold == 1 or rows < 16 * fold:
@@ -109,3 +115,16 @@ def exact_ratio(total: Floats, weight: Floats) -> Floats:
     rows = np.vstack([total, estimate, estimate])
     residual = exact_sum(rows, np.array([1.0, 1.0, -weight[0, 0], -weight[1, 0]]))
     return exact_sum(np.vstack([estimate, residual[0] / weight[0, 0]]))
+
+
+def exact_products(matrix: Floats, *parts: Floats) -> Floats:
+    """Give ``matrix @ sum(parts)`` in twice the precision. NaN spoils only the sums it is in."""
+    stacked, missing = np.vstack(parts), np.isnan(parts[0])
+    known = np.where(np.isnan(stacked), 0.0, stacked)
+    if len(matrix) < known.shape[1]:
+        found = np.stack([exact_sum(known, np.tile(row, len(parts))) for row in matrix], axis=1)
+    else:
+        rows = np.vstack([matrix.T] * len(parts))
+        found = np.stack([exact_sum(rows, column.copy()) for column in known.T], axis=2)
+    found[:, (matrix != 0) @ missing] = np.nan
+    return found

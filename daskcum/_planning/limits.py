@@ -14,6 +14,7 @@ MAX_ORDER = 20
 MAX_VARIABLES = 1_000_000
 MAX_TENSOR_BYTES = 2**43
 MAX_BLOCKS = 2_000_000
+MAX_MEMBERS = 100_000_000
 QUESTIONS = (
     "A lazy result (lazy=True) needs no whole tensor for entries, slices, diagonal(), describe(), "
     "contract() and the portfolio functions, nor for a smaller subset(), transform() or "
@@ -77,6 +78,16 @@ def check_tensor(n: int, order: int, n_samples: float = math.nan) -> None:
         raise ValueError(
             f"{n:,} variables are above the limit of {MAX_VARIABLES:,}. "
             f"Choose fewer columns.{transposed_hint(n, n_samples)}"
+        )
+
+
+def check_members(count: float, member_bytes: float = 0) -> None:
+    if count > MAX_MEMBERS or count * member_bytes > MAX_TENSOR_BYTES:
+        size = f" of {size_text(member_bytes)} each" if member_bytes else ""
+        raise ValueError(
+            f"the stack would have too many members: {count:,.0f}{size}, above the limit of "
+            f"{MAX_MEMBERS:,} or {size_text(MAX_TENSOR_BYTES)} in all. Choose fewer labels or "
+            "cells, a longer step, or a lower order"
         )
 
 

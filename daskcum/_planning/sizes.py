@@ -92,7 +92,7 @@ class Cut(NamedTuple):
     parts: int = 1
 
 
-def _piece_rows(chunk_rows: Sequence[float], layout: Layout, jobs: int) -> tuple[float, float]:
+def _piece_rows(chunk_rows: Sequence[float], layout: Layout) -> tuple[float, float]:
     """Give the fewest and the most rows that a piece should have.
 
     Summing one block over `r` rows takes ``piece_time + r * row_time``. The most is
@@ -105,28 +105,28 @@ def _piece_rows(chunk_rows: Sequence[float], layout: Layout, jobs: int) -> tuple
     block_time = n_samples * row_time
 
     # Enough tasks to share out, each well above the overhead and below about a second.
-    to_share = min(block_time / (10 * TASK_TIME), _PARALLEL_TASKS / (jobs * layout.n_blocks))
+    to_share = min(block_time / (10 * TASK_TIME), _PARALLEL_TASKS / layout.n_blocks)
     wanted = min(max(to_share, block_time), n_samples / _MIN_ROWS)
     n_pieces = 2 ** int(math.log2(max(1, wanted)))
     most = min(n_samples / n_pieces, max(1, PIECE_BYTES / row_bytes))
     # In a very large job, the scheduler has more to fear from more tasks than from long ones.
     most = max(most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * PIECE_BYTES / row_bytes))
 
-    if jobs * len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
+    if len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
         return 0, most  # all the overhead is too little to save
     return min(most, 20 * piece_time / row_time, _MERGED_BYTES / row_bytes), most
 
 
-def cut_samples(chunk_rows: Sequence[float], layout: Layout, jobs: int = 1) -> list[Cut]:
+def cut_samples(chunk_rows: Sequence[float], layout: Layout) -> list[Cut]:
     """Make a piece of each chunk, but split huge chunks and join tiny ones.
 
     A chunk is split into ``round(rows / most)`` equal parts. Chunks are joined until they
-    have three quarters of the fewest rows. `jobs` like this one run side by side.
+    have three quarters of the fewest rows.
     """
     n_samples = sum(chunk_rows)
     if math.isnan(n_samples) or not n_samples:
         return [Cut(range(k, k + 1)) for k in range(len(chunk_rows))]
-    fewest, most = _piece_rows(chunk_rows, layout, jobs)
+    fewest, most = _piece_rows(chunk_rows, layout)
     cuts, first, gathered = [], 0, 0.0
     for chunk, rows in enumerate(chunk_rows):
         parts = round(rows / most)

@@ -159,10 +159,10 @@ class TensorBundle:
         return self.filled(dict(results(self.nodes(), label)))
 
 
-def joint_origin(name: str, parts: Sequence[TensorBundle | float]) -> Origin:
+def joint_origin(name: str, parts: Sequence[Any]) -> Origin:
     """Describe a result that is made of several others, and of plain numbers."""
-    bundles = [part for part in parts if isinstance(part, TensorBundle)]
-    tokens = (part.token if isinstance(part, TensorBundle) else part for part in parts)
+    bundles = [part for part in parts if not isinstance(part, float)]
+    tokens = (part if isinstance(part, float) else part.token for part in parts)
     requests = ((part.origin.request, part.form) for part in bundles)
     return Origin(digest(name, *tokens), digest(*requests))
 
@@ -173,13 +173,19 @@ def leans_on_variance(kind: str, order: int) -> bool:
 
 
 def check_orders(bundle: TensorBundle, action: str, needed: Iterable[int] | None = None) -> None:
+    check_kind_and_orders(bundle.kind, list(bundle.values), action, needed)
+
+
+def check_kind_and_orders(
+    kind: str, orders: Sequence[int], action: str, needed: Iterable[int] | None = None
+) -> None:
     """Refuse a result that lacks some orders; by default, any from two to its highest."""
-    if bundle.kind not in KINDS:
+    if kind not in KINDS:
         raise ValueError(f"cannot {action} these tensors: they are not moments or cumulants")
-    needed = range(2, max(bundle.values) + 1) if needed is None else needed
-    if absent := [order for order in needed if order not in bundle.values]:
+    needed = range(2, max(orders) + 1) if needed is None else needed
+    if absent := [order for order in needed if order not in orders]:
         raise ValueError(
-            f"cannot {action} a result with only the orders {list(bundle.values)}: "
+            f"cannot {action} a result with only the orders {list(orders)}: "
             f"that needs order {', '.join(map(str, absent))} too"
         )
 

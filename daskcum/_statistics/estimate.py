@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from daskcum._hashing import digest
 from daskcum._layout import Layout
-from daskcum._planning.sizes import Cut, cut_samples
+from daskcum._planning.sizes import cut_samples
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.first_pass import SampleChecks
 from daskcum._statistics.kstats import check_kstat
@@ -29,36 +28,32 @@ class Request:
     weight_type: str | None = None
 
 
-def estimate(
-    samples: Samples, request: Request, cuts: Sequence[Cut] | None = None, allow_empty: bool = False
-) -> TensorBundle:
-    """Describe orders one and up. Only those that are asked for later are computed."""
-    kind, layout, method = request.kind, request.layout, request.error_method
-    power = layout.order * (2 if method in ("formula", "bound") else 1)
-    check = partial(check_kstat, layout.order, method is not None) if kind == "kstat" else None
+def sample_checks(samples: Samples, request: Request) -> SampleChecks:
+    kind, order, method = request.kind, request.layout.order, request.error_method
+    power = order * (2 if method in ("formula", "bound") else 1)
+    check = partial(check_kstat, order, method is not None) if kind == "kstat" else None
     # K-statistics take any whole weights as counts.
     dtype = None if samples.weights is None or kind == "kstat" else samples.weights.dtype
     weighting = Weighting.of(request.weight_type, dtype)
-    checks = SampleChecks(
-        request.nan_policy, power, kind == "moment", allow_empty, check, weighting
-    )
-    pieces = Pieces(
-        samples, cuts or cut_samples(samples.chunk_rows, layout), checks.nan_policy == "omit"
-    )
-    view = View(Projection.of(FirstPassRecipe(pieces, checks)))
-    replicas = view._replace(replicated=True) if method == "jackknife" else None
-    bundle = Source(kind, samples.variables, view, method, replicas).bundle(layout)
+    return SampleChecks(request.nan_policy, power, kind == "moment", False, check, weighting)
 
-    rows = samples.data.shape[0]
-    counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
+
+def origin_of(samples: Samples, request: Request, weighting: Weighting) -> Origin:
     weights = None if samples.weights is None else samples.weights.name
     # The checksum of the weights does not tell what they mean, but their errors depend on it.
     narrow = weighting.fraction_limit < 2**52 and weighting.fraction_limit
-    asked = digest(kind, method, request.weight_type, narrow)
-    return replace(
-        bundle,
-        n_samples=rows if counted and not cuts else None,
-        origin=Origin(
-            digest(samples.data.name, weights, request.nan_policy, weighting, cuts), asked
-        ),
-    )
+    asked = digest(request.kind, request.error_method, request.weight_type, narrow)
+    return Origin(digest(samples.data.name, weights, request.nan_policy, weighting), asked)
+
+
+def estimate(samples: Samples, request: Request) -> TensorBundle:
+    """Describe orders one and up. Only those that are asked for later are computed."""
+    layout, method, checks = request.layout, request.error_method, sample_checks(samples, request)
+    pieces = Pieces(samples, cut_samples(samples.chunk_rows, layout), request.nan_policy == "omit")
+    view = View(Projection.of(FirstPassRecipe(pieces, checks)))
+    replicas = view._replace(replicated=True) if method == "jackknife" else None
+    bundle = Source(request.kind, samples.variables, view, method, replicas).bundle(layout)
+    rows = samples.data.shape[0]
+    counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
+    origin = origin_of(samples, request, checks.weighting)
+    return replace(bundle, n_samples=rows if counted else None, origin=origin)

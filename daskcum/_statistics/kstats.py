@@ -22,12 +22,16 @@ def _sample_sizes(summary: Summary, replicated: bool) -> Floats:
     return replicate_sizes(count, summary.n_samples) if replicated else count[None]
 
 
-def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
-    if not summary.whole_weights:
+def check_counts(whole_weights: bool) -> None:
+    if not whole_weights:
         raise ValueError(
             "k-statistics need weights that are whole numbers, which count repeated rows; "
             "no unbiased formula holds for relative weights. Use cumulants instead"
         )
+
+
+def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
+    check_counts(summary.whole_weights)
     if (fewest := min(_sample_sizes(summary, replicated and order > 1))) < order:
         spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
         raise ValueError(

@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daskcum._kernels.projection import project
-from daskcum._kernels.scan import exact_sum
+from daskcum._kernels.scan import exact_products
 from daskcum._layout import Floats, Ints
 
 
 def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
     """Multiply in twice the precision. A missing value spoils only the sums that it is in."""
-    missing = np.isnan(mean[0])
-    found = exact_sum(np.vstack([matrix.T] * 2), np.where(missing, 0.0, mean).ravel())
-    found[:, matrix[:, missing].any(axis=1)] = np.nan
-    return found
+    return exact_products(matrix, *mean[:, :, None])[:, :, 0]
 
 
 class Stage(NamedTuple):

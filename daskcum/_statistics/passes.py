@@ -21,7 +21,7 @@ from daskcum._statistics.totals import total_piece
 class Pieces(Recipe):
     """One node whose keys are all the pieces of the samples."""
 
-    def __init__(self, samples: Samples, cuts: Sequence[Cut], omit: bool) -> None:
+    def __init__(self, samples: Samples, cuts: Sequence[Any], omit: bool) -> None:
         super().__init__("load")
         self.samples, self.cuts, self.omit = samples, cuts, omit
         self.keep = Keep.ALWAYS if samples.held else Keep.NEVER

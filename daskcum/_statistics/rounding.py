@@ -212,6 +212,10 @@ _REMEDIES = {
     "fewer directions with whiten(rank=)",
     "convert": "The terms of the conversion cancel, as raw moments do if the mean is large beside "
     f"the spread; compute cumulants or central moments from the data instead, or {LAZILY}",
+    "stack": "In some members, the new variables are small differences of the old, or raw moments "
+    "have a large mean; make the new variables, or the other kind, from the data instead",
+    "range": "In some members, they vary so little that their powers leave the range of float64; "
+    "rescale them",
     "open": "It lost them in a step before it was stored; do that step on a lazy result "
     "(lazy=True), which moves it down to the data",
 }

@@ -19,7 +19,7 @@ from daskcum._planning.sizes import HELD_BYTES
 
 @dataclass(frozen=True)
 class Samples:
-    """Any input, as a lazy samples-by-variables matrix."""
+    """Any input, as a lazy samples-by-variables matrix. A stack's cells have axes in between."""
 
     data: da.Array
     variables: tuple[str, ...]
@@ -44,12 +44,12 @@ class Samples:
 
     @property
     def nbytes(self) -> float:
-        return 8 * self.n_rows * len(self.variables)
+        return 8 * self.n_rows * math.prod(self.data.shape[1:])
 
     @cached_property
     def held(self) -> bool:
         """Whether the data is better read once, and held for both passes."""
-        whole = self.data.numblocks[0] == 1 and self.data.dtype == "float64"
+        whole = math.prod(self.data.numblocks[:-1]) == 1 and self.data.dtype == "float64"
         # A shuffle cannot run twice in one graph, or gives another order if it does.
         shuffled = not self.in_memory and has_shuffle(self.graph)
         return bool(self.nbytes <= HELD_BYTES or whole or shuffled)

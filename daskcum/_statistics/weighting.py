@@ -6,6 +6,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._layout import Floats
 
 WEIGHT_TYPES = ("counts", "relative")
 #: A weight this far below zero, as a share of the largest, is zero rounded in float32.
@@ -30,6 +33,11 @@ class Weighting(NamedTuple):
                 "round them, or pass weight_type='relative'"
             )
         return whole and self.weight_type != "relative" and largest < self.fraction_limit
+
+    def are_shares(self, weights: Floats) -> NDArray[np.bool_]:
+        """Tell each weight that cannot be a count."""
+        whole = (weights == np.rint(weights)) & (weights < self.fraction_limit)
+        return np.asarray(~whole | (self.weight_type == "relative"))
 
 
 def check_not_negative(lowest: float, largest: float, counts: bool = False) -> None:

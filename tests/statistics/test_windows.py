@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 import daskcum as dc
+from daskcum._planning import batches
 from daskcum._statistics import windows
+from daskcum._statistics.stacks import sums
 from tests.oracles import Z_CUMULANTS, Exact, assert_close, skewed, univariate
 
 X = skewed(50, 3)
@@ -11,9 +13,9 @@ X = skewed(50, 3)
 
 @pytest.fixture(params=["each window", "panes"])
 def method(request, monkeypatch):
-    monkeypatch.setattr(windows, "_BATCH_SPANS", 7)
+    monkeypatch.setattr(windows, "_MOST_WINDOWS", 7)
     if request.param == "panes":
-        monkeypatch.setattr(windows, "MULTIPLY_ADD_TIME", 1.0)
+        monkeypatch.setattr(batches, "PANES_TIME", -1e9)
 
 
 @pytest.mark.parametrize(("window", "step"), [(12, 3), (11, 4), (7, 1), (5, 5), (3, 8), (50, 2)])
@@ -65,12 +67,15 @@ def test_errors():
 
 
 def test_overlapping_windows_share_their_sums(monkeypatch):
-    from daskcum._statistics import moments
+    rows, kernel = [], sums.member_sums
 
-    rows, kernel = [], moments.moment_sums
-    monkeypatch.setattr(moments, "moment_sums", lambda x, *a: rows.append(len(x)) or kernel(x, *a))
+    def counted(runs, *arguments):
+        rows.append((runs.stops - runs.starts).sum())
+        return kernel(runs, *arguments)
+
+    monkeypatch.setattr(sums, "member_sums", counted)
     assert len(list(dc.rolling(skewed(300_000, 12), window=100_000, step=10_000))) == 21
-    assert sum(rows) == 3 * 300_000
+    assert sum(rows) == 300_000
 
 
 def test_windows_are_computed_as_they_are_asked_for():

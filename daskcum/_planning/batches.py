@@ -1,0 +1,141 @@
+"""Cut the members of a stack into batches, and its samples into pieces.
+
+As for a single result, no choice here depends on the machine.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from daskcum._layout import Index, n_unique
+from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME
+
+#: The most numbers in a batch of several members, and in a piece of the samples.
+BATCH_VALUES, PIECE_VALUES = 2**20, 2**22
+#: What the merges of one batch's panes take, whatever their size.
+PANES_TIME = 0.06
+_TASK_TIME = 0.2
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The members of a stack, in batches that are boxes. Within each, they are in C's order."""
+
+    shape: tuple[int, ...]
+    box: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return tuple(-(-length // edge) for length, edge in zip(self.shape, self.box, strict=True))
+
+    @property
+    def n_blocks(self) -> int:
+        return math.prod(self.sides)
+
+    def indices(self) -> Iterator[Index]:
+        return itertools.product(*map(range, self.sides))
+
+    def slices(self, index: Index) -> tuple[slice, ...]:
+        places = zip(index, self.box, self.shape, strict=True)
+        return tuple(slice(k * edge, min((k + 1) * edge, length)) for k, edge, length in places)
+
+    def extent(self, index: Index) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.slices(index))
+
+
+def box_within(shape: Sequence[int], most: int, native: Sequence[int] = ()) -> tuple[int, ...]:
+    """Give a box of at most `most` points: a part of a `native` chunk, or several whole ones."""
+    box = [1] * len(shape)
+    for bounds in filter(None, (native, shape)):
+        for axis in reversed(range(len(shape))):
+            times = max(1, most // math.prod(box))
+            parts = -(-bounds[axis] // (box[axis] * times))
+            box[axis] = min(bounds[axis], box[axis] * -(-bounds[axis] // (box[axis] * parts)))
+    return tuple(box)
+
+
+def member_values(n: int, order: int) -> int:
+    """Count the numbers of one member: all its orders, its mean and its counts."""
+    return n_unique(n + 1, order) + n + 4
+
+
+def row_time(n: int, order: int) -> float:
+    return n_unique(n + 1, order) * MULTIPLY_ADD_TIME + 2 * n * VALUE_TIME
+
+
+def merge_time(n: int, order: int) -> float:
+    return member_values(n, order) * order**2 * VALUE_TIME
+
+
+class StackJob(NamedTuple):
+    n: int
+    order: int
+    chunks: Sequence[Sequence[int]]  #: of the samples, then of each axis of cells
+    in_memory: bool
+    length: int  #: the number of the groups or the windows, or else 1
+    rows: float  #: the mean number in a member
+    overlap: float  #: the mean number of members that have a row
+    replicates: int  #: of each member, for errors
+    decays: bool
+
+
+class Batching(NamedTuple):
+    grid: Grid  #: with the groups or the windows first, even if there is no such dimension
+    edges: list[int]  #: between the pieces, in rows
+    panes: bool  #: whether windows are merged from the stretches between their ends
+
+
+def _row_edges(chunk_rows: Sequence[int], most: int) -> list[int]:
+    """Join chunks, and split them, into pieces of up to about `most` rows."""
+    edges, stop = [0], 0
+    for rows in chunk_rows:
+        if stop > edges[-1] and stop + rows - edges[-1] > most:
+            edges.append(stop)
+        parts = round(rows / most)
+        edges += [stop + rows * k // parts for k in range(1, parts)]
+        stop += rows
+    return [*edges, stop] if stop > edges[-1] or not stop else edges
+
+
+def choose_batches(job: StackJob) -> Batching:
+    n, (chunk_rows, *cell_chunks) = job.n, job.chunks
+    shape, native = [sum(each) for each in cell_chunks], [max(each) for each in cell_chunks]
+    members = max(
+        1, min(2, job.replicates) * BATCH_VALUES // job.replicates // member_values(n, job.order)
+    )
+
+    # A chunk is held until all its cells are done, so only so many are joined.
+    most_rows = max(1, PIECE_VALUES // n)
+    if shape and not job.in_memory:
+        joined = 2 * PIECE_VALUES // (n * math.prod(native))
+        most_rows = min(most_rows, max(joined, *chunk_rows))
+    edges = _row_edges(chunk_rows, most_rows)
+    piece_rows = max(1, *(stop - start for start, stop in itertools.pairwise(edges)))
+
+    sharing = min(job.length, math.ceil(2 * job.overlap - 1))
+    most_cells = min(members // max(1, sharing), PIECE_VALUES // 4 // (n * piece_rows))
+    box = box_within(shape, most_cells, native)
+    cells = math.prod(box)
+    count = max(1, min(job.length, members // cells))
+
+    direct, overlap = job.rows * row_time(n, job.order), max(1, job.overlap)
+    merged = direct * (1 / overlap + 1 / count) + 6 * merge_time(n, job.order)
+    panes = job.replicates == 1 and overlap > 1 and merged + PANES_TIME / (count * cells) < direct
+    if not panes:
+        rows = cells * max(
+            1,
+            min(job.rows, piece_rows) if overlap > 1 else job.rows * piece_rows / max(1, edges[-1]),
+        )
+        count = min(count, int(_TASK_TIME / (rows * row_time(n, job.order))))
+        if overlap > 1 and (job.decays or job.replicates > 1):  # each member's rows are copied
+            count = min(count, int(PIECE_VALUES / (rows * (n + 8))))
+    first = box_within([job.length], count)
+    return Batching(Grid((job.length, *shape), (*first, *box)), edges, panes)

@@ -1,0 +1,1 @@
+"""A result for each group, cell or window: recipes whose values are batches of members."""

@@ -1,0 +1,90 @@
+"""Which rows each member of a stack has, in each of its cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._hashing import digest
+from daskcum._layout import Ints
+
+
+class Stretch(NamedTuple):
+    """What the task that loads some rows must know of them."""
+
+    rows: range
+    codes: NDArray[Any] | None
+    spans: tuple[Ints, Ints] | None  #: the windows that meet the rows, if some rows are in none
+    times: Ints | None
+
+    def keys(self) -> tuple[Ints, Ints | None]:
+        """Give the sorted keys of the rows in any member, and their places unless all are."""
+        if self.codes is not None:
+            # NumPy sorts numbers of 16 bits in linear time.
+            places = np.argsort(self.codes.astype(np.uint16), kind="stable")
+            if self.codes.itemsize > 2:
+                places = places[
+                    np.argsort((self.codes[places] >> 16).astype(np.uint16), kind="stable")
+                ]
+            places = places[: np.count_nonzero(self.codes >= 0)]
+            return self.codes[places].astype(np.int64), places
+        keys = np.arange(self.rows.start, self.rows.stop)
+        if self.spans is None:
+            return keys, None
+        begun, ended = (np.searchsorted(edges, keys, side="right") for edges in self.spans)
+        return keys[begun > ended], np.flatnonzero(begun > ended)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Member `k` has the rows whose keys run from ``starts[k]`` to ``stops[k]``. Both ascend.
+
+    A row's key is the code of its label, which is -1 if it has none; or else its position.
+    """
+
+    starts: Ints
+    stops: Ints
+    codes: NDArray[Any] | None = None  #: of a signed type
+    #: In the unit of `times`, which are the positions unless they are given.
+    halflife: float | None = None
+    times: Ints | None = None
+    ends: Ints | None = None  #: the time of each member's label
+
+    @property
+    def overlapping(self) -> bool:
+        """Whether members along it cannot be pooled."""
+        used = self.stops > self.starts
+        return bool(self.halflife or (self.starts[used][1:] < self.stops[used][:-1]).any())
+
+    def token(self) -> str:
+        return digest(self.starts, self.stops, self.codes, self.halflife, self.times, self.ends)
+
+    def sizes(self) -> tuple[float, float]:
+        """Give the mean number of rows in a member, and of members that have a row."""
+        if self.codes is not None:
+            return len(self.codes) / len(self.starts), 1.0
+        lengths = self.stops - self.starts
+        return float(lengths.mean()), lengths.sum(dtype=float) / max(
+            1, self.stops[-1] - self.starts[0]
+        )
+
+    def members_in(self, rows: range) -> Ints:
+        """List the members that may have some of these rows."""
+        if self.codes is not None:
+            codes = self.codes[rows.start : rows.stop]
+            return np.flatnonzero(np.bincount(codes[codes >= 0]))
+        first = np.searchsorted(self.stops, rows.start, side="right")
+        return np.arange(first, np.searchsorted(self.starts, rows.stop))
+
+    def stretch(self, rows: range) -> Stretch:
+        part, spans = slice(rows.start, rows.stop), None
+        if self.codes is not None:
+            return Stretch(rows, self.codes[part], None, None)
+        met = self.members_in(rows)
+        starts, stops = self.starts[met], self.stops[met]
+        if (np.append(rows.start, stops) < np.append(starts, rows.stop)).any():
+            spans = starts, stops
+        return Stretch(rows, None, spans, None if self.times is None else self.times[part])
