@@ -56,6 +56,7 @@ class Exact:
 
     def check(self, result, tolerance=1e-10):
         """Assert the promise of accuracy for each entry of a `TensorSet`."""
+        result = result.to_cumulants() if result.kind == "kstat" else result
         for order, tensor in result.compute().items():
             for index, value in zip(indices(self.n, order), tensor.packed(), strict=True):
                 exact = getattr(self, result.kind)(index)

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from daskcum._api.options import Options, prepare, spelled_out
-from daskcum._inputs.chunks import with_known_rows
+from daskcum._inputs.weights import with_rows_counted
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
+from daskcum._results import stack_labels
 from daskcum._results.operands import aligned
+from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
+from daskcum._statistics.bundle import TensorBundle, check_kind_and_orders, check_mean
 from daskcum._statistics.merging import merge_bundles
+from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._statistics.stacks.steps import subset
 from daskcum._statistics.windows import windows
 from daskcum._warnings import warn
 
 
-def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle:
-    """Give another result the variables' order and the blocks of the first."""
-    check_orders(other, "merge")
-    check_mean(other, "merge")
+def _check_like(
+    first: TensorBundle | StackBundle, other: TensorBundle | StackBundle, number: int
+) -> None:
+    check_kind_and_orders(other.kind, other.orders, "merge")
     for what, mine, theirs in [
         ("kind", first.kind, other.kind),
-        ("order", first.layout.order, other.layout.order),
+        ("order", max(first.orders), max(other.orders)),
     ]:
         if mine != theirs:
             raise ValueError(
@@ -36,20 +39,34 @@ def _like(first: TensorBundle, other: TensorBundle, number: int) -> TensorBundle
             f"cannot merge: results 1 and {number} do not share the variables {listing(odd)}; "
             "take the shared ones with subset()"
         )
+
+
+def _like(first: Any, other: Any, number: int) -> Any:
+    """Give another result the variables' order and the blocks of the first."""
+    _check_like(first, other, number)
+    if isinstance(other, StackBundle):
+        places = list(map(other.variables.index, first.variables))
+        return other if places == sorted(places) else subset(other, places)
+    check_mean(other, "merge")
     return aligned(other, first.variables, first.layout.block_size, f"result {number}")
 
 
-def merge(*results: TensorSet) -> TensorSet:
+@overload
+def merge(*results: TensorSet) -> TensorSet: ...
+@overload
+def merge(*results: TensorStack) -> TensorStack: ...
+def merge(*results: Any) -> Any:
     """Combine results into the result for all their samples, without the data.
 
     Parameters
     ----------
-    *results : TensorSet
+    *results : TensorSet or TensorStack
         Of one kind and order, computed, lazy or stored. Variables are matched by name.
+        Stacks are merged label by label, over the union of their labels.
 
     Returns
     -------
-    TensorSet
+    TensorSet or TensorStack
         Lazy if any of `results` is. It has no standard errors: they cannot be merged.
 
     Raises
@@ -65,14 +82,17 @@ def merge(*results: TensorSet) -> TensorSet:
     if not results:
         raise ValueError("merge needs at least one result")
     for result in results:
-        if not isinstance(result, TensorSet):
+        if not isinstance(result, TensorSet | TensorStack):
             raise TypeError(
                 f"merge takes each result as a TensorSet, with all its orders, not a "
                 f"{type(result).__name__}; use merge(*results), and open_zarr for a store"
             )
+        if type(result) is not type(results[0]):
+            raise ValueError("cannot merge a stack with a single result; pool() the stack first")
     bundles = [result._bundle for result in results]
-    merged = merge_bundles([_like(bundles[0], each, k) for k, each in enumerate(bundles, 1)])
-    return TensorSet._of(merged if any(each.lazy for each in bundles) else merged.computed())
+    join = stack_labels.merged if isinstance(bundles[0], StackBundle) else merge_bundles
+    merged = join([_like(bundles[0], each, k) for k, each in enumerate(bundles, 1)])
+    return results[0]._of(merged if any(each.lazy for each in bundles) else merged.computed())
 
 
 @spelled_out(Options)
@@ -81,7 +101,7 @@ def rolling(
 ) -> Iterator[tuple[int, TensorSet]]:
     """Compute the cumulants of each whole window of rows, as the iterator advances.
 
-    The other parameters are those of `cumulants`.
+    The other parameters are those of `cumulants`, whose own `window` gives all at once.
 
     Parameters
     ----------
@@ -108,10 +128,7 @@ def rolling(
         raise ValueError("rolling computes each window; for a lazy one, pass its rows to cumulants")
     samples, request = prepare(data, "cumulant", order, options)
     check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
-    weights = None if samples.weights is None else with_known_rows(samples.weights)
-    samples = replace(samples, data=with_known_rows(samples.data), weights=weights)
-    if weights is not None and len(weights) != samples.n_rows:
-        raise ValueError(f"there are {len(weights):,} weights for {samples.n_rows:,} rows")
+    samples = with_rows_counted(samples)
     if window > samples.n_rows:
         warn(f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}")
     return ((first, TensorSet._of(each)) for first, each in windows(samples, request, window, step))

@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Any, Unpack, overload
 
-from daskcum._api.options import Options, prepare, spelled_out
+from daskcum._api.options import Options, StackOptions, prepare_any, spelled_out
+from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.estimate import estimate
+from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._statistics.stacks.estimate import estimate_stack
+from daskcum._statistics.stacks.steps import only
 
 
-def _estimate(
-    data: Any, kind: str, order: int, options: Options, alone: bool = False
-) -> TensorBundle:
-    samples, request = prepare(data, kind, order, options)
-    bundle = estimate(samples, request)
-    if alone:
-        bundle = bundle.only(request.layout.order)
-    return bundle if options.get("lazy") or not samples.in_memory else bundle.computed()
+def _estimate(data: Any, kind: str, order: int, options: StackOptions, alone: bool = False) -> Any:
+    samples, request, stacking = prepare_any(data, kind, order, options)
+    cls: Any = TensorStack if stacking else SymmetricTensor if alone else TensorSet
+    bundle: TensorBundle | StackBundle
+    if stacking:
+        size = options.get("block_size") and request.layout.block_size
+        bundle = replace(estimate_stack(samples, request, stacking), block_size=size)
+        bundle = only(bundle, request.layout.order) if alone else bundle
+    else:
+        bundle = estimate(samples, request)
+        bundle = bundle.only(request.layout.order) if alone else bundle
+    return cls._of(bundle if options.get("lazy") or not samples.in_memory else bundle.computed())
 
 
 def _moment_kind(central: bool) -> str:
@@ -27,8 +36,12 @@ def _moment_kind(central: bool) -> str:
     return "central_moment" if central else "moment"
 
 
-@spelled_out(Options)
-def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet:
+@overload
+def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet: ...
+@overload
+def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> TensorStack: ...
+@spelled_out(StackOptions)
+def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any:
     """Compute the cumulant tensors of orders 1 to `order`, normalised by ``1/t``.
 
     Parameters
@@ -78,10 +91,25 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSe
     lazy : bool
         Give a lazy result for data in memory too. It refers to the data, and answers questions
         from them, so its tensors can be of any size.
+    by : str, labels for the rows, or pandas.Grouper, optional
+        Give a result for each group: of a column, a coordinate, or a part of dates such as
+        "time.season". A GroupBy or a Resampler as `data` does the same.
+    keep : str, int, or tuple of them, optional
+        Give a result for each point of these dimensions or axes.
+    window : int or duration, optional
+        Give a result for each window of so many rows, or so long a time, such as "365D".
+    step : int or frequency, optional
+        From the end of one window to the next, such as "ME". One row by default.
+    halflife : float or duration, optional
+        The rows or the time in which a row loses half its weight, within each window.
+        Without `window`, the windows reach back to the start.
+    min_samples : int
+        A member of a stack with fewer rows is NaN.
 
     Returns
     -------
     TensorSet
+        Or a `TensorStack`, with `by`, `keep`, `window` or `halflife`.
 
     Raises
     ------
@@ -105,11 +133,15 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSe
     >>> [float(c[d].diagonal()[0]) for d in c]
     [2.5, 1.25, 0.0, -2.125]
     """
-    return TensorSet._of(_estimate(data, "cumulant", order, options))
+    return _estimate(data, "cumulant", order, options)
 
 
-@spelled_out(Options)
-def cumulant(data: Any, order: int, **options: Unpack[Options]) -> SymmetricTensor:
+@overload
+def cumulant(data: Any, order: int, **options: Unpack[Options]) -> SymmetricTensor: ...
+@overload
+def cumulant(data: Any, order: int, **options: Unpack[StackOptions]) -> TensorStack: ...
+@spelled_out(StackOptions)
+def cumulant(data: Any, order: int, **options: Unpack[StackOptions]) -> Any:
     """Compute one cumulant tensor, which needs no moment of order ``order - 1``.
 
     The parameters are those of `cumulants`.
@@ -119,13 +151,21 @@ def cumulant(data: Any, order: int, **options: Unpack[Options]) -> SymmetricTens
     >>> dc.cumulant([-1, 1], 6).packed()
     array([16.])
     """
-    return SymmetricTensor._of(_estimate(data, "cumulant", order, options, alone=True))
+    return _estimate(data, "cumulant", order, options, alone=True)
 
 
-@spelled_out(Options)
+@overload
 def moments(
     data: Any, order: int = 4, *, central: bool = False, **options: Unpack[Options]
-) -> TensorSet:
+) -> TensorSet: ...
+@overload
+def moments(
+    data: Any, order: int = 4, *, central: bool = False, **options: Unpack[StackOptions]
+) -> TensorStack: ...
+@spelled_out(StackOptions)
+def moments(
+    data: Any, order: int = 4, *, central: bool = False, **options: Unpack[StackOptions]
+) -> Any:
     """Compute the moment tensors of orders 1 to `order`: the means of products of variables.
 
     The other parameters are those of `cumulants`.
@@ -144,13 +184,19 @@ def moments(
     >>> dc.moments([0, 0, 0, 4], central=True)[4].packed()
     array([21.])
     """
-    return TensorSet._of(_estimate(data, _moment_kind(central), order, options))
+    return _estimate(data, _moment_kind(central), order, options)
 
 
-@spelled_out(Options)
+@overload
 def moment(
     data: Any, order: int, *, central: bool = False, **options: Unpack[Options]
-) -> SymmetricTensor:
+) -> SymmetricTensor: ...
+@overload
+def moment(
+    data: Any, order: int, *, central: bool = False, **options: Unpack[StackOptions]
+) -> TensorStack: ...
+@spelled_out(StackOptions)
+def moment(data: Any, order: int, *, central: bool = False, **options: Unpack[StackOptions]) -> Any:
     """Compute one moment tensor. The parameters are those of `moments`.
 
     Examples
@@ -158,11 +204,15 @@ def moment(
     >>> dc.moment([0, 0, 0, 4], 3).packed()
     array([16.])
     """
-    return SymmetricTensor._of(_estimate(data, _moment_kind(central), order, options, alone=True))
+    return _estimate(data, _moment_kind(central), order, options, alone=True)
 
 
-@spelled_out(Options)
-def kstats(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet:
+@overload
+def kstats(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet: ...
+@overload
+def kstats(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> TensorStack: ...
+@spelled_out(StackOptions)
+def kstats(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any:
     """Compute the k-statistics of orders 1 to `order`: unbiased estimates of the cumulants.
 
     The parameters are those of `cumulants`.
@@ -178,4 +228,4 @@ def kstats(data: Any, order: int = 4, **options: Unpack[Options]) -> TensorSet:
     >>> k[2].packed(), k[3].packed()
     (array([4.]), array([16.]))
     """
-    return TensorSet._of(_estimate(data, "kstat", order, options))
+    return _estimate(data, "kstat", order, options)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
+from daskcum._statistics.stacks.bundle import StackBundle
 
 
-def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> TensorSet:
+def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
     """Open a store lazily: only the chunks that are asked for are read.
 
     Parameters
@@ -15,6 +17,10 @@ def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> T
     store : path, URL or zarr store
     storage_options : dict, optional
         Passed to fsspec for a URL.
+
+    Returns
+    -------
+    TensorSet or TensorStack
 
     Raises
     ------
@@ -31,4 +37,5 @@ def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> T
     """
     from daskcum._store.reading import open_store  # zarr is slow to import
 
-    return TensorSet._of(open_store(store, storage_options))
+    bundle = open_store(store, storage_options)
+    return TensorStack._of(bundle) if isinstance(bundle, StackBundle) else TensorSet._of(bundle)

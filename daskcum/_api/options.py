@@ -6,18 +6,20 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, TypeVar
 
-from daskcum._inputs.loading import load
+from daskcum._inputs.loading import is_grouped, load, load_stack
 from daskcum._inputs.options import Reading
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._statistics.estimate import Request
 from daskcum._statistics.samples import Samples
+from daskcum._statistics.stacks.estimate import Stacking
 from daskcum._statistics.weighting import WEIGHT_TYPES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN_POLICIES = ("raise", "omit", "propagate")
+_WINDOWS = ("window", "step", "halflife")
 
 
 class ReadOptions(TypedDict, total=False):
@@ -46,7 +48,16 @@ class Options(ReadOptions, total=False):
     lazy: bool
 
 
-_DEFAULTS = {"nan_policy": "raise", "errors": False, "lazy": False}
+class StackOptions(Options, total=False):
+    by: Any
+    keep: Any
+    window: Any
+    step: Any
+    halflife: Any
+    min_samples: int
+
+
+_DEFAULTS = {"min_samples": 1, "nan_policy": "raise", "errors": False, "lazy": False}
 
 
 def spelled_out(options: Any) -> Callable[[Function], Function]:
@@ -95,9 +106,10 @@ def _weight_type(weight_type: Any, weights: Any, kind: str) -> str | None:
     return str(weight_type)
 
 
-def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples, Request]:
-    """Check the arguments and open the data."""
-    check_names(options, Options)
+def _checked(
+    kind: str, order: Any, options: Options
+) -> tuple[Reading, int, Callable[[Samples], Request]]:
+    """Give how to read the data, the order that must fit if it is in memory, and the request."""
     order = check_order(order)
     rest: dict[str, Any] = {**_DEFAULTS, **options}
     nan_policy, block_size = rest.pop("nan_policy"), rest.pop("block_size", None)
@@ -107,14 +119,51 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
         block_size = whole_number(block_size, "block_size")
     method = _error_method(rest.pop("errors"), kind)
     weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
-
     if (lazy := rest.pop("lazy")) not in (True, False):
         raise TypeError(f"lazy must be True or False, not {lazy!r}")
-    reading = Reading(**rest, keep_empty=nan_policy == "propagate")
-    samples = load(data, reading, 1 if lazy else order)
-    n = len(samples.variables)
-    layout = default_layout(n, order, REPLICATES if method == "jackknife" else 1)
-    if block_size is not None:
-        layout = layout.with_block_size(block_size)
-        check_block_size(layout)
-    return samples, Request(kind, layout, nan_policy, method, weight_type)
+
+    def request(samples: Samples) -> Request:
+        n = len(samples.variables)
+        layout = default_layout(n, order, REPLICATES if method == "jackknife" else 1)
+        if block_size is not None:
+            layout = layout.with_block_size(block_size)
+            check_block_size(layout)
+        return Request(kind, layout, nan_policy, method, weight_type)
+
+    window, _, halflife, _ = (rest.pop(name, None) for name in (*_WINDOWS, "min_samples"))
+    windowed = window is not None or halflife is not None
+    reading = Reading(**rest, keep_empty=nan_policy == "propagate", windowed=windowed)
+    return reading, 1 if lazy else order, request
+
+
+def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples, Request]:
+    """Check the arguments and open the data, for a single result."""
+    check_names(options, Options)
+    reading, fitting, request = _checked(kind, order, options)
+    samples = load(data, reading, fitting)
+    return samples, request(samples)
+
+
+def prepare_any(
+    data: Any, kind: str, order: Any, options: StackOptions
+) -> tuple[Samples, Request, Stacking | None]:
+    """Also find the members, if a stack is asked for."""
+    check_names(options, StackOptions)
+    reading, fitting, request = _checked(kind, order, options)
+    window, step, halflife = (options.get(name) for name in _WINDOWS)
+    least = whole_number(options.get("min_samples", 1), "min_samples", 0)
+    if step is not None and not reading.windowed:
+        raise ValueError("step= (--step) needs window= (--window) or halflife= (--halflife)")
+    if reading.by is not None and reading.windowed:
+        raise ValueError(
+            "by= (--by) does not combine with window= (--window) or halflife= (--halflife)"
+        )
+    if halflife is not None and kind == "kstat":
+        raise ValueError("k-statistics need counts of rows, so take no halflife; use cumulants")
+    if reading.by is reading.keep is None and not reading.windowed and not is_grouped(data):
+        if least != 1:
+            raise ValueError("min_samples= (--min-samples) is for the members of a stack")
+        samples = load(data, reading, fitting)
+        return samples, request(samples), None
+    samples, stacking = load_stack(data, reading, fitting, window, step, halflife)
+    return samples, request(samples), stacking._replace(min_samples=max(least, 1))

@@ -8,12 +8,14 @@ from typing import Any, Unpack
 
 from dask.utils import format_time, parse_bytes
 
-from daskcum._api.options import Options, prepare, spelled_out
+from daskcum._api.options import StackOptions, prepare_any, spelled_out
 from daskcum._engine.runners import choose_runner
 from daskcum._engine.waves import wave_budget
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Layout
-from daskcum._planning.cost import Job, Machine, job_cost
+from daskcum._names import listing
+from daskcum._planning.batches import choose_batches
+from daskcum._planning.cost import Job, Machine, job_cost, stack_cost
 from daskcum._planning.limits import (
     QUESTIONS,
     beyond_limits,
@@ -24,6 +26,7 @@ from daskcum._planning.limits import (
 from daskcum._results.html import card
 from daskcum._results.text import aligned
 from daskcum._statistics.bundle import KINDS
+from daskcum._statistics.stacks.estimate import stack_job
 
 #: Assumed of each chunk whose size is known only once it is read.
 _UNKNOWN_ROWS = 100_000
@@ -39,7 +42,7 @@ class Plan:
     order, n_variables, n_samples, block_size : int
         `n_samples` is an estimate for text files and for chunks of unknown size.
     n_blocks, n_tasks : int
-        Over all orders.
+        Over all orders. The blocks of a stack are its batches of members.
     n_passes : int
         How often the data is read.
     operations : float
@@ -101,7 +104,7 @@ def _machine(workers: int | None, threads: int | None, memory: float | str | Non
     return Machine(size, count, wave_budget(count, limit))
 
 
-@spelled_out(Options)
+@spelled_out(StackOptions)
 def plan(
     data: Any,
     order: int = 4,
@@ -110,7 +113,7 @@ def plan(
     workers: int | None = None,
     threads: int | None = None,
     memory: float | str | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[StackOptions],
 ) -> Plan:
     """Estimate the cost of computing orders 1 to `order`. No moment is computed.
 
@@ -137,7 +140,7 @@ def plan(
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
-    samples, request = prepare(data, kind, order, {**options, "lazy": True})
+    samples, request, stacking = prepare_any(data, kind, order, {**options, "lazy": True})
     layout, method, machine = (
         request.layout,
         request.error_method,
@@ -154,10 +157,19 @@ def plan(
         sums=2 if method in ("formula", "bound") else 1,
         stored=2 if method else 1,
     )
-    cost = job_cost(job, machine)
+    notes, cost = {}, job_cost(job, machine)
+    if stacking:
+        members = stack_job(samples, request, stacking.grouping)
+        batching = choose_batches(members)
+        cost = stack_cost(members, batching, job, machine)
+        notes["result"] = (
+            f", for each of {batching.grid.size:,} members along {listing(stacking.dims)}"
+        )
+        notes["blocks"] = f" (batches of up to {math.prod(batching.grid.box):,} members)"
+        layout = layout.with_block_size(layout.n)
     limit = max(cost.times, key=cost.times.__getitem__)
     where = f"{machine.threads} thread{'s' * (machine.threads > 1)}"
-    notes = {"estimated time": f" on {where}, most of it {limit}"}
+    notes["estimated time"] = f" on {where}, most of it {limit}"
     if machine.workers > 1:
         notes["estimated time"] = f" on {machine.workers:,} workers of {where}, most of it {limit}"
         notes["peak memory"] = " for each worker"
@@ -177,7 +189,7 @@ def plan(
         block_size=layout.block_size,
         n_blocks=cost.n_blocks,
         n_tasks=cost.n_tasks,
-        n_passes=1 if samples.held else 1 + cost.n_waves,
+        n_passes=cost.n_passes,
         operations=float(cost.operations),
         result_bytes=cost.result_bytes,
         peak_memory=round(cost.peak_memory),

@@ -41,7 +41,7 @@ _VALUE = r"'[^']*'|\[[^]]*\]|\{[^}]*\}|\([^)]*\)|-?\d[\d.e+]*\b|True|False"
 _FLAGS: dict[str, Any] = {
     r"(nan|weight)_(policy|type)='(\w+)'": r"--\1-\2 \3",
     r"\w+=(?:True)? \((--[\w-]+)\)": r"\1",
-    rf"\b(na_values|header|table|dim|var)=({_VALUE})": _as_flag,
+    rf"\b(na_values|header|table|dim|var|by|keep|window|step|halflife)=({_VALUE})": _as_flag,
     r"take the shared ones with subset\(\)": "compute them with the same --columns",
 }
 

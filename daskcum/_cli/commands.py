@@ -9,11 +9,13 @@ from functools import partial
 from typing import Any
 
 import dask
+import numpy as np
 
 from daskcum._api import combining, estimators, planning
 from daskcum._api.opening import open_zarr
-from daskcum._api.options import Options
+from daskcum._api.options import StackOptions
 from daskcum._names import listing
+from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts, table
 from daskcum._statistics.description import describe
@@ -25,7 +27,7 @@ _TABLE_ROWS = 14
 
 
 def _options(parsed: Namespace) -> dict[str, Any]:
-    return {name: getattr(parsed, name) for name in Options.__annotations__.keys() - {"lazy"}}
+    return {name: getattr(parsed, name) for name in StackOptions.__annotations__ if name != "lazy"}
 
 
 @contextlib.contextmanager
@@ -50,7 +52,7 @@ def _scheduler(parsed: Namespace) -> Iterator[None]:
             client.close(timeout=2)
 
 
-def _write(result: TensorSet, parsed: Namespace) -> TensorSet:
+def _write(result: TensorSet | TensorStack, parsed: Namespace) -> Any:
     with _scheduler(parsed):
         result.to_zarr(
             parsed.output,
@@ -73,9 +75,14 @@ def compute(parsed: Namespace) -> None:
         "kstat": estimators.kstats,
     }
     result = functions[parsed.kind](parsed.inputs, parsed.order, **_options(parsed))
-    written = _write(result, parsed)._bundle
+    written = _write(result, parsed)
     with dask.config.set({"daskcum.progress": False}):
-        print(f"\n{table(written.variables, describe(written), _TABLE_ROWS)}")
+        if isinstance(written, TensorStack):
+            counts = written.n_samples.to_numpy()
+            print(f"\nMembers have {counts.min():,} to {counts.max():,} rows. One of the largest:")
+            place = np.unravel_index(counts.argmax(), counts.shape)
+            written = written.isel(dict(zip(written.dims, place, strict=True)))
+        print(f"\n{table(written.variables, describe(written._bundle), _TABLE_ROWS)}")
 
 
 def plan(parsed: Namespace) -> None:
@@ -88,13 +95,15 @@ def plan(parsed: Namespace) -> None:
 
 def info(parsed: Namespace) -> None:
     """Describe a store, and tell how much of it is written."""
+    from daskcum._store.batches import open_stack
     from daskcum._store.header import read_header
     from daskcum._store.location import Location
     from daskcum._store.reading import blocks_written, describe_store, find_store
 
     location, header = find_store(Location.of(parsed.store, parsed.storage_options))
     written, total = blocks_written(location, header)
-    rows = {"store": str(location), **facts(describe_store(header)), "layout": header.layout}
+    promised = open_stack(location, header) if header.stack else describe_store(header)
+    rows = {"store": str(location), **facts(promised), "layout": header.layout}
     rows["variables"] = f"{len(header.variables):,} ({listing(header.variables, 100)})"
     share = f"{written:,} of {total:,} blocks ({100 * written // total}%)"
     rows["state"] = "complete" if header.complete and written == total else f"incomplete, {share}"
@@ -110,11 +119,17 @@ def info(parsed: Namespace) -> None:
 
 def export(parsed: Namespace) -> None:
     """Write one order of a store as CSV, Parquet, .npy or NetCDF."""
-    from daskcum._cli.export import export_tensor
+    from daskcum._cli.export import export_file
+    from daskcum._cli.exported import Exported, ExportedStack, ExportedTensor
 
     result = open_zarr(parsed.store, storage_options=parsed.storage_options)
-    tensor = result[max(result) if parsed.order is None else parsed.order]
-    export_tensor(tensor._bundle, parsed.output, parsed.overwrite)
+    if isinstance(result, TensorStack):
+        source: Exported = ExportedStack(result._bundle, result._order(parsed.order))
+    else:
+        source = ExportedTensor(
+            result[max(result) if parsed.order is None else parsed.order]._bundle
+        )
+    export_file(source, parsed.output, parsed.overwrite)
 
 
 def merge(parsed: Namespace) -> None:

@@ -27,6 +27,12 @@ def _axes(text: str) -> list[str | int]:
     return [int(name) if re.fullmatch("-?[0-9]+", name) else name for name in _names(text)]
 
 
+def _span(text: str) -> int | float | str:
+    if re.fullmatch("[0-9]+", text):
+        return int(text)
+    return float(text) if re.fullmatch(r"[0-9]*\.[0-9]+", text) else text
+
+
 def _lines(text: str) -> int | list[int]:
     if not re.fullmatch(r"[0-9]+(,[0-9]+)*,?", text):
         raise argparse.ArgumentTypeError("must be a count, or lines from 0, as in 2,3 or 2,")
@@ -114,6 +120,14 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="refuse missing values (default), drop their rows, or spoil their variables",
     )
+
+    add = parser.add_argument_group("a result for each group, cell or window").add_argument
+    add("--by", metavar="NAME", help="a column or a coordinate, or a part such as time.season")
+    add("--keep", type=_axes, action="extend", metavar="NAME", help="dimensions or axes of cells")
+    add("--window", type=_span, metavar="ROWS|TIME", help="such as 250 or 365D")
+    add("--step", type=_span, metavar="ROWS|FREQ", help="between windows, such as ME (default: 1)")
+    add("--halflife", type=_span, metavar="ROWS|TIME", help="in which a row loses half its weight")
+    add("--min-samples", type=int, default=1, metavar="N", help="a member with fewer rows is NaN")
 
     add = parser.add_argument_group("text files (detected by default)").add_argument
     add("--sep", metavar="CHAR", help="the separator; also 'tab' or 'space'")

@@ -1,4 +1,4 @@
-"""Match labelled weights to the rows of the data by their labels."""
+"""Match labelled weights, or the groups of `by`, to the rows of the data by their labels."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
 from daskcum._extras import is_a
-from daskcum._inputs.chunks import from_calls
+from daskcum._inputs.chunks import flattened, from_calls
 from daskcum._inputs.objects.arrays import decoded
 from daskcum._inputs.objects.dask_frames import partitions, repeatable
 from daskcum._inputs.objects.frames import (
@@ -22,6 +22,8 @@ from daskcum._inputs.objects.frames import (
 from daskcum._inputs.table import Grid, Partitions, Table
 from daskcum._names import as_name, find_label, listing
 from daskcum._warnings import warn
+
+_WHAT = {"weights": "the weights", "by": "by="}
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -37,7 +39,7 @@ def _labels(weights: Any) -> pd.Index | None:
     return labels
 
 
-def places(labels: pd.Index, rows: pd.Index) -> slice | NDArray[np.intp]:
+def places(labels: pd.Index, rows: pd.Index, option: str) -> slice | NDArray[np.intp]:
     """Find the labels of the `rows` among the `labels` of the weights."""
     if isinstance(labels, pd.MultiIndex) and set(labels.names) == set(rows.names) - {None}:
         labels = labels.reorder_levels(rows.names)
@@ -48,12 +50,12 @@ def places(labels: pd.Index, rows: pd.Index) -> slice | NDArray[np.intp]:
         if (found >= 0).all():
             return found
     raise ValueError(
-        "the labels of the weights do not match those of the data's rows; "
-        "align them, or pass weights.values to go by position"
+        f"the labels of {_WHAT[option]} do not match those of the data's rows; "
+        f"align them, or pass {option}.values to go by position"
     )
 
 
-def by_label(weights: Any, rows: Callable[[], pd.Index]) -> Any:
+def by_label(weights: Any, rows: Callable[[], pd.Index], option: str = "weights") -> Any:
     """Put the weights in the order of the rows' labels, if they have labels too."""
     if is_a(weights, "dask.dataframe", "Series"):
         weights = weights.compute()
@@ -62,7 +64,7 @@ def by_label(weights: Any, rows: Callable[[], pd.Index]) -> Any:
         return weights
     index = rows()
     try:
-        found = places(labels, index)
+        found = places(labels, index, option)
     except ValueError:
         if _are_positions(labels) and len(labels) == len(index):
             return weights
@@ -70,15 +72,15 @@ def by_label(weights: Any, rows: Callable[[], pd.Index]) -> Any:
     return weights.iloc[found] if isinstance(weights, pd.Series) else weights[found]
 
 
-def warn_of_labels(weights: Any) -> None:
+def warn_of_labels(weights: Any, option: str = "weights") -> None:
     """Say so if labelled weights meet rows whose own labels are not read."""
     labels = _labels(weights)
     if is_a(weights, "dask.dataframe", "Series"):
         labels = meta_of(weights).index
     if labels is not None and not _are_positions(labels):
         warn(
-            "the weights are matched to these rows by position, not by their labels; "
-            "pass weights.values to confirm that"
+            f"the {option.replace('by', 'groups')} are matched to these rows by position, not by "
+            f"their labels; pass {option}.values to confirm that"
         )
 
 
@@ -98,10 +100,22 @@ def _by_partition(weights: Any, frame: Any) -> Any:
         return by_label(weights, frame.index.compute)
 
 
-def _on_grid(weights: Any, grid: Grid, where: str) -> Any:
+def named_array(grid: Grid, name: Any, where: str) -> Any:
+    """Give a coordinate or an array of an xarray object, which for a file is read now."""
+    holder, _, source, _ = grid
+    names = [*holder.coords, *getattr(holder, "data_vars", ())]
+    array = holder[find_label(name, names, "column, coordinate or array", where)]
+    if source and array.name not in holder.indexes:
+        array = array.copy(data=source(array)[...])
+    return array
+
+
+def on_grid(weights: Any, grid: Grid, where: str, option: str = "weights") -> Any:
+    """Give a value for each row; or, of weights that vary among the cells, for each in each."""
     import xarray as xr
 
-    holder, samples, source = grid
+    holder, samples, _, keep = grid
+    what, keep = _WHAT[option], keep if option == "weights" else ()
     sizes = {name: holder.sizes[name] for name in samples}
 
     def rows() -> pd.Index:
@@ -109,24 +123,30 @@ def _on_grid(weights: Any, grid: Grid, where: str) -> Any:
         return labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels, names=samples)
 
     if isinstance(weights, str):
-        names = [*holder.coords, *getattr(holder, "data_vars", ())]
-        weights = holder[find_label(weights, names, "column, coordinate or array", where)]
-        if source and weights.name not in holder.indexes:
-            weights = weights.copy(data=source(weights)[...])
+        weights = named_array(grid, weights, where)
+    points = {name: size for name, size in holder.sizes.items() if name in (*samples, *keep)}
+    if keep and not hasattr(weights, "dims") and np.shape(weights) == tuple(points.values()):
+        weights = xr.DataArray(decoded(weights, what), dims=list(points))
     if not isinstance(weights, xr.DataArray):
         if len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values()):
             return weights.reshape(-1)
-        return by_label(weights, rows) if any(n in holder.indexes for n in samples) else weights
-    weights = weights.copy(data=decoded(weights, "the weights"))
-    if others := [as_name(name) for name in weights.dims if name not in samples]:
-        raise ValueError(f"the weights vary along {listing(others)}, not only along the samples")
+        labelled = any(name in holder.indexes for name in samples)
+        return by_label(weights, rows, option) if labelled else weights
+    weights = weights.copy(data=decoded(weights, what))
+    if others := [as_name(name) for name in weights.dims if name not in points]:
+        vary = "the weights vary" if option == "weights" else "the labels of by= vary"
+        raise ValueError(f"{vary} along {listing(others)}, not only along the samples")
     shared = [name for name in weights.dims if name in weights.indexes and name in holder.indexes]
-    weights = weights.isel({n: places(weights.indexes[n], holder.indexes[n]) for n in shared})
+    found = {n: places(weights.indexes[n], holder.indexes[n], option) for n in shared}
+    weights = weights.isel(found)
     try:
         xr.align(holder, weights, join="exact", copy=False)
     except ValueError as error:
-        raise ValueError(f"the weights do not match the data's coordinates: {error}") from None
+        raise ValueError(f"{what} do not match the data's coordinates: {error}") from None
     variable: Any = weights.variable
+    if set(keep) & set(weights.dims):
+        cube = variable.chunk().set_dims(points).transpose(*samples, *keep).data
+        return flattened(cube, len(samples), len(keep))[..., 0]
     return variable.set_dims(sizes).transpose(*samples).data.reshape(-1)
 
 
@@ -135,7 +155,7 @@ def aligned(weights: Any, table: Table) -> Any:
     labels = table.row_labels
     assert labels is not None
     if isinstance(labels, Grid):
-        return _on_grid(weights, labels, table.where)
+        return on_grid(weights, labels, table.where)
     if isinstance(labels, Partitions):
         return _by_partition(weights, labels.frame)
     return by_label(weights, lambda: labels)

@@ -16,9 +16,12 @@ from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
 from daskcum._kernels.piece import dense_chunk
+from daskcum._planning.batches import box_within
 
 #: The bytes that a reader aims to put in one chunk.
 CHUNK_BYTES = 2**25
+#: The fewest values that are worth reading in one run.
+_SHORTEST_READ = 2**14
 
 
 def from_calls(
@@ -42,26 +45,25 @@ def row_edges(matrix: Any) -> list[int]:
 def from_memory(matrix: Any) -> da.Array:
     """Chunk an array into views. `dask.array.from_array` would copy it and hash it."""
     name, edges = f"array-{uuid.uuid4().hex}", row_edges(matrix)
-    layer = {
-        (name, k, 0): DataNode((name, k, 0), matrix[edges[k] : edges[k + 1]])
-        for k in range(len(edges) - 1)
-    }
-    return _array(name, layer, (tuple(np.diff(edges).tolist()), matrix.shape[1:]), matrix.dtype)
+    keys = [(name, k, *[0] * (matrix.ndim - 1)) for k in range(len(edges) - 1)]
+    layer = {key: DataNode(key, matrix[edges[k] : edges[k + 1]]) for k, key in enumerate(keys)}
+    chunks = (tuple(np.diff(edges).tolist()), *zip(matrix.shape[1:]))
+    return _array(name, layer, chunks, matrix.dtype)
 
 
 def _array(name: str, layer: dict[Any, Any], chunks: Any, dtype: np.dtype[Any]) -> da.Array:
     graph = HighLevelGraph({name: MaterializedLayer(layer)}, {name: set()})
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
 def _take(chunk: Any, columns: list[int]) -> Any:
-    return np.take(dense_chunk(chunk), columns, axis=1)
+    return np.take(dense_chunk(chunk), columns, axis=-1)
 
 
 def take_columns(matrix: da.Array, columns: list[int]) -> da.Array:
-    if matrix.numblocks[1] > 1:
-        return matrix[:, columns]  # type: ignore[no-any-return]
-    chunks = (matrix.chunks[0], (len(columns),))
+    if matrix.numblocks[-1] > 1:
+        return matrix[..., columns]  # type: ignore[no-any-return]
+    chunks = (*matrix.chunks[:-1], (len(columns),))
     return matrix.map_blocks(_take, columns, chunks=chunks, meta=meta_of(matrix))  # type: ignore[no-any-return]
 
 
@@ -74,6 +76,38 @@ def read_chunks(shape: Sequence[int], n_sample_axes: int, native: Sequence[int])
         if fitting:
             break
     return tuple(chunks)
+
+
+def cube_chunks(
+    shape: Sequence[int], cells: Sequence[int], native: Sequence[int], n_arrays: int = 1
+) -> list[int]:
+    """Choose chunks with many rows of few `cells` (axes), in multiples of a file's own."""
+    native = box_within(shape, max(_SHORTEST_READ, math.prod(native)), native)
+    order = [*cells, *(axis for axis in range(len(shape)) if axis not in cells)]
+    most = max(CHUNK_BYTES // 8 // n_arrays, math.prod(native))
+    box = box_within([shape[k] for k in order], most, [native[k] for k in order])
+    return [box[order.index(axis)] for axis in range(len(shape))]
+
+
+def _flat(chunk: Any, n_samples: int, n_cells: int) -> Any:
+    cells = chunk.shape[n_samples : n_samples + n_cells]
+    return chunk.reshape(math.prod(chunk.shape[:n_samples]), *cells, -1)
+
+
+def flattened(cube: Any, n_samples: int, n_cells: int) -> Any:
+    """Join the leading axes, of the samples, and those after the cells', of the variables."""
+    last = n_samples + n_cells
+    cube = cube[..., None] if cube.ndim == last else cube
+    if not isinstance(cube, da.Array):
+        return _flat(cube, n_samples, n_cells)
+    if not (inner := [*range(1, n_samples), *range(last + 1, cube.ndim)]):
+        return cube
+    cube = cube.rechunk(dict.fromkeys(inner, -1), method="tasks")
+    rows = [size * math.prod(cube.shape[1:n_samples]) for size in cube.chunks[0]]
+    columns = [size * math.prod(cube.shape[last + 1 :]) for size in cube.chunks[last]]
+    chunks = (tuple(rows), *cube.chunks[n_samples:last], tuple(columns))
+    meta = np.empty((0,) * len(chunks), cube.dtype)
+    return cube.map_blocks(_flat, n_samples, n_cells, chunks=chunks, drop_axis=inner, meta=meta)
 
 
 def lazy_array(source: Any, chunks: Sequence[int]) -> da.Array:
@@ -100,6 +134,11 @@ class FileArray:
         return self.read(self, region if isinstance(region, tuple) else (region,), *self.arguments)
 
 
-def with_known_rows(array: da.Array) -> da.Array:
-    """Find the sizes of chunks, if they are unknown, by reading the array once."""
-    return array.copy().compute_chunk_sizes() if math.isnan(array.shape[0]) else array
+def with_known_rows(array: da.Array, rows: Sequence[int] = ()) -> da.Array:
+    """Find the sizes of chunks, if they are unknown: from `rows`, or by reading the array once."""
+    if not math.isnan(array.shape[0]):
+        return array
+    if len(rows) == array.numblocks[0]:
+        chunks = (tuple(rows), *array.chunks[1:])
+        return da.Array(array.dask, array.name, chunks, meta=meta_of(array))
+    return array.copy().compute_chunk_sizes()  # type: ignore[no-any-return]

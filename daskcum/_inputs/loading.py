@@ -10,10 +10,11 @@ from daskcum._extras import is_a
 from daskcum._inputs.matrix import as_samples
 from daskcum._inputs.opening import open_tables
 from daskcum._inputs.options import Reading
-from daskcum._inputs.variables import choose_variables, point_out
+from daskcum._inputs.variables import Choice, choose_variables, point_out
 from daskcum._names import as_name
 from daskcum._planning.limits import check_tensor
 from daskcum._statistics.samples import Samples
+from daskcum._statistics.stacks.estimate import Stacking
 
 
 def load(data: Any, reading: Reading, order: int) -> Samples:
@@ -21,19 +22,44 @@ def load(data: Any, reading: Reading, order: int) -> Samples:
     return load_labelled(data, reading, order)[0]
 
 
-def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Callable[[Any], Any]]:
-    """Also give a function that labels a value for each row as the rows are labelled."""
+def _choose(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Reading]:
     if isinstance(reading.weights, tuple) and any(isinstance(w, str) for w in reading.weights):
         reading = replace(reading, weights=as_name(reading.weights))  # a column of a MultiIndex
     if is_a(data, "dask.dataframe", "DataFrame", "Series"):
-        from daskcum._inputs.objects.dask_frames import with_own_weights
+        from daskcum._inputs.objects.dask_frames import with_own_columns
 
-        data, reading = with_own_weights(data, reading)
+        data, reading = with_own_columns(data, reading)
     tables = open_tables(data, reading)
     choices = choose_variables(tables, reading)
     check_tensor(
         len(choices[0].columns), order if tables[0].in_memory else 1, tables[0].estimated_rows
     )
     point_out(choices, reading)
-    label = tables[0].label if len(tables) == 1 else lambda values: values
+    return choices, reading
+
+
+def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Callable[[Any], Any]]:
+    """Also give a function that labels a value for each row as the rows are labelled."""
+    choices, reading = _choose(data, reading, order)
+    label = choices[0].table.label if len(choices) == 1 else lambda values: values
     return as_samples(choices, reading), label
+
+
+def is_grouped(data: Any) -> bool:
+    of_pandas = is_a(data, "pandas.core.groupby.groupby", "BaseGroupBy")
+    return of_pandas or is_a(data, "xarray.core.groupby", "GroupBy")
+
+
+def load_stack(
+    data: Any, reading: Reading, order: int, window: Any, step: Any, halflife: Any
+) -> tuple[Samples, Stacking]:
+    """Also find the members. Labels of lazy data are read now."""
+    from daskcum._inputs.stacking import groups, members, windows  # pandas is slow to import
+
+    spans = windows.Windows.of(window, step, halflife) if reading.windowed else None
+    if is_grouped(data):
+        data, reading = groups.ungrouped(data, reading)
+    choices, reading = _choose(data, reading, order)
+    if reading.keep is not None:
+        members.check_cells(choices)
+    return members.stacked(as_samples(choices, reading), choices, reading, spans)

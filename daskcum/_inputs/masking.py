@@ -28,12 +28,14 @@ class _Mask:
     def __init__(self, spans: dict[tuple[Any, Any], NDArray[np.bool_]], starts: list[int]) -> None:
         self.spans, self.starts = spans, starts
 
-    def __call__(self, chunk: Any, block_id: tuple[int, int]) -> NDArray[Any]:
-        values, start = real_array(chunk), self.starts[block_id[1]]
+    def __call__(self, chunk: Any, block_id: tuple[int, ...]) -> NDArray[Any]:
+        values, start = real_array(chunk), self.starts[block_id[-1]]
         missing = np.zeros(values.shape, dtype=bool)
         for span, columns in self.spans.items():
             low, high = np.array(span).astype(values.dtype)
-            missing |= (low <= values) & (values <= high) & columns[start : start + values.shape[1]]
+            missing |= (
+                (low <= values) & (values <= high) & columns[start : start + values.shape[-1]]
+            )
         return np.where(missing, np.nan, values)
 
 
@@ -48,5 +50,5 @@ def read_masked(table: Table, columns: list[int], na_values: NaValues) -> da.Arr
             spans[_packing(table, column).span(number)][at] = True
     if not spans:
         return matrix
-    mask = _Mask(dict(spans), [0, *accumulate(matrix.chunks[1])])
-    return matrix.map_blocks(mask, meta=np.empty((0, 0)))  # type: ignore[no-any-return]
+    mask = _Mask(dict(spans), [0, *accumulate(matrix.chunks[-1])])
+    return matrix.map_blocks(mask, meta=np.empty((0,) * matrix.ndim))  # type: ignore[no-any-return]

@@ -33,9 +33,9 @@ def _in_row_order(weights: Any, tables: Sequence[Table]) -> Any:
 def _with_named_weights(choice: Choice, name: str, missing: NaValues) -> tuple[da.Array, da.Array]:
     table, columns, weight, _ = choice
     if weight is not None:
-        both = read_masked(table, [*columns, weight], missing)
+        both = read_masked(table, choice.read, missing)
         dtype = table.dtypes[weight] if table.dtypes else None
-        return both[:, :-1], as_declared(both[:, -1], dtype)
+        return both[..., :-1], as_declared(both[..., -1], dtype)
     matrix, weights = read_masked(table, columns, missing), _in_row_order(name, [table])
     if isinstance(weights, str):
         find(name, table.names, "column", f" in {table.where} for the weights")

@@ -39,11 +39,13 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
     array = as_numpy(data)
     dimensions = getattr(data, "dimensions", None)
     if isinstance(dimensions, tuple) and len(dimensions) == array.ndim > 1:  # a NetCDF variable
-        from daskcum._inputs.objects.labelled import sample_dims
+        from daskcum._inputs.objects.labelled import roles
 
-        chosen = sample_dims(dimensions, reading.dim, "the data")
-        reading = replace(reading, dim=[dimensions.index(name) for name in chosen])
-    if array.dtype.kind in "OU" and reading.missing.words and reading.dim is None:
+        found = (
+            list(map(dimensions.index, each)) for each in roles(dimensions, reading, "the data")
+        )
+        reading = replace(reading, dim=next(found), keep=next(found) or None)
+    if array.dtype.kind in "OU" and reading.missing.words and reading.dim is reading.keep is None:
         return [_frame_table(array, reading)]
     return [array_table(array, reading, attributes=attributes_of(data))]
 
@@ -60,7 +62,7 @@ def _frame_table(data: Any, reading: Reading) -> Table:
     from daskcum._inputs.objects import arrow, dask_frames, frames
 
     if is_a(data, "dask.dataframe", "DataFrame", "Series"):
-        return dask_frames.dask_frame_table(data, reading.missing)
+        return dask_frames.dask_frame_table(data, reading)
     if _is_frame(data) and not isinstance(data, pd.DataFrame | pd.Series):
         return arrow.arrow_table(data, reading.missing)
     if isinstance(data, Mapping):

@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
+from daskcum._extras import is_a
 from daskcum._inputs.na_values import NaValues
+from daskcum._names import as_name
 
 #: The options that say where in a text file or a sheet its table is, and how it is written.
 LAYOUT_OPTIONS = ("decimal", "header", "skiprows", "nrows", "comment", "names", "table")
@@ -34,13 +37,29 @@ class Reading:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     #: Whether a column with no value stays a variable, as missing values are to propagate.
     keep_empty: bool = False
+    keep: Any = None
+    by: Any = None
+    windowed: bool = False  #: whether the rows' own labels, such as their dates, are wanted
 
     @cached_property
     def missing(self) -> NaValues:
         return NaValues.of(self.na_values)
 
+    @property
+    def by_name(self) -> str | None:
+        """The name that `by` is or has as its key, such as "regime" or "time.season"."""
+        by = self.by.key if is_a(self.by, "pandas", "Grouper") else self.by
+        levels = isinstance(by, tuple) and len(by) < 8 and all(isinstance(b, str) for b in by)
+        return as_name(by) if levels or isinstance(by, str | Integral) else None
+
+    def by_column(self, names: Sequence[str]) -> int | None:
+        if (name := self.by_name) is None:
+            return None
+        return next((names.index(n) for n in (name, name.rpartition(".")[0]) if n in names), None)
+
     def refuse(self, what: str, *, but: Sequence[str] = ()) -> None:
         """Refuse options that would have no effect on `what`."""
-        for name in ("dim", "var", "sep", "encoding", *LAYOUT_OPTIONS):
+        but = [*but, "keep"] if "dim" in but and "sep" not in but else but
+        for name in ("dim", "keep", "var", "sep", "encoding", *LAYOUT_OPTIONS):
             if name not in but and getattr(self, name) is not None:
                 raise ValueError(f"{name}={getattr(self, name)!r} does not apply to {what}")

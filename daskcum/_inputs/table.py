@@ -33,12 +33,13 @@ class Grid(NamedTuple):
     dims: list[Hashable]
     #: Gives, for an array of a file, what to slice to read it.
     source: Callable[[xr.DataArray], Any] | None
+    keep: Sequence[Hashable] = ()  #: the dimensions of a stack's cells
 
 
 @dataclass(frozen=True)
 class Table:
     names: tuple[str, ...]
-    #: Gives the matrix of the columns at some positions.
+    #: Gives the matrix of the columns at some positions. Any cells have axes in between.
     read: Callable[[list[int]], da.Array]
     #: The columns that are not variables unless they are asked for, and what they hold.
     left_out: Mapping[int, str] = field(default_factory=dict)
@@ -57,6 +58,11 @@ class Table:
     replaced_header: tuple[str, ...] = ()
     #: The first labels of the rows, if they are times.
     times: tuple[Any, ...] = ()
+    #: The name of the column of those times.
+    dates: str | None = None
+    #: Gives a column, or with None the index, as labels: a Series, or a `dask.delayed` one, for
+    #: each chunk that `read` gives of some other columns. Without it, all columns are numbers.
+    labels: Callable[[Any, list[int]], list[Any]] | None = None
     #: Gives, for some columns, where their first missing value is.
     locate_missing: Callable[[list[int]], Callable[[], str]] | None = None
     in_memory: bool = False
@@ -69,3 +75,10 @@ class Table:
     dims: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
     #: Gives a value for each row the labels of the rows.
     label: Callable[[Any], Any] = lambda values: values
+
+
+def label_parts(table: Table, column: int, chosen: list[int]) -> list[Any]:
+    """Give a column of any table as `Table.labels` does."""
+    if table.labels:
+        return table.labels(column, chosen)
+    return list(table.read([column])[:, 0].to_delayed())

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from daskcum._extras import is_a
+from daskcum._inputs.guessing.columns import POOLED
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import OFF_THE_SAMPLES, Table
 from daskcum._names import abridged, as_name, check_distinct, find_all, listing
@@ -18,6 +20,10 @@ class Choice(NamedTuple):
     columns: list[int]  #: of the variables, in the same order for every table
     weight: int | None  #: the column of the weights, if it is one
     variables: tuple[str, ...]
+
+    @property
+    def read(self) -> list[int]:
+        return self.columns if self.weight is None else [*self.columns, self.weight]
 
 
 def _told_apart(names: Sequence[str], chosen: Sequence[int]) -> list[str]:
@@ -96,11 +102,23 @@ def _without_empty(tables: Sequence[Table]) -> list[Table]:
     ]
 
 
+def _labelling(table: Table, reading: Reading) -> dict[int, str]:
+    """Give the columns that label the rows of a stack. Leaving them out needs no word."""
+    timed = reading.windowed or is_a(reading.by, "pandas", "Grouper")
+    dates = table.names.index(table.dates) if timed and table.dates in table.names else None
+    wanted = [reading.by_column(table.names), dates if table.row_labels is None else None]
+    return {k: "" for k in wanted if k is not None}
+
+
 def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     name = as_name(reading.weights) if isinstance(reading.weights, str) else None
     choices: list[Choice] = []
     for table in tables if reading.keep_empty else _without_empty(tables):
         weight = table.names.index(name) if name in table.names else None
+        notes = tuple(note for note in table.notes if reading.by is None or POOLED not in note)
+        table = replace(
+            table, left_out={**table.left_out, **_labelling(table, reading)}, notes=notes
+        )
         own = _variables(table, reading.columns, weight)
         if weight is not None and table.left_out.get(weight) == OFF_THE_SAMPLES:
             weight = None  # it is spread over the grid, as a coordinate is

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -11,10 +13,11 @@ import numpy as np
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
 from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._statistics.samples import Samples
 from daskcum._statistics.weighting import check_not_negative
 
 
-def _as_dask(weights: Any) -> da.Array:
+def _as_dask(weights: Any, cells: tuple[Any, ...]) -> da.Array:
     if hasattr(weights, "to_dask_array"):
         from daskcum._inputs.objects.dask_frames import repeatable
 
@@ -22,7 +25,10 @@ def _as_dask(weights: Any) -> da.Array:
             weights = weights.to_dask_array()
     if not isinstance(weights, da.Array):
         weights = decoded(weights, "the weights")
-    if weights.ndim != 1:
+    if not weights.ndim or weights.shape[1:] not in (
+        (),
+        cells if isinstance(weights, da.Array) else (),
+    ):
         raise ValueError(
             "weights must be a column's name or have one value for each row, "
             f"not shape {weights.shape}"
@@ -46,7 +52,7 @@ def as_declared(weights: da.Array, dtype: Any) -> da.Array:
 
 def pair_weights(data: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
     """Give the data and the weights, with the same chunks of rows."""
-    counts = _as_dask(weights)
+    counts = _as_dask(weights, data.shape[1:-1])
     unknown = math.isnan(data.shape[0]), math.isnan(counts.shape[0])
     if data.numblocks[0] == counts.numblocks[0] and (
         all(unknown) or (any(unknown) and data.numblocks[0] == 1)
@@ -55,4 +61,15 @@ def pair_weights(data: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
     data, counts = with_known_rows(data), with_known_rows(counts)
     if len(counts) != len(data):
         raise ValueError(f"there are {len(counts):,} weights for {len(data):,} rows")
-    return data, counts.rechunk((data.chunks[0],), method="tasks")
+    return data, counts.rechunk({0: data.chunks[0]}, method="tasks")
+
+
+def with_rows_counted(samples: Samples, chunk_rows: Sequence[int] = ()) -> Samples:
+    """Find the rows of each chunk, of the data and of its weights, unless they are given."""
+    data = with_known_rows(samples.data, chunk_rows)
+    weights = samples.weights
+    if weights is not None:
+        weights = with_known_rows(weights, chunk_rows)
+        if len(weights) != len(data):
+            raise ValueError(f"there are {len(weights):,} weights for {len(data):,} rows")
+    return replace(samples, data=data, weights=weights)

@@ -85,6 +85,7 @@ class StackJob(NamedTuple):
     overlap: float  #: the mean number of members that have a row
     replicates: int  #: of each member, for errors
     decays: bool
+    scattered: bool  #: whether a member's rows may lie anywhere
 
 
 class Batching(NamedTuple):

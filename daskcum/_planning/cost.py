@@ -6,8 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from daskcum._layout import Layout
+from daskcum._layout import Layout, n_unique
 from daskcum._planning import sizes
+from daskcum._planning.batches import Batching, StackJob, member_values, merge_time, row_time
 
 #: A Python process with the libraries and the compiled kernels loaded.
 PROCESS_BYTES = 400 * 2**20
@@ -38,7 +39,7 @@ class Cost(NamedTuple):
     n_blocks: int
     n_pieces: int
     n_tasks: int
-    n_waves: int
+    n_passes: int
     operations: float
     result_bytes: int
     peak_memory: float
@@ -84,8 +85,49 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     )
     if not job.computed:
         arithmetic += job.stored * sum(sizes.write_time(sizes.chunk_layout(e)) for e in layouts)
-    times = {
-        "arithmetic": arithmetic / threads,
-        "scheduling": n_tasks * (SCHEDULER_TIME if machine.workers > 1 else sizes.TASK_TIME),
-    }
-    return Cost(n_blocks, len(cuts), n_tasks, n_waves, 2 * products, result, peak, times)
+    times = {"arithmetic": arithmetic / threads, "scheduling": _scheduling(n_tasks, machine)}
+    return Cost(n_blocks, len(cuts), n_tasks, reads, 2 * products, result, peak, times)
+
+
+def stack_cost(job: StackJob, batching: Batching, single: Job, machine: Machine) -> Cost:
+    """Give the cost of a stack. `single` is the job for all its rows as one result."""
+    grid, threads, n = batching.grid, machine.workers * machine.threads, job.n
+    rows, cells, stretches = batching.edges[-1], math.prod(grid.shape[1:]), len(batching.edges) - 1
+    n_pieces = stretches * math.prod(grid.sides[1:])
+    # Groups may be scattered over all the rows.
+    reach = job.rows * (1 + (grid.box[0] - 1) / job.overlap)
+    met = stretches if job.scattered else min(stretches, math.ceil(stretches * reach / rows) + 1)
+
+    batch = 8 * member_values(n, job.order) * math.prod(grid.box)
+    copies = sizes.live_partials(met, threads) + 1
+    working = grid.n_blocks * batch * copies * max(job.replicates, 1 + batching.panes)
+    budget = machine.workers * machine.wave_bytes
+    n_waves = min(grid.n_blocks, math.ceil(working / budget))
+    passes = 2 if job.replicates > 1 else 1
+    reads = 1 + passes * (1 if job.overlap > 1 or not job.scattered else n_waves)
+    n_chunks = math.prod(map(len, job.chunks))
+    n_tasks = grid.n_blocks * passes * (2 * met + 2) + reads * (n_chunks + n_pieces) + n_pieces
+
+    data = 8 * rows * cells * n
+    chunk = 8 * n * math.prod(map(max, job.chunks))
+    piece = 8 * n * math.prod(grid.box[1:]) * rows / stretches
+    result = single.stored * grid.size * 8 * (n_unique(n + 1, job.order) - 1)
+    flowing = machine.threads * (4 * piece + 4 * chunk * (not job.in_memory) + 8 * batch)
+    resident = data * (job.in_memory or 2 * single.held) / machine.workers + 16 * rows
+    peak = PROCESS_BYTES + resident + flowing + min(working, budget) / machine.workers
+    peak += (2 * result if single.computed else 0) + TASK_BYTES * n_tasks / n_waves
+
+    summed = cells * (grid.sides[0] * reach if batching.panes else job.length * job.rows)
+    merges = grid.size * job.replicates * (6 if batching.panes else met)
+    arithmetic = (2 * passes - 1) * summed * row_time(n, job.order) + merges * merge_time(
+        n, job.order
+    )
+    arithmetic += (data * reads / 2 + result * (not single.computed)) * sizes.VALUE_TIME
+    times = {"arithmetic": arithmetic / threads, "scheduling": _scheduling(n_tasks, machine)}
+    operations = 2 * (2 * passes - 1) * summed * n_unique(n + 1, job.order)
+    reads = 1 if single.held else reads
+    return Cost(grid.n_blocks, n_pieces, n_tasks, reads, operations, result, peak, times)
+
+
+def _scheduling(n_tasks: int, machine: Machine) -> float:
+    return n_tasks * (SCHEDULER_TIME if machine.workers > 1 else sizes.TASK_TIME)

@@ -41,10 +41,10 @@ def _text(text: str) -> str:
     return escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
 
 
-def card(title: str, state: str, facts: Mapping[str, str], layout: Layout) -> str:
+def card(title: str, state: str, facts: Mapping[str, str], layout: Layout | None = None) -> str:
     rows = "".join(
         f'<tr style="background:none"><th style="{_CELL};font-weight:normal;opacity:0.7;'
-        f'white-space:nowrap">{name}</th><td style="{_CELL};overflow-wrap:anywhere">'
+        f'white-space:nowrap">{_text(name)}</th><td style="{_CELL};overflow-wrap:anywhere">'
         f"{_text(value)}</td></tr>"
         for name, value in facts.items()
     )
@@ -55,5 +55,5 @@ def card(title: str, state: str, facts: Mapping[str, str], layout: Layout) -> st
         f'padding:1px 8px;border:1px solid {_ACCENT};border-radius:9px;font-size:85%">{state}'
         '</span></div><div style="display:flex;gap:16px;align-items:center">'
         f'<table style="margin:0;border:none;table-layout:auto;color:inherit">{rows}</table>'
-        f"{_picture(layout)}</div></div>"
+        f"{_picture(layout) if layout else ''}</div></div>"
     )

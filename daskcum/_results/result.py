@@ -1,4 +1,4 @@
-"""What `SymmetricTensor` and `TensorSet` share: their facts, linear steps, and being stored."""
+"""What `SymmetricTensor` and `TensorSet` share: their facts, and linear steps."""
 
 from __future__ import annotations
 
@@ -15,16 +15,11 @@ from daskcum._results import html, operands, text
 from daskcum._results.collection import Collection
 from daskcum._results.entries import packed
 from daskcum._statistics import steps
+from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.summary import Summary
 
 
-class Result(Collection):
-    def __init__(self) -> None:
-        raise TypeError(
-            f"a {type(self).__name__} is not made directly; use cumulants(), open_zarr(), "
-            "SymmetricTensor.from_dense() and the like"
-        )
-
+class Result(Collection[TensorBundle]):
     def __repr__(self) -> str:
         return text.describe(type(self).__name__, self._bundle)
 
@@ -36,11 +31,6 @@ class Result(Collection):
     def _summary(self) -> Summary:
         summary: Summary = Session().value(self._bundle.summary, "daskcum: reading")
         return summary
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        """The names of the variables; "0", "1" and so on if the data had none."""
-        return self._bundle.variables
 
     @property
     def block_size(self) -> int:
@@ -59,26 +49,6 @@ class Result(Collection):
         if not bundle.errors:
             return None
         return self._of(replace(bundle.only_errors(), origin=bundle.origin.then("stderr")))
-
-    def compute(self, **kwargs: Any) -> Self:
-        """Compute all blocks, in waves that fit memory, and give a result that holds them.
-
-        Parameters
-        ----------
-        **kwargs
-            As for `dask.compute`. With any of them, the work is one Dask graph.
-
-        Examples
-        --------
-        >>> import dask.array as da
-        >>> dc.cumulants(da.arange(4, chunks=2), 2).compute()[2][0, 0]
-        1.25
-        """
-        if not kwargs:
-            return self._of(self._bundle.computed())
-        self._bundle.check_fits()
-        result: Self = super().compute(**kwargs)  # type: ignore[no-untyped-call]
-        return result
 
     def subset(self, variables: Any) -> Self:
         """Keep some variables, in the given order. Standard errors are kept too.
@@ -118,47 +88,6 @@ class Result(Collection):
         check_tensor(len(values), 1 if self._bundle.source else self._bundle.layout.order)
         names = operands.new_variables(matrix, len(values))
         return self._of(steps.transform(self._bundle, values, names))
-
-    def to_zarr(
-        self,
-        store: Any,
-        *,
-        layout: str = "sorted",
-        overwrite: bool = False,
-        resume: bool = False,
-        storage_options: dict[str, Any] | None = None,
-    ) -> None:
-        """Write a Zarr group. A lazy result is computed and written by the tasks.
-
-        Parameters
-        ----------
-        store : path, URL or zarr store
-        layout : {"sorted", "full"}
-            Whether to write only the entries with sorted indices, or every permutation.
-        overwrite : bool
-            Replace a daskcum store. Nothing else is ever deleted.
-        resume : bool
-            Compute only the blocks that the store lacks. The data and the options must
-            be those that it was begun with. With no store there, start afresh.
-        storage_options : dict, optional
-            Passed to fsspec for a URL.
-
-        Raises
-        ------
-        FileExistsError
-            If the path is taken, or another process is writing it.
-        ValueError
-            If the store to resume was begun with other data or options.
-
-        Examples
-        --------
-        >>> dc.cumulants([0, 0, 0, 4]).to_zarr("z.zarr")
-        >>> dc.open_zarr("z.zarr")[4][0, 0, 0, 0]
-        -6.0
-        """
-        from daskcum._store.writing import write_store  # zarr is slow to import
-
-        write_store(self._bundle, store, layout, overwrite, resume, storage_options)
 
     def __eq__(self, other: object) -> bool:
         """Compare kinds, variables and every entry. This computes lazy results."""

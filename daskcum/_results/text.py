@@ -10,16 +10,23 @@ from daskcum._names import listing
 from daskcum._planning.limits import beyond_limits, size_text
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.rounding import TOLERANCE
+from daskcum._statistics.stacks.bundle import StackBundle
 
 
-def facts(bundle: TensorBundle) -> dict[str, str]:
+def _tensor_facts(kind: str, orders: Sequence[int], variables: Sequence[str]) -> dict[str, str]:
+    return {
+        "kind": kind,
+        "orders" if len(orders) > 1 else "order": ", ".join(map(str, orders)),
+        "variables": f"{len(variables):,} ({listing(variables, 6)})",
+    }
+
+
+def facts(bundle: TensorBundle | StackBundle) -> dict[str, str]:
+    if isinstance(bundle, StackBundle):
+        return _stack_facts(bundle)
     summary = known_value(bundle.summary)
     n_samples = summary.n_samples if summary else bundle.n_samples
-    found = {
-        "kind": bundle.kind,
-        "orders" if len(bundle.values) > 1 else "order": ", ".join(map(str, bundle.values)),
-        "variables": f"{len(bundle.variables):,} ({listing(bundle.variables, 6)})",
-    }
+    found = _tensor_facts(bundle.kind, bundle.orders, bundle.variables)
     if n_samples is not None:
         found["samples"] = f"{n_samples:,}"
     if summary and summary.n_omitted:
@@ -41,16 +48,38 @@ def facts(bundle: TensorBundle) -> dict[str, str]:
     return found
 
 
+def _labels(stack: StackBundle, dim: str, length: int) -> str:
+    if dim not in stack.coords.indexes:
+        return f"{length:,}"
+    index = stack.coords.indexes[dim]
+    shown = [
+        repr(str(label)[:40]) for label in index[[0, -1] if length > 4 else slice(4)].astype(str)
+    ]
+    return f"{length:,} ({(' to ' if length > 4 else ', ').join(shown)})"
+
+
+def _stack_facts(stack: StackBundle) -> dict[str, str]:
+    found = {
+        **_tensor_facts(stack.kind, stack.orders, stack.variables),
+        "members": f"{stack.grid.size:,}",
+    }
+    for dim, length in zip(stack.dims, stack.grid.shape, strict=True):
+        found[f"along {dim!r}"] = _labels(stack, dim, length)
+    if stack.error_method:
+        found["errors"] = stack.error_method
+    return found | {"size": size_text(stack.nbytes)}
+
+
 def aligned(rows: dict[str, str], indent: str = "") -> str:
     width = max(map(len, rows)) + 1
     return "\n".join(f"{indent}{name + ':':<{width}} {value}" for name, value in rows.items())
 
 
-def state(bundle: TensorBundle) -> str:
+def state(bundle: TensorBundle | StackBundle) -> str:
     return "lazy" if bundle.lazy else "computed"
 
 
-def describe(title: str, bundle: TensorBundle) -> str:
+def describe(title: str, bundle: TensorBundle | StackBundle) -> str:
     return f"<daskcum.{title}, {state(bundle)}>\n{aligned(facts(bundle), '  ')}"
 
 

@@ -46,6 +46,10 @@ class TensorBundle:
         return self.values[max(self.values)].layout
 
     @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(self.values)
+
+    @property
     def tensors(self) -> list[TensorRecipe]:
         return [*self.values.values(), *self.errors.values()]
 
@@ -69,7 +73,7 @@ class TensorBundle:
     @property
     def form(self) -> tuple[Any, ...]:
         """What tells these values from others of the same origin."""
-        return self.kind, tuple(self.values), self.variables
+        return self.kind, self.orders, self.variables
 
     @property
     def token(self) -> str:
@@ -173,7 +177,7 @@ def leans_on_variance(kind: str, order: int) -> bool:
 
 
 def check_orders(bundle: TensorBundle, action: str, needed: Iterable[int] | None = None) -> None:
-    check_kind_and_orders(bundle.kind, list(bundle.values), action, needed)
+    check_kind_and_orders(bundle.kind, bundle.orders, action, needed)
 
 
 def check_kind_and_orders(

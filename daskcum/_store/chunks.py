@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import ZstdCodec
 
 from daskcum._kernels.positions import box_of, dense_positions, gather, positions, split_box
@@ -16,34 +18,48 @@ from daskcum._store.header import Header, read_id
 from daskcum._store.location import Location
 
 
+def write_labels(
+    store: Any, name: str, dims: Sequence[str], values: NDArray[Any], attributes: Any = None
+) -> None:
+    """Write a small array whole. Text has variable length."""
+    text = values.dtype.kind in "OUST"
+    array = zarr.create_array(
+        store,
+        name=name,
+        shape=values.shape,
+        chunks=values.shape if values.size < 2**22 else "auto",
+        dtype=str if text else values.dtype,
+        dimension_names=dims,
+        attributes=attributes,
+        overwrite=True,
+        config={"write_empty_chunks": True},
+    )
+    array[...] = values.astype(object) if text else values
+
+
+def create_array(location: Location, name: str, blank: NDArray[Any], **options: Any) -> None:
+    """Create an array for the tasks to fill, unless it is there."""
+    if not location.exists(f"{name}/zarr.json"):
+        with location.store("write") as store:
+            codec = ZstdCodec(level=1, checksum=True)
+            kind = {"dtype": blank.dtype, "fill_value": blank.item(), "compressors": codec}
+            zarr.create_array(store, name=name, **kind, **options)
+
+
 def create_arrays(location: Location, header: Header) -> None:
     """Create the coordinates, and whichever arrays of entries are not yet there."""
     with location.store("write") as store:
         for name in header.dimensions():
-            shape = (len(header.variables),)
-            labels = zarr.create_array(
-                store,
-                name=name,
-                shape=shape,
-                chunks=shape,
-                dtype=str,
-                dimension_names=[name],
-                overwrite=True,
-                config={"write_empty_chunks": True},
-            )
-            labels[:] = np.array(header.variables, dtype=object)
-        for name, layout in header.arrays().items():
-            if not location.exists(f"{name}/zarr.json"):
-                zarr.create_array(
-                    store,
-                    name=name,
-                    shape=(layout.n,) * layout.order,
-                    chunks=(chunk_layout(layout).block_size,) * layout.order,
-                    dtype="float64",
-                    fill_value=np.nan,
-                    compressors=ZstdCodec(level=1, checksum=True),
-                    dimension_names=dimension_names(layout.order),
-                )
+            write_labels(store, name, [name], np.array(header.variables, dtype=object))
+    for name, layout in header.arrays().items():
+        create_array(
+            location,
+            name,
+            np.array(np.nan),
+            shape=(layout.n,) * layout.order,
+            chunks=(chunk_layout(layout).block_size,) * layout.order,
+            dimension_names=dimension_names(layout.order),
+        )
 
 
 def stored_chunks(location: Location, name: str) -> Layout:
@@ -68,7 +84,7 @@ def _chunks_in(layout: Layout, index: Index, chunks: Layout) -> Iterator[tuple[I
     return split_box(box_of(layout, index), np.arange(layout.n) // chunks.block_size)
 
 
-def _key(name: str, chunk: Index) -> str:
+def chunk_key(name: str, chunk: Index) -> str:
     return "/".join([name, "c", *map(str, chunk)])
 
 
@@ -77,7 +93,7 @@ def chunk_keys(
 ) -> Iterator[str]:
     """Iterate over the keys that hold one block."""
     for chunk, _ in _chunks_in(layout, index, chunks):
-        yield from (_key(name, each) for each in (permutations(chunk) if full else [chunk]))
+        yield from (chunk_key(name, each) for each in (permutations(chunk) if full else [chunk]))
 
 
 def _region(chunks: Layout, chunk: Index) -> tuple[slice, ...]:
@@ -119,28 +135,35 @@ def unreachable(location: Location, who: str) -> str:
     )
 
 
-def read_block(
-    location: Location, store_id: str, name: str, layout: Layout, index: Index
-) -> Floats:
-    block = np.empty(layout.size(index))
+@contextlib.contextmanager
+def reading(location: Location, store_id: str) -> Iterator[Any]:
+    """Open the store, and check afterwards that it is still the same one."""
     try:
         with location.store("read") as store:
-            array = location.array(store, name, store_id)
-            chunks = layout.with_block_size(array.chunks[0])
-            for chunk, box in _chunks_in(layout, index, chunks):
-                dense = _read_chunk(location, array, _key(name, chunk), _region(chunks, chunk))
-                unique = dense.reshape(-1)[dense_positions(chunks.factors(chunk))]
-                block[positions(box, layout, index)] = unique
+            yield store
     finally:
         if read_id(location) != store_id:
             raise ValueError(
                 f"{location} was replaced or removed after it was opened, or a worker cannot "
                 "see it; open it again, from a place that the workers share"
             )
+
+
+def read_block(
+    location: Location, store_id: str, name: str, layout: Layout, index: Index
+) -> Floats:
+    block = np.empty(layout.size(index))
+    with reading(location, store_id) as store:
+        array = location.array(store, name, store_id)
+        chunks = layout.with_block_size(array.chunks[0])
+        for chunk, box in _chunks_in(layout, index, chunks):
+            dense = read_chunk(location, array, chunk_key(name, chunk), _region(chunks, chunk))
+            unique = dense.reshape(-1)[dense_positions(chunks.factors(chunk))]
+            block[positions(box, layout, index)] = unique
     return block
 
 
-def _read_chunk(location: Location, array: Any, key: str, region: tuple[slice, ...]) -> Floats:
+def read_chunk(location: Location, array: Any, key: str, region: tuple[slice, ...]) -> Floats:
     remedy = "repeat the job with resume=True (--resume) to compute it again"
     try:
         dense: Floats = np.asarray(array[region])
@@ -148,6 +171,6 @@ def _read_chunk(location: Location, array: Any, key: str, region: tuple[slice, .
         raise ValueError(
             f"chunk {key} of {location} is truncated or damaged ({error}); delete it, and {remedy}"
         ) from None
-    if np.isnan(dense.flat[0]) and not location.exists(key):
+    if np.array_equal(dense.flat[0], array.fill_value, equal_nan=True) and not location.exists(key):
         raise ValueError(f"chunk {key} is missing from {location}; {remedy}")
     return dense

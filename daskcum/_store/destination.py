@@ -85,7 +85,7 @@ def existing_header(location: Location, overwrite: bool, resume: bool) -> Header
 
 
 def _own_children(header: Header) -> set[str]:
-    return {"zarr.json", *header.arrays(), *header.dimensions()}
+    return {"zarr.json", *header.children()}
 
 
 def write_header(location: Location, header: Header) -> None:

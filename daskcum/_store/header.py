@@ -3,19 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskcum._layout import Floats, Layout, dimension_names
+from daskcum._planning.batches import Grid
 from daskcum._statistics.summary import Summary
 from daskcum._store.location import Location
 from daskcum._version import __version__
 
-FORMAT = 1
+#: The second is written only for what the first cannot hold.
+FORMATS = (1, 2)
+BATCHES = "batches"
 LAYOUTS = ("sorted", "full")
+
+
+class StackHeader(NamedTuple):
+    dims: Sequence[str]
+    shape: Sequence[int]
+    batch_shape: Sequence[int]
+    coords: Sequence[str]
+    arrays: Sequence[str]  #: all the others
+    min_samples: int
+    overlapping: bool
+    single_order: bool
+    member_block_size: int | None
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(tuple(self.shape), tuple(self.batch_shape))
 
 
 @dataclass(frozen=True)
@@ -33,6 +52,7 @@ class Header:
     complete: bool = False
     losses: Mapping[int, Floats] = field(default_factory=dict)  #: known once it is complete
     version: str = __version__  #: of the daskcum that began it
+    stack: StackHeader | None = None
 
     @property
     def of_first_release(self) -> bool:
@@ -52,6 +72,15 @@ class Header:
     def dimensions(self) -> list[str]:
         return dimension_names(max(self.orders))
 
+    def children(self) -> set[str]:
+        if self.stack:
+            return {*self.stack.coords, *self.stack.arrays}
+        return {*self.arrays(), *self.dimensions()}
+
+    def parts(self) -> Mapping[str, Layout | Grid]:
+        """Give what the tasks write: the blocks of each array, or the batches of a stack."""
+        return {BATCHES: self.stack.grid} if self.stack else self.arrays()
+
     def is_full(self, order: int) -> bool:
         return self.layout == "full" or order <= 2
 
@@ -63,7 +92,7 @@ class Header:
             mean, remainder = ([None if math.isnan(v) else v for v in row] for row in rows)
         rounding = {str(order): loss.tolist() for order, loss in self.losses.items()}
         return {
-            "format": FORMAT,
+            "format": 2 if self.stack else 1,
             "version": self.version,
             "kind": self.kind,
             "orders": list(self.orders),
@@ -78,6 +107,7 @@ class Header:
             "mean": mean,
             "mean_remainder": remainder,
             **({"rounding": rounding} if rounding else {}),
+            **({"stack": self.stack._asdict()} if self.stack else {}),
             "fingerprint": self.fingerprint,
             "id": self.id,
             "complete": self.complete,
@@ -99,10 +129,10 @@ def read_header(location: Location) -> Header | None:
     found = read_attributes(location)
     if found is None:
         return None
-    if found["format"] != FORMAT:
+    if found["format"] not in FORMATS:
         raise ValueError(
             f"{location} has store format {found['format']!r}, but daskcum {__version__} "
-            f"reads only format {FORMAT}; upgrade daskcum"
+            f"reads only formats up to {FORMATS[-1]}; upgrade daskcum"
         )
     try:
         mean = found["mean"] and np.array([found["mean"], found["mean_remainder"]], dtype=float)
@@ -126,6 +156,9 @@ def read_header(location: Location) -> Header | None:
             complete=found["complete"] is True,
             losses={int(d): np.array(v, float) for d, v in found.get("rounding", {}).items()},
             version=found["version"],
+            stack=StackHeader(*map(found["stack"].__getitem__, StackHeader._fields))
+            if found["format"] == 2
+            else None,
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

@@ -13,8 +13,10 @@ from daskcum._layout import Index, Layout
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.origin import Origin
 from daskcum._statistics.rounding import check_now
+from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._store.batches import missing_batches, open_stack
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
-from daskcum._store.header import Header, read_header
+from daskcum._store.header import BATCHES, Header, read_header
 from daskcum._store.location import Location
 
 
@@ -49,13 +51,15 @@ def find_store(location: Location) -> tuple[Location, Header]:
     raise FileNotFoundError(f"there is no store at {location}")
 
 
-def open_store(store: Any, storage_options: dict[str, Any] | None) -> TensorBundle:
+def open_store(store: Any, storage_options: dict[str, Any] | None) -> TensorBundle | StackBundle:
     location, header = find_store(Location.of(store, storage_options))
     if not header.complete:
         raise ValueError(
             f"{location} is incomplete: its writer was stopped or is still at work. "
             "To finish it, repeat the job with resume=True (--resume)"
         )
+    if header.stack:
+        return open_stack(location, header)
     bundle = describe_store(header, partial(Stored, location, header.id))
     check_now(bundle, "open")
     return bundle
@@ -87,6 +91,8 @@ def describe_store(
 
 def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]:
     """List, for each array, the blocks that lack a chunk."""
+    if header.stack:
+        return {BATCHES: missing_batches(location, header)}
     missing = {}
     for name, layout in header.arrays().items():
         present = location.keys(f"{name}/")
@@ -103,5 +109,5 @@ def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]
 
 def blocks_written(location: Location, header: Header) -> tuple[int, int]:
     """Count the blocks that are in a store, and all that belong there."""
-    total = sum(layout.n_blocks for layout in header.arrays().values())
+    total = sum(layout.n_blocks for layout in header.parts().values())
     return total - sum(map(len, missing_blocks(location, header).values())), total

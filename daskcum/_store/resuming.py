@@ -8,6 +8,7 @@ from daskcum._engine.recipe import Node
 from daskcum._engine.session import Session
 from daskcum._hashing import digest
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.stacks.bundle import StackBundle
 from daskcum._store.chunks import read_block
 from daskcum._store.header import Header
 from daskcum._store.location import Location
@@ -18,21 +19,28 @@ _OPTIONS = ("kind", "orders", "layout", "variables", "block_size", "error_method
 
 def fingerprint(header: Header, identity: str) -> str:
     """Hash what a result is with how it is stored."""
-    return digest(identity, header.summary.n_omitted, *(getattr(header, o) for o in _OPTIONS))
+    options = (getattr(header, name) for name in _OPTIONS)
+    return digest(identity, header.summary.n_omitted, *options, *filter(None, [header.stack]))
 
 
 def difference(old: Header, new: Header) -> str:
     for name in _OPTIONS:
         if getattr(old, name) != getattr(new, name):
             return f"other options or steps ({name}={getattr(old, name)!r:.80})"
+    if old.stack != new.stack:
+        return "other members, or data in other chunks"
     return "different data, or other steps on it"
 
 
 def is_same(
-    location: Location, old: Header, new: Header, bundle: TensorBundle, session: Session
+    location: Location,
+    old: Header,
+    new: Header,
+    bundle: TensorBundle | StackBundle,
+    session: Session,
 ) -> bool:
     """Tell whether the store at `location` is of the result that `new` describes."""
-    if not old.of_first_release:
+    if not old.of_first_release or isinstance(bundle, StackBundle):
         return old.fingerprint == new.fingerprint
     # That release hashed the samples and the steps, but not the request. The header's kind makes
     # up for it, unless the result is a bare tensor. Then a block must tell.
@@ -50,7 +58,7 @@ def is_same(
     return np.allclose(stored, found, rtol=0, atol=rounding, equal_nan=True)
 
 
-def blocks_may_stay(old: Header, bundle: TensorBundle) -> bool:
+def blocks_may_stay(old: Header, bundle: TensorBundle | StackBundle) -> bool:
     """Tell whether blocks that were written then go with those that are computed today."""
     if old.complete or not old.of_first_release:
         return True

@@ -6,21 +6,25 @@ import shutil
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe, walk
 from daskcum._engine.session import Session
-from daskcum._layout import Index
+from daskcum._hashing import digest
+from daskcum._layout import Floats, Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
 from daskcum._statistics.bundle import TensorBundle
+from daskcum._statistics.stacks.bundle import StackBundle
 from daskcum._statistics.summary import Summary
-from daskcum._store import destination, resuming
+from daskcum._store import batches, destination, resuming
 from daskcum._store.chunks import create_arrays, unreachable, write_block
-from daskcum._store.header import LAYOUTS, Header, read_header, read_id
+from daskcum._store.header import BATCHES, LAYOUTS, Header, read_header, read_id
 from daskcum._store.location import Location, is_unfinished
 from daskcum._store.reading import missing_blocks
+
+Bundle: TypeAlias = TensorBundle | StackBundle
 
 
 class Write(Recipe):
@@ -40,21 +44,33 @@ class Write(Recipe):
         return 3e-8 * self.tensor.layout.size(index)
 
 
+def _storable(bundle: Bundle, layout: str) -> tuple[Bundle, list[Node]]:
+    """Check a result, and cut it for the store. Also give a first node of each of its arrays."""
+    if layout not in LAYOUTS:
+        raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
+    if isinstance(bundle, StackBundle):
+        if layout == "full":
+            raise ValueError(
+                "a stack is stored with its unique entries only, not in the full layout"
+            )
+        batches.stack_header(bundle)
+        return bundle, [Node(bundle.batches, (0,) * len(bundle.dims))]
+    bundle.check_whole()
+    block_size = storable_layout(bundle.layout).block_size
+    bundle = bundle.map(lambda tensor: reblock(tensor, block_size))
+    return bundle, [Node(tensor, (0,) * tensor.layout.order) for tensor in bundle.tensors]
+
+
 def write_store(
-    bundle: TensorBundle,
+    bundle: Bundle,
     store: Any,
     layout: str,
     overwrite: bool,
     resume: bool,
     storage_options: dict[str, Any] | None,
 ) -> None:
-    if layout not in LAYOUTS:
-        raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
-    bundle.check_whole()
+    bundle, corners = _storable(bundle, layout)
     location = Location.of(store, storage_options)
-    block_size = storable_layout(bundle.layout).block_size
-    bundle = bundle.map(lambda tensor: reblock(tensor, block_size))
-    corners = [Node(tensor, (0,) * tensor.layout.order) for tensor in bundle.tensors]
     behind = walk([bundle.summary, *corners])
     destination.check_apart(location.url.url, {p for node in behind for p in node.recipe.paths})
 
@@ -104,9 +120,9 @@ def _check_visible(location: Location, answers: dict[str, Any]) -> None:
             raise OSError(unreachable(location, f"worker {worker}"))
 
 
-def _check_room(location: Location, bundle: TensorBundle, layout: str) -> None:
+def _check_room(location: Location, bundle: Bundle, layout: str) -> None:
     nbytes, remedy = bundle.nbytes, "choose another place"
-    if layout == "full":
+    if layout == "full" and isinstance(bundle, TensorBundle):
         nbytes = sum(8 * tensor.layout.n**tensor.layout.order for tensor in bundle.tensors)
         remedy = f"use layout='sorted', which needs {size_text(bundle.nbytes)}"
     room = shutil.disk_usage(location.folder.parent).free if location.folder else MAX_TENSOR_BYTES
@@ -118,11 +134,17 @@ def _check_room(location: Location, bundle: TensorBundle, layout: str) -> None:
         )
 
 
-def _new_header(bundle: TensorBundle, layout: str, summary: Summary) -> Header:
-    options = (bundle.kind, tuple(bundle.values), layout, bundle.variables)
-    more = (bundle.layout.block_size, bundle.error_method)
-    header = Header(*options, *more, summary, None, id=uuid.uuid4().hex)
-    identity = bundle.origin.identity(summary.fingerprint)
+def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
+    options = (bundle.kind, bundle.orders, layout, bundle.variables)
+    identity, stack = bundle.origin.identity(summary.fingerprint), None
+    if isinstance(bundle, StackBundle):
+        size, stack = len(bundle.variables), batches.stack_header(bundle)
+        identity, summary = digest(identity, bundle.form), Summary("", n_omitted=summary.n_omitted)
+    else:
+        size = bundle.layout.block_size
+    header = Header(
+        *options, size, bundle.error_method, summary, None, uuid.uuid4().hex, stack=stack
+    )
     return replace(header, fingerprint=resuming.fingerprint(header, identity))
 
 
@@ -153,18 +175,15 @@ def _choose_target(
     return location, None
 
 
-def _fill(session: Session, bundle: TensorBundle, target: Location, header: Header) -> None:
-    missing = missing_blocks(target, header) if read_id(target) == header.id else None
-    if header.complete and missing is not None and not any(missing.values()):
-        return
-    destination.write_header(target, replace(header, complete=False))
+def _write_blocks(
+    session: Session,
+    bundle: TensorBundle,
+    target: Location,
+    header: Header,
+    missing: dict[str, list[Index]],
+) -> dict[int, Floats]:
+    """Write the missing blocks, and give the losses."""
     create_arrays(target, header)
-    if missing is None:
-        missing = {name: list(layout.indices()) for name, layout in header.arrays().items()}
-    elif target.folder:
-        for key in filter(is_unfinished, target.keys("")):
-            target.delete(key)
-
     nodes = []
     for order in bundle.values:
         tensors = {header.array_name(order): bundle.values[order]}
@@ -174,7 +193,27 @@ def _fill(session: Session, bundle: TensorBundle, target: Location, header: Head
         wanted = [Node(write, index) for name, write in writes.items() for index in missing[name]]
         nodes += sorted(wanted, key=lambda node: node.at)
     found = dict(session.results([*nodes, *bundle.losses.values()], "daskcum: computing"))
-    losses = {order: found[loss] for order, loss in bundle.losses.items()}
+    return {order: found[loss] for order, loss in bundle.losses.items()}
+
+
+def _fill(session: Session, bundle: Bundle, target: Location, header: Header) -> None:
+    missing = missing_blocks(target, header) if read_id(target) == header.id else None
+    if header.complete and missing is not None and not any(missing.values()):
+        return
+    destination.write_header(target, replace(header, complete=False))
+    if missing is None:
+        missing = {name: list(layout.indices()) for name, layout in header.parts().items()}
+    elif target.folder:
+        for key in filter(is_unfinished, target.keys("")):
+            target.delete(key)
+
+    losses = {}
+    if isinstance(bundle, StackBundle):
+        batches.create_arrays(target, bundle)
+        write = batches.WriteBatches(target, header.id, bundle)
+        list(session.results([Node(write, k) for k in missing[BATCHES]], "daskcum: computing"))
+    else:
+        losses = _write_blocks(session, bundle, target, header, missing)
 
     if read_id(target) != header.id or any(missing_blocks(target, header).values()):
         raise OSError(f"blocks are missing after writing: {unreachable(target, 'a worker')}")

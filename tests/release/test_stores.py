@@ -49,6 +49,21 @@ def test_the_first_store_opens_whole():
     np.testing.assert_allclose(result.stderr[1], np.std(x, axis=0, ddof=1) / 5**0.5)
 
 
+def test_the_first_stack_opens_whole():
+    x = np.array([[0, 1], [0, 3], [0, 2], [4, 7], [1, 0], [5, -2], [3, 3]])
+    stack = dc.open_zarr(RECORDS / "format-2.zarr")
+    assert (stack.kind, stack.orders, stack.variables) == ("cumulant", (1, 2, 3), ("a", "é"))
+    assert stack.n_samples.to_series().to_dict() == {
+        (np.datetime64(day), site): count
+        for day, count in [("2020-01-31", 5), ("2020-02-29", 2)]
+        for site in ("north", "south")
+    }
+    Exact(-x[:5]).check(stack.sel(time="2020-01-31", site="south"))
+    assert stack.entry("a", "é")[1].isnull().all()  # it was written with min_samples=3
+    Exact(x).check(stack.pool("time").sel(site="north"))
+    np.testing.assert_allclose(stack.stderr.diagonal(1)[0, 0], x[:5].std(axis=0, ddof=1) / 5**0.5)
+
+
 @pytest.mark.parametrize(
     ("name", "estimator", "x", "options"),
     [
@@ -143,10 +158,24 @@ print(json.dumps([dc.__version__, plain(found)]))
 """
 
 
-def test_the_release_itself_opens_what_is_written_today(current, tmp_path):
+@pytest.fixture
+def release(tmp_path):
+    """Give a function that runs Python with the release."""
     if subprocess.run(["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True).returncode:
         pytest.skip("this copy lacks the release's commit")
-    version, found = json.loads(in_release(COMMIT, tmp_path, "-c", OPEN_THEM, current))
+    return lambda *arguments: in_release(COMMIT, tmp_path, "-c", *arguments)
+
+
+def test_the_release_refuses_a_stack_for_its_format(release):
+    code = (
+        "import sys, daskcum\ntry: daskcum.open_zarr(sys.argv[1])\nexcept ValueError as e: print(e)"
+    )
+    message = release(code, RECORDS / "format-2.zarr")
+    assert "has store format 2, but daskcum 0.1.0 reads only format 1; upgrade" in message
+
+
+def test_the_release_itself_opens_what_is_written_today(current, release):
+    version, found = json.loads(release(OPEN_THEM, current))
     assert version == VERSION
     for name in RESULTS:
         assert_same(held(dc.open_zarr(current / name)), found[name])

@@ -51,7 +51,7 @@ def _table(shapes: Shapes, load: Callable[[str], Any], reading: Reading, where: 
         table = matrix_table(np.column_stack(list(map(real_array, columns))), chosen, where)
         return replace(table, dtypes=[column.dtype for column in columns])
     array = load(chosen[0])
-    array = array.ravel() if vectors and reading.dim is None else array  # MATLAB has only matrices
+    array = array.ravel() if vectors and reading.dim is reading.keep is None else array
     table = array_table(array, reading, f"{chosen[0]!r} of {where}")
     return replace(table, quantity=(chosen[0], None))
 

@@ -10,11 +10,12 @@ from typing import Any
 import dask.array as da
 import pyarrow as pa
 import pyarrow.parquet as pq
+from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from daskcum._inputs.chunks import CHUNK_BYTES, from_calls
 from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
-from daskcum._inputs.guessing.columns import SEEN_ROWS, are_dates, first_times, long_table_note
+from daskcum._inputs.guessing.columns import SEEN_ROWS, are_dates, dated, long_table_note
 from daskcum._inputs.na_values import Codes
 from daskcum._inputs.objects.arrow import from_arrow, pandas_types
 from daskcum._inputs.objects.frames import (
@@ -32,13 +33,22 @@ from daskcum._urls import Url
 _DATE_COLUMNS = 20
 
 
+def _groups(url: Url, size: int, groups: Sequence[int], fields: list[str]) -> Any:
+    check_unchanged(url, size)
+    with opened(url) as file:
+        return pq.ParquetFile(file).read_row_groups(groups, fields, use_threads=False)
+
+
 def _read_groups(
     url: Url, size: int, groups: Sequence[int], fields: list[str], codes: list[Codes]
 ) -> NDArray[Any]:
-    check_unchanged(url, size)
-    with opened(url) as file:
-        table = pq.ParquetFile(file).read_row_groups(groups, fields, use_threads=False)
-    return frame_matrix(without_words(from_arrow(table.select(fields)), codes), str(url))
+    table = _groups(url, size, groups, fields).select(fields)
+    return frame_matrix(without_words(from_arrow(table), codes), str(url))
+
+
+def _read_labels(url: Url, size: int, group: int, field: str) -> Any:
+    column = _groups(url, size, [group], [field]).column(field)
+    return column.to_pandas(integer_object_nulls=True)
 
 
 def _from_levels(name: str) -> str:
@@ -98,6 +108,12 @@ def parquet_table(url: Url, reading: Reading) -> Table:
         ]
         return from_calls(calls, rows, len(columns))
 
+    def as_labels(column: int, _: list[int]) -> list[Any]:
+        call = delayed(_read_labels, traverse=False)
+        return [call(url, size, group, schema.names[column]) for group in range(len(sizes))]
+
     labels = label_columns(head, [at for at, k in enumerate(seen) if k in left_out])
     table = Table(names, read, left_out, str(url), list(empty.dtypes), estimated_rows=sum(sizes))
-    return replace(table, notes=long_table_note(labels, str(url)), times=first_times(labels))
+    return replace(
+        table, notes=long_table_note(labels, str(url)), labels=as_labels, **dated(labels)
+    )

@@ -12,11 +12,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._inputs.table import Table
+from daskcum._inputs.chunks import with_known_rows
+from daskcum._inputs.table import Table, label_parts
 from daskcum._kernels.piece import real_array
 from daskcum._urls import Url, redact
 
 _FOLDER = re.compile(r"/([^/=?]+)=([^/]*)(?=/)")
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _with_constants(chunk: Any, constants: dict[int, float], width: int) -> NDArray[Any]:
@@ -43,17 +45,27 @@ def with_folder_columns(table: Table, given: Url, url: Url) -> Table:
     def number(column: int) -> float:
         text = folders[names[column]]
         try:
-            return math.nan if text == "__HIVE_DEFAULT_PARTITION__" else float(text)
+            return math.nan if text == _NO_VALUE else float(text)
         except ValueError:
             raise ValueError(
                 f"column {names[column]!r} of {url} holds {text!r}, which is not a number"
             ) from None
 
+    def own(columns: list[int]) -> list[int]:
+        # With none of its own, any numeric column tells how many rows the file has.
+        return [k for k in columns if k < n] or [
+            min(set(range(n)) - set(table.left_out), default=0)
+        ]
+
+    def labels(column: int, chosen: list[int]) -> list[Any]:
+        if column < n:
+            return label_parts(table, column, own(chosen))
+        text, matrix = folders[names[column]].replace(_NO_VALUE, ""), table.read(own(chosen))
+        return [np.broadcast_to(text, rows) for rows in with_known_rows(matrix).chunks[0]]
+
     def read(columns: list[int]) -> da.Array:
         constants = {at: number(k) for at, k in enumerate(columns) if k >= n}
-        # With none of its own, any numeric column tells how many rows the file has.
-        own = [k for k in columns if k < n] or [min(set(range(n)) - set(table.left_out), default=0)]
-        matrix = table.read(own)
+        matrix = table.read(own(columns))
         if not constants:
             return matrix
         chunks = (matrix.chunks[0], (len(columns),))
@@ -66,6 +78,7 @@ def with_folder_columns(table: Table, given: Url, url: Url) -> Table:
         table,
         names=names,
         read=read,
+        labels=labels,
         left_out={**table.left_out, **dict.fromkeys(range(n, len(names)), reason)},
         dtypes=[*table.dtypes, *[None] * len(folders)] if table.dtypes else (),
     )

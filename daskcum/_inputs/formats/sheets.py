@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -13,11 +14,12 @@ import pyarrow as pa
 from daskcum._extras import require
 from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.formats.streams import opened
-from daskcum._inputs.formats.text_rows import Columns, Part
+from daskcum._inputs.formats.text_rows import Columns, Part, as_labels, quietly
 from daskcum._inputs.guessing.cells import Numerals, warn_of_signs
-from daskcum._inputs.guessing.columns import first_times, long_table_note
+from daskcum._inputs.guessing.columns import dated, long_table_note
 from daskcum._inputs.guessing.dialect import check_options
 from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
+from daskcum._inputs.guessing.footer import Say
 from daskcum._inputs.guessing.rows import Comments, Row, Rows, make_row
 from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
@@ -88,13 +90,20 @@ def sheet_table(url: Url, reading: Reading) -> Table:
     lines = range(found.first_line, found.body[-1].line + 1)
     body = [rows[k] for k in lines if not rows[k].comment and not skipped.has(k)]
 
+    def text(say: Say) -> list[Any]:
+        every = [pa.array([row.cell(k) for row in body]) for k in range(len(found.names))]
+        return columns.samples(every, part, say)
+
     def read(chosen: list[int]) -> da.Array:
         warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
         if empty := [found.names[k] for k in found.blank() if k in chosen]:
             warn(f"{url} has no values under {listing(empty)}. {_UNSAVED}")
-        text = [pa.array([row.cell(k) for row in body]) for k in range(len(found.names))]
-        return from_memory(columns.numbers(columns.samples(text, part, warn), chosen, part, warn))
+        return from_memory(columns.numbers(text(warn), chosen, part, warn))
+
+    def read_labels(column: int, chosen: list[int]) -> list[Any]:
+        kept = text(quietly)
+        return [as_labels(kept[column][: len(columns.numbers(kept, chosen, part, quietly))])]
 
     labels = found.labels()
-    notes, times = long_table_note(labels, where), first_times(labels)
-    return Table(found.names, read, found.left_out, where, notes=notes, times=times)
+    table = Table(found.names, read, found.left_out, where, labels=read_labels, **dated(labels))
+    return replace(table, notes=long_table_note(labels, where))

@@ -12,6 +12,7 @@ from itertools import pairwise
 from typing import Any
 
 import dask.array as da
+from dask.delayed import delayed
 
 from daskcum._inputs.chunks import from_calls, with_known_rows
 from daskcum._inputs.formats.streams import decompressed, size_of, text_from
@@ -19,7 +20,7 @@ from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, Text
 from daskcum._inputs.formats.text_rows import Columns
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.cells import bare, find_numerals, warn_of_signs
-from daskcum._inputs.guessing.columns import find_dates, first_times, long_table_note
+from daskcum._inputs.guessing.columns import dated, find_dates, long_table_note
 from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
 from daskcum._inputs.guessing.rows import Comments, Row, Rows
 from daskcum._inputs.guessing.structure import Structure
@@ -135,15 +136,18 @@ def text_table(url: Url, reading: Reading) -> Table:
     near = found.first_line * source.length < length / 4 * len(found.body)
     splittable = plain and source.regular and near and not counted
 
+    def calls(chosen: list[int], labels: int | None) -> list[tuple[Any, ...]]:
+        if not splittable:
+            return [(file.read_whole, chosen, labels)]
+        end = b"\r" if b"\r" in source.start and b"\n" not in source.start else b"\n"
+        # The last range is never short, so that it holds all of any footer.
+        edges = [*range(0, max(1, size - length // 4), length), size]
+        return [(file.read_range, chosen, labels, a, b - a, end) for a, b in pairwise(edges)]
+
     def read(chosen: list[int]) -> da.Array:
         warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
-        calls: list[tuple[Any, ...]] = [(file.read_whole, chosen)]
-        if splittable:
-            end = b"\r" if b"\r" in source.start and b"\n" not in source.start else b"\n"
-            # The last range is never short, so that it holds all of any footer.
-            edges = [*range(0, max(1, size - length // 4), length), size]
-            calls = [(file.read_range, chosen, a, b - a, end) for a, b in pairwise(edges)]
-        return from_calls(calls, [math.nan] * len(calls), len(chosen))
+        each = calls(chosen, None)
+        return from_calls(each, [math.nan] * len(each), len(chosen))
 
     growth = size / source.length * (3 if source.compressed else 1) if shape else 1
     n_rows = min(round(len(found.body) * growth), reading.nrows or math.inf)
@@ -159,9 +163,10 @@ def text_table(url: Url, reading: Reading) -> Table:
         empty=frozenset(blank),
         notes=notes,
         replaced_header=found.header if reading.names is not None else (),
-        times=first_times(labels),
+        labels=lambda k, chosen: [delayed(partial(f, *a))() for f, *a in calls(chosen, k)],
         locate_missing=lambda chosen: partial(file.locate_missing, chosen),
         estimated_rows=n_rows,
+        **dated(labels),
     )
     across = reading.dim is not None and sample_axes(reading.dim, 2, where) != [0]
     if across and sample_axes(reading.dim, 2, where) != [1]:

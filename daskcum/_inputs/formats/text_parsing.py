@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,7 @@ import pyarrow.csv
 from fsspec.utils import read_block
 
 from daskcum._inputs.formats.streams import check_unchanged, opened, text_from
-from daskcum._inputs.formats.text_rows import Columns, Part, filled
+from daskcum._inputs.formats.text_rows import Columns, Part, as_labels, filled, quietly
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.extent import Skipped
 from daskcum._inputs.guessing.footer import Say
@@ -32,6 +32,17 @@ from daskcum._warnings import warn
 RANGE_BYTES = 2**24
 SAMPLE_BYTES = 2**17
 _SPLIT_IT = "it can only be read whole, so save it as plain UTF-8, as Parquet, or in several files"
+
+
+class Parsed(NamedTuple):
+    values: Floats
+    cells: list[Any]  #: of every column, in the same rows and perhaps a further one
+    ended: bool = False  #: whether the table ends among these lines
+
+    def take(self, labels: int | None) -> Any:
+        if labels is None:
+            return self.values
+        return as_labels(self.cells[labels][: len(self.values)] if self.cells else [])
 
 
 @dataclass(frozen=True)
@@ -50,8 +61,10 @@ class TextFile:
     shape: Shape | None
     table: int | None
 
-    def read_range(self, chosen: Sequence[int], start: int, length: int, end: bytes) -> Floats:
-        """Read the lines that begin within a range of bytes."""
+    def read_range(
+        self, chosen: Sequence[int], labels: int | None, start: int, length: int, end: bytes
+    ) -> Any:
+        """Read the lines that begin within a range of bytes: their numbers, or their `labels`."""
         check_unchanged(self.url, self.size)
         with opened(self.url) as file:
             data = read_block(file, start, length, end)
@@ -60,19 +73,23 @@ class TextFile:
             data = data.decode(self.encoding, "replace").encode()
         if start == 0 and self.first_line:
             data = re.split(dialect.LINE_END.encode(), data, maxsplit=self.first_line)[-1]
-        values, ended = self._parse(data, chosen, Part(start == 0, last), warn)
-        if ended and not last:
+        parsed = self._parse(
+            data, chosen, Part(start == 0, last), warn if labels is None else quietly
+        )
+        if parsed.ended and not last:
             raise ValueError(
                 f"{self.url} holds several tables; pass table=0 for the first, table=1 for the "
                 "next, and so on"
             )
-        return values
+        return parsed.take(labels)
 
-    def read_whole(self, chosen: Sequence[int]) -> Floats:
+    def read_whole(self, chosen: Sequence[int], labels: int | None) -> Any:
         """Read a file from its start, a stretch at a time."""
         check_unchanged(self.url, self.size)
+        if labels is not None:
+            return [parsed.take(labels) for _, _, parsed in self._stretches_of(chosen, quietly)]
         parts = [np.empty((0, len(chosen)))]
-        for _, _, values in self._stretches_of(chosen, warn):
+        for _, _, (values, _, _) in self._stretches_of(chosen, warn):
             parts.append(values)
             check_memory(2 * sum(part.nbytes for part in parts), f"{self.url}", _SPLIT_IT)
         return np.concatenate(parts)
@@ -80,7 +97,7 @@ class TextFile:
     def locate_missing(self, chosen: Sequence[int]) -> str:
         """Say where the first missing value is. This reads the file again, up to there."""
         chosen = [k for k in chosen if k < len(self.columns.names)]
-        for line, text, values in self._stretches_of(chosen, lambda _: None):
+        for line, text, (values, _, _) in self._stretches_of(chosen, quietly):
             missing = np.isnan(values)
             for at, k in enumerate(chosen):
                 missing[:, at] |= np.isin(values[:, at], self.columns.codes[k].numbers)
@@ -120,24 +137,23 @@ class TextFile:
                 yield line, text, ahead
                 line += count
 
-    def _stretches_of(self, chosen: Sequence[int], say: Say) -> Iterator[tuple[int, str, Floats]]:
+    def _stretches_of(self, chosen: Sequence[int], say: Say) -> Iterator[tuple[int, str, Parsed]]:
         most = self.nrows
         for line, text, ahead in self._stretches():
             part = Part(line == self.first_line, not ahead, most)
-            values, ended = self._parse(text.encode(), chosen, part, say, ahead)
-            yield line, text, values
-            most = most and most - len(values)
-            if ended or most == 0:
+            parsed = self._parse(text.encode(), chosen, part, say, ahead)
+            yield line, text, parsed
+            most = most and most - len(parsed.values)
+            if parsed.ended or most == 0:
                 return
 
     def _parse(
         self, data: bytes, chosen: Sequence[int], part: Part, say: Say, ahead: str = ""
-    ) -> tuple[Floats, bool]:
-        """Give the numbers of some lines, and whether the table ends among them."""
+    ) -> Parsed:
         data = self.comments.removed(data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a"))
         notes: list[str] = []
         try:
-            values = self._numbers(data, chosen, part, notes.append)
+            values, cells, _ = self._numbers(data, chosen, part, notes.append)
             # A title reads as an error, or as a row with no number.
             titled = self.shape and np.isnan(values).all(axis=1).any()
             end = self._end(data, ahead) if titled else None
@@ -147,13 +163,13 @@ class TextFile:
         if end:
             text, notes = re.sub(dialect.LINE_END, "\n", data.decode()), []
             data = _first_lines(text, end.line).encode()
-            values = self._numbers(data, chosen, part._replace(last=True), notes.append)
+            values, cells, _ = self._numbers(data, chosen, part._replace(last=True), notes.append)
             if self.table is None and len(values) != part.most and (part.last or ahead):
                 title = text[len(data.decode()) :].partition("\n")[0].strip()
                 notes.append(after_end(end, str(self.url), f"the line {title!r:.60}"))
         for note in notes:
             say(note)
-        return values, end is not None
+        return Parsed(values, cells, end is not None)
 
     def _end(self, data: bytes, ahead: str) -> End | None:
         shape = self.shape
@@ -168,12 +184,12 @@ class TextFile:
         end = next(find_ends(rows, words, deepcopy(shape)), None)
         return end if end and end.line < len(lines) else None
 
-    def _numbers(self, data: bytes, chosen: Sequence[int], part: Part, say: Say) -> Floats:
+    def _numbers(self, data: bytes, chosen: Sequence[int], part: Part, say: Say) -> Parsed:
         if not data or data.isspace():
-            return np.empty((0, len(chosen)))
+            return Parsed(np.empty((0, len(chosen))), [])
         cells = self.columns.samples(self._cells(data), part, say)
         self._check_width(cells)
-        return self.columns.numbers(cells, chosen, part, say)
+        return Parsed(self.columns.numbers(cells, chosen, part, say), cells)
 
     def _check_width(self, cells: Sequence[Any]) -> None:
         width = len(self.columns.names)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskcum._inputs.guessing.cells import Holds, Numerals, is_word, to_numbers
@@ -22,6 +23,16 @@ from daskcum._layout import Floats
 
 def filled(column: Any) -> Any:
     return pc.not_equal(pc.ascii_trim_whitespace(column), "")
+
+
+def as_labels(cells: Any) -> Any:
+    """Give cells as they are written, as a pandas Series of categories."""
+    column = cells if isinstance(cells, pa.ChunkedArray) else pa.array(cells, pa.string())
+    return pc.utf8_trim_whitespace(column).dictionary_encode().to_pandas()
+
+
+def quietly(note: str) -> None:
+    """Say nothing of rows that are read for a second time."""
 
 
 class Part(NamedTuple):

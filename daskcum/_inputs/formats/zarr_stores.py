@@ -28,6 +28,7 @@ def _has_dimensions(array: Any) -> bool:
 
 def _through_xarray(store: Any, path: str, reading: Reading, where: str) -> Table:
     raw = xr.open_zarr(store, group=path or None, chunks=None, consolidated=False, decode_cf=False)
+    raw = raw[sorted(map(str, raw.data_vars))]  # a store lists them in no fixed order
     return labelled_table(as_stored(raw, where), reading, where)
 
 
@@ -64,7 +65,7 @@ def _zarr_table(node: Any, reading: Reading, where: str) -> Table:
             f"{where} has a _FillValue that xarray must decode, but xarray cannot open its "
             "group; decode it, and pass the array"
         )
-    if reading.dim is not None and _has_dimensions(node):
+    if (reading.dim, reading.keep) != (None, None) and _has_dimensions(node):
         dims = getattr(node.metadata, "dimension_names", None) or node.attrs["_ARRAY_DIMENSIONS"]
         array = xr.DataArray(lazy_array(node, node.chunks), dims=dims, attrs=dict(node.attrs))
         array.encoding["source"] = where

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 DURATIONS = "durations; .dt.total_seconds() makes them numbers"
 #: The first rows, whose labels are looked at.
 SEEN_ROWS = 20_000
+POOLED = "all these rows are pooled"
 
 _YEAR, _MONTH, _DAY = r"(1[7-9]|20)\d\d", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _TIME = r"(([01]\d|2[0-4])([0-5]\d){0,2})?"
@@ -47,10 +49,10 @@ def find_dates(labels: Mapping[str, Sequence[str]]) -> str | None:
     return None
 
 
-def first_times(labels: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
-    """Give the first dates of a table, to tell files that run over the same ones."""
+def dated(labels: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """Give a table's column of dates, and the first, to tell files that run over the same ones."""
     date = find_dates(labels)
-    return () if date is None else tuple(labels[date][:20])
+    return {} if date is None else {"dates": date, "times": tuple(labels[date][:20])}
 
 
 def long_table_note(labels: Mapping[str, Sequence[str]], where: str) -> tuple[str, ...]:
@@ -63,8 +65,8 @@ def long_table_note(labels: Mapping[str, Sequence[str]], where: str) -> tuple[st
         repeats = 1 < len(set(cells)) <= len(cells) / 2
         if repeats and len(pairs) >= 0.99 * len(cells) and not cells[0][:3].endswith(":"):
             return (
-                f"{where} has a row for each {date!r} and {name!r}, and all these rows are pooled. "
-                f"For a result by {name!r}, split the rows by it; for a variable for each, use "
+                f"{where} has a row for each {date!r} and {name!r}, and {POOLED}. "
+                f"For a result for each, pass by={name!r}; for a variable for each, use "
                 f"pandas' pivot(index={date!r}, columns={name!r})",
             )
     return ()

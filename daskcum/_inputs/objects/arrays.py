@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from daskcum._engine.dask_internals import meta_of
 from daskcum._extras import is_a
 from daskcum._inputs.chunks import (
+    cube_chunks,
     from_memory,
     lazy_array,
     read_chunks,
@@ -30,7 +31,7 @@ from daskcum._planning.limits import check_tensor
 
 def _axes_hint(ndim: int) -> str:
     example = f"dim={tuple(range(ndim - 1))}"
-    return f". Say which axes are the samples, as in {example}" if ndim else ""
+    return f". Say which axes are the samples, as in {example}, and any to keep=" if ndim else ""
 
 
 def check_shape(shape: Sequence[float], where: str = "the data") -> None:
@@ -47,13 +48,13 @@ def check_shape(shape: Sequence[float], where: str = "the data") -> None:
 
 
 def matrix_table(array: Any, names: Sequence[str] | None = None, where: str = "the data") -> Table:
-    """Describe a NumPy array or a dask array."""
-    check_shape(array.shape, where)
+    """Describe a NumPy array or a dask array. With `names`, it may have axes of cells."""
+    check_shape((array.shape[0], array.shape[-1]) if names else array.shape, where)
     check_dtype(array.dtype, where)
     if isinstance(array, da.Array) and is_sparse(meta_of(array)):
         array = array.map_blocks(dense_chunk, meta=np.empty((0,) * array.ndim, array.dtype))
     matrix = array[:, None] if array.ndim == 1 else array
-    lazy, n = isinstance(array, da.Array), matrix.shape[1]
+    lazy, n = isinstance(array, da.Array), matrix.shape[-1]
     check_tensor(n, 1, matrix.shape[0])
 
     def read(columns: list[int]) -> da.Array:
@@ -81,11 +82,11 @@ def transposed_note(shape: Sequence[float], where: str, other: str, this: str) -
     )
 
 
-def sample_axes(dim: Any, ndim: int, where: str) -> list[int]:
+def sample_axes(dim: Any, ndim: int, where: str, option: str = "dim") -> list[int]:
     axes = list(dim) if isinstance(dim, list | tuple) else [dim]
     if not axes or not all(isinstance(k, Integral) and -ndim <= int(k) < ndim for k in axes):
         raise ValueError(
-            f"dim={dim!r} does not apply to {where}, whose {ndim} dimensions have no names; "
+            f"{option}={dim!r} does not apply to {where}, whose {ndim} dimensions have no names; "
             f"give axes, from 0 to {ndim - 1}"
         )
     return list(dict.fromkeys(int(axis) % ndim for axis in axes))
@@ -101,7 +102,7 @@ def array_table(
     conventions = find_conventions(array.dtype, attributes or {}, where)
     array = conventions.decode(array)
     axes = [0] if reading.dim is None else sample_axes(reading.dim, array.ndim, where)
-    if reading.dim is None or (len(axes) == 1 and array.ndim <= 2):
+    if reading.keep is None and (reading.dim is None or (len(axes) == 1 and array.ndim <= 2)):
         table = matrix_table(array.T if axes == [1] else array, where=where)
         if reading.dim is None:
             table = replace(table, notes=transposed_note(array.shape, where, "1", "0"))
@@ -115,7 +116,8 @@ def array_table(
                 "the sizes of the chunks are unknown; call compute_chunk_sizes() first"
             )
         named = xr.DataArray(array).rename(None)
-        table = labelled_table(named, replace(reading, dim=[named.dims[k] for k in axes]), where)
+        dim = None if reading.dim is None else [named.dims[k] for k in axes]
+        table = labelled_table(named, replace(reading, dim=dim), where)
         shape = [array.shape[axis] for axis in axes]
         table = replace(table, label=lambda values: values.reshape(shape))
     return replace(table, packings=[conventions.packing] * len(table.names))
@@ -124,6 +126,9 @@ def array_table(
 def read_lazily(source: Any, reading: Reading, native: Sequence[int], where: str) -> da.Array:
     """Chunk anything that can be sliced into runs of whole samples."""
     ndim = len(source.shape)
+    if reading.keep is not None:
+        cells = sample_axes(reading.keep, ndim, where, "keep")
+        return lazy_array(source, cube_chunks(source.shape, cells, native))
     if reading.dim is None:
         check_shape(source.shape, where)
     axes = [0] if reading.dim is None else sample_axes(reading.dim, ndim, where)

@@ -8,6 +8,7 @@ from typing import Any
 
 import dask
 import dask.array as da
+from dask.delayed import delayed
 from dask.task_spec import TaskRef
 from dask.utils import get_default_shuffle_method
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from daskcum._engine.dask_internals import have_same_rows, meta_of
 from daskcum._extras import is_a
 from daskcum._inputs.chunks import from_calls
-from daskcum._inputs.na_values import Codes, NaValues
+from daskcum._inputs.na_values import Codes
 from daskcum._inputs.objects.frames import (
     describe_frame,
     frame_matrix,
@@ -23,37 +24,38 @@ from daskcum._inputs.objects.frames import (
 )
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Partitions, Table
-from daskcum._names import as_name, find_all
+from daskcum._names import find_all
 
-_WEIGHTS = "the weights"
+OWN_LABELS = "the labels "
 
 
-def repeatable() -> Any:
+def repeatable(always: bool = False) -> Any:
     """Shuffle by tasks in place of the disk, which gives the rows in another order each time."""
-    on_disk = get_default_shuffle_method() == "disk"
+    on_disk = always or get_default_shuffle_method() == "disk"
     return dask.config.set({"dataframe.shuffle.method": "tasks"} if on_disk else {})
 
 
-def partitions(frame: Any) -> list[Any]:
-    with repeatable():
+def partitions(frame: Any, by_tasks: bool = False) -> list[Any]:
+    with repeatable(by_tasks):
         return list(frame.to_delayed())
 
 
-def with_own_weights(frame: Any, reading: Reading) -> tuple[Any, Reading]:
-    """Make weights that come from the frame a column of it, so that they stay with their rows."""
-    weights = reading.weights
-    if not is_a(weights, "dask.dataframe", "Series") or not have_same_rows(frame, weights):
-        return frame, reading
-    frame = frame.to_frame() if frame.ndim == 1 else frame
-    if frame.columns.nlevels > 1:
-        return frame, reading
-    columns = reading.columns
-    if columns is not None:
-        columns = find_all(
-            columns, describe_frame(meta_of(frame), True)[0], "column", " in the data"
-        )
-        columns = [as_name(frame.columns[k]) for k in columns]
-    return frame.assign(**{_WEIGHTS: weights}), replace(reading, weights=_WEIGHTS, columns=columns)
+def with_own_columns(frame: Any, reading: Reading) -> tuple[Any, Reading]:
+    """Make columns of weights and labels that come from the frame, to stay with their rows."""
+    for option in ("weights", "by"):
+        given = getattr(reading, option)
+        if not is_a(given, "dask.dataframe", "Series") or not have_same_rows(frame, given):
+            continue
+        frame = frame.to_frame() if frame.ndim == 1 else frame
+        if frame.columns.nlevels > 1:
+            break
+        if (columns := reading.columns) is not None:
+            names = describe_frame(meta_of(frame), True)[0]
+            columns = [names[k] for k in find_all(columns, names, "column", " in the data")]
+        name = f"{OWN_LABELS}{given.name or 'group'}" if option == "by" else "the weights"
+        frame, reading = frame.assign(**{name: given}), replace(reading, columns=columns)
+        reading = replace(reading, **{option: name})  # type: ignore[arg-type]
+    return frame, reading
 
 
 def _matrix(part: Any, labels: list[Any], codes: list[Codes]) -> NDArray[Any]:
@@ -63,17 +65,30 @@ def _matrix(part: Any, labels: list[Any], codes: list[Codes]) -> NDArray[Any]:
     return frame_matrix(without_words(part, codes), "the data")
 
 
-def dask_frame_table(frame: Any, missing: NaValues) -> Table:
+def _labels(part: Any, name: Any) -> Any:
+    return part.index if name is None else part[name]
+
+
+def dask_frame_table(frame: Any, reading: Reading) -> Table:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     names, left_out = describe_frame(meta_of(frame), typed_only=True)
-    codes = missing.per_column(names, "the data")
+    codes, by = reading.missing.per_column(names, "the data"), reading.by_column(names)
+
+    def parts_of(columns: list[int]) -> list[Any]:
+        # The order of the rows can depend on the columns, so labels are read from the same ones.
+        wanted = dict.fromkeys(frame.columns[k] for k in (*columns, by) if k is not None)
+        return partitions(frame[list(wanted)], reading.by is not None or reading.windowed)
 
     def read(columns: list[int]) -> da.Array:
-        labels = [frame.columns[k] for k in columns]
-        parts = partitions(frame[list(dict.fromkeys(labels))])
+        parts, arguments = parts_of(columns), [frame.columns[k] for k in columns]
         calls = [
-            (_matrix, TaskRef(part.key), labels, [codes[k] for k in columns]) for part in parts
+            (_matrix, TaskRef(part.key), arguments, [codes[k] for k in columns]) for part in parts
         ]
         return from_calls(calls, [math.nan] * len(calls), len(columns), dict(parts[0].dask))
 
-    return Table(names, read, left_out, dtypes=list(frame.dtypes), row_labels=Partitions(frame))
+    def labels(column: int | None, chosen: list[int]) -> list[Any]:
+        name = None if column is None else frame.columns[column]
+        return [delayed(_labels)(part, name) for part in parts_of(chosen)]
+
+    table = Table(names, read, left_out, dtypes=list(frame.dtypes), labels=labels)
+    return replace(table, row_labels=Partitions(frame))

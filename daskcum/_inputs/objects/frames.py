@@ -17,7 +17,13 @@ from numpy.typing import NDArray
 
 from daskcum._inputs.chunks import from_calls, from_memory, row_edges
 from daskcum._inputs.guessing.cells import Numerals, to_numbers, warn_of_signs, what_it_holds
-from daskcum._inputs.guessing.columns import DURATIONS, SEEN_ROWS, left_out_by_name, long_table_note
+from daskcum._inputs.guessing.columns import (
+    DURATIONS,
+    SEEN_ROWS,
+    find_dates,
+    left_out_by_name,
+    long_table_note,
+)
 from daskcum._inputs.na_values import Codes, NaValues
 from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype, real_array
@@ -148,9 +154,12 @@ def frame_table(
     table = Table(
         names, read, left_out, in_memory=True, estimated_rows=len(frame), row_labels=frame.index
     )
+    labels = label_columns(frame, left_out)
     return replace(
         table,
         dtypes=list(frame.dtypes),
-        notes=long_table_note(label_columns(frame, left_out), "the data"),
+        notes=long_table_note(labels, "the data"),
+        dates=find_dates(labels),
+        labels=lambda column, _: [frame.index if column is None else frame.iloc[:, column]],
         label=lambda values: pd.Series(values, frame.index),
     )

@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskcum._inputs.chunks import from_memory, lazy_array, read_chunks
+from daskcum._inputs.chunks import cube_chunks, flattened, from_memory, lazy_array, read_chunks
 from daskcum._inputs.conventions import Conventions, Packing, find_conventions
 from daskcum._inputs.guessing.columns import DURATIONS, left_out_by_name
 from daskcum._inputs.objects.arrays import check_shape, matrix_table, sample_axes, transposed_note
@@ -30,26 +30,63 @@ Source: TypeAlias = Callable[[xr.DataArray], Any]
 _SAMPLE_NAMES = {"time", "date", "sample", "samples"}
 
 
-def sample_dims(dims: Sequence[Hashable], dim: Any, where: str) -> list[Hashable]:
-    if dim is not None:
-        chosen = list(dim) if isinstance(dim, list | tuple) else [dim]
-        if not chosen:
-            raise ValueError("dim must name at least one dimension")
-        if all(isinstance(each, Integral) and each not in dims for each in chosen):
-            return [dims[axis] for axis in sample_axes(chosen, len(dims), where)]
-        return list(dict.fromkeys(find_label(each, dims, "dimension", where) for each in chosen))
-    if len(dims) > 2 or not dims:
-        names = tuple(map(as_name, dims))
+def _named_dims(dims: Sequence[Hashable], given: Any, where: str, option: str) -> list[Hashable]:
+    chosen = list(given) if isinstance(given, list | tuple) else [given]
+    if not chosen:
+        raise ValueError(f"{option} must name at least one dimension")
+    if all(isinstance(each, Integral) and each not in dims for each in chosen):
+        return [dims[axis] for axis in sample_axes(chosen, len(dims), where, option)]
+    return list(dict.fromkeys(find_label(each, dims, "dimension", where) for each in chosen))
+
+
+def roles(
+    dims: Sequence[Hashable], reading: Reading, where: str
+) -> tuple[list[Hashable], list[Hashable]]:
+    """Give the dimensions of the samples, and those that are kept."""
+    keep = [] if reading.keep is None else _named_dims(dims, reading.keep, where, "keep")
+    rest = [name for name in dims if name not in keep]
+    if reading.dim is not None:
+        samples = _named_dims(dims, reading.dim, where, "dim")
+        if both := [as_name(name) for name in samples if name in keep]:
+            raise ValueError(f"{listing(both)} cannot be both in dim= and in keep=")
+        return samples, keep
+    if keep and not rest:
+        raise ValueError(f"keep={reading.keep!r} leaves {where} no dimension for the samples")
+    if len(rest) > 2 or not rest:
+        names = tuple(map(as_name, rest))
         raise ValueError(
             f"{where} has the dimensions {listing(names)}; say which are the samples with "
             f"dim= (--dim). The others make up the variables, so dim={names} gives one for "
-            "each array"
+            "each array; those in keep= (--keep) get a result for each of their points"
         )
-    return [name for name in dims if as_name(name).lower() in _SAMPLE_NAMES][:1] or [dims[0]]
+    return [name for name in rest if as_name(name).lower() in _SAMPLE_NAMES][:1] or rest[:1], keep
 
 
-def _matrix(array: xr.DataArray, samples: list[Hashable], source: Source | None) -> Any:
+def _cube(array: xr.DataArray, grid: Grid, n_arrays: int = 1) -> Any:
+    """Arrange as samples, cells and variables. An array is spread over cells that it lacks."""
+    holder, samples, source, keep = grid
+    own = [*samples, *(name for name in keep if name in array.dims)]
+    axes = array.get_axis_num([*own, *(name for name in array.dims if name not in own)])
+    check_shape((min(array.shape), 1))
+    data: Any
+    if array.chunks is not None or array.variable._in_memory:
+        data = array.data if array.chunks else array.to_numpy()
+    else:
+        native = [array.encoding.get("preferred_chunks", {}).get(name, 1) for name in array.dims]
+        chunks = cube_chunks(array.shape, axes[len(samples) : len(own)], native, n_arrays)
+        data = lazy_array(source(array) if source else _Backend(array.variable), chunks)
+    data = flattened(data.transpose(axes), len(samples), len(own) - len(samples))
+    if len(own) == len(samples) + len(keep):
+        return data
+    data = data[:, *(slice(None) if name in own else None for name in keep)]
+    return np.broadcast_to(data, (len(data), *(holder.sizes[k] for k in keep), data.shape[-1]))
+
+
+def _matrix(array: xr.DataArray, grid: Grid, n_arrays: int = 1) -> Any:
     """Flatten to samples by variables, lazily unless the values are in memory."""
+    _, samples, source, keep = grid
+    if keep:
+        return _cube(array, grid, n_arrays)
     order = [*samples, *(name for name in array.dims if name not in samples)]
     axes = [array.dims.index(name) for name in order]
     shape = [array.shape[axis] for axis in axes]
@@ -109,26 +146,25 @@ def _first_times(data: xr.DataArray | xr.Dataset, samples: Sequence[Hashable]) -
     return tuple((_units(each), value) for each in labels for value in each.to_numpy().tolist())
 
 
-def _array_table(array: xr.DataArray, samples: list[Hashable], source: Any, where: str) -> Table:
-    others = [name for name in array.dims if name not in samples]
+def _array_table(array: xr.DataArray, grid: Grid, where: str) -> Table:
+    others = [name for name in array.dims if name not in (*grid.dims, *grid.keep)]
     check_tensor(math.prod(array.sizes[name] for name in others), 1)
     names = [as_name(each) for each in itertools.product(*(_labels(array, d) for d in others))]
     if not others:
         names = [as_name(0 if array.name is None else array.name)]
     conventions = _conventions(array, where)
-    table = matrix_table(conventions.decode(_matrix(array, samples, source)), names, where)
+    table = matrix_table(conventions.decode(_matrix(array, grid)), names, where)
     return replace(
         table,
-        dims=(tuple(map(as_name, samples)), tuple(map(as_name, others))),
+        dims=(tuple(map(as_name, grid.dims)), tuple(map(as_name, others))),
         packings=[conventions.packing] * len(names),
         quantity=(None if array.name is None else as_name(array.name), _units(array)),
     )
 
 
-def _columns_table(
-    arrays: Sequence[xr.DataArray], samples: list[Hashable], source: Source | None, where: str
-) -> Table:
-    """Make a column of each array that lies along exactly the sample dimensions."""
+def _columns_table(arrays: Sequence[xr.DataArray], grid: Grid, where: str) -> Table:
+    """Make a column of each array that lies along the sample dimensions, and no others but kept."""
+    samples = grid.dims
     left_out = {k: reason for k, a in enumerate(arrays) if (reason := _why_not(a, samples))}
     in_memory = all(a.chunks is None and a.variable._in_memory for a in arrays)
 
@@ -139,12 +175,18 @@ def _columns_table(
     def read(columns: list[int]) -> da.Array:
         for array in (arrays[k] for k in columns):
             check_dtype(array.dtype, f"{as_name(array.name)!r} of {where}")
-            if set(array.dims) != set(samples):
+            if set(array.dims) - set(grid.keep) != set(samples):
                 raise ValueError(f"{array.name!r} does not lie along the samples, {samples}")
-        parts = [conventions(k).decode(_matrix(arrays[k], samples, source)) for k in columns]
+        parts = [conventions(k).decode(_matrix(arrays[k], grid, len(columns))) for k in columns]
         if in_memory:
-            return from_memory(np.hstack([real_array(part) for part in parts]))
+            parts = [
+                part if part.dtype in ("float32", "float64") else real_array(part) for part in parts
+            ]
+            if not grid.keep:
+                return from_memory(np.hstack(parts))
         lazy = [part if isinstance(part, da.Array) else from_memory(part) for part in parts]
+        if grid.keep:
+            return da.concatenate(lazy, axis=-1)  # type: ignore[no-any-return]
         # A row of chunks is joined in one task, so each must be narrow enough for that.
         rows = min(max(lazy[0].chunks[0]), read_chunks((len(lazy[0]), len(lazy)), 1, [1])[0])
         return da.hstack([part.rechunk((rows, 1), method="tasks") for part in lazy])  # type: ignore[no-any-return]
@@ -184,28 +226,30 @@ def labelled_table(
     else:
         bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
         arrays = [array for name, array in data.data_vars.items() if name not in bounds]
-    weights = reading.weights if isinstance(reading.weights, str) else None
+    others = (reading.weights if isinstance(reading.weights, str) else None, reading.by_name)
     usable = arrays
     if len(arrays) > 1:
-        usable = [a for a in arrays if not _why_not(a) and as_name(a.name) != weights]
+        usable = [a for a in arrays if not _why_not(a) and as_name(a.name) not in others]
     if not usable:
         raise ValueError(f"{where} has no array of numbers")
 
     dims = list(dict.fromkeys(name for array in usable for name in array.dims))
     choose = ValueError(
         f"{where} holds the arrays {listing(as_name(array.name) for array in usable)}; choose "
-        "one with var= (--var), or name all their dimensions in dim= to make each a variable"
+        "one with var= (--var), or name all their dimensions in dim= to make each a variable. "
+        "Those in keep= (--keep) instead get a result for each of their points"
     )
-    if len(usable) > 1 and len(dims) > 1 and reading.dim is None:
+    if len(usable) > 1 and len(dims) > 1 and reading.dim is reading.keep is None:
         raise choose
-    samples = sample_dims(dims, reading.dim, where)
+    samples, keep = roles(dims, reading, where)
+    grid = Grid(data, samples, source, keep)
     along = [array for array in usable if set(samples) <= set(array.dims)]
-    if len(arrays) > 1 and along and all(array.ndim == len(samples) for array in along):
-        table = _columns_table(arrays, samples, source, where)
+    if len(arrays) > 1 and along and all(set(a.dims) <= {*samples, *keep} for a in along):
+        table = _columns_table(arrays, grid, where)
     elif len(along) == 1:
-        table = _array_table(along[0], samples, source, where)
+        table = _array_table(along[0], grid, where)
         if (
-            reading.dim is None
+            reading.dim is reading.keep is None
             and len(dims) == 2
             and as_name(samples[0]).lower() not in _SAMPLE_NAMES
         ):
@@ -218,7 +262,7 @@ def labelled_table(
     coords = {name: data[name].variable for name in samples if name in data.indexes}
     return replace(
         table,
-        row_labels=Grid(data, samples, source),
+        row_labels=grid,
         times=_first_times(data, samples),
         label=lambda values: xr.DataArray(values.reshape(shape), coords, samples),
     )

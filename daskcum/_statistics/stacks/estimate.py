@@ -86,6 +86,15 @@ class Estimated(Batches):
             for place in places[np.diff(places, prepend=-1) > 0].tolist():
                 self._met[place].append(number)
 
+    def only(self, *names: str) -> Batches:
+        order = max(int(name.rpartition("_")[2]) if name[-1].isdigit() else 1 for name in names)
+        method = self.method if any(name.startswith("stderr") for name in names) else None
+        if (order, method) == (self.form.order, self.method):
+            return self
+        return Estimated(
+            self.first, self.form._replace(order=order), method, self.batching, self.grid
+        )
+
     def _whole(self, index: Index) -> Index:
         return index if len(index) == len(self.batching.grid.shape) else (0, *index)
 
@@ -158,7 +167,7 @@ def stack_job(samples: Samples, request: Request, grouping: Grouping) -> StackJo
         8 * (3 + copies) * member_values(n, order), "work on one member of the stack", remedy
     )
     chunks, count = samples.data.chunks[:-1], len(grouping.starts)
-    sizes = (*grouping.sizes(), copies, bool(grouping.halflife))
+    sizes = (*grouping.sizes(), copies, bool(grouping.halflife), grouping.codes is not None)
     return StackJob(n, order, chunks, samples.in_memory, count, *sizes)
 
 

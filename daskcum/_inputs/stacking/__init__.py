@@ -1,0 +1,1 @@
+"""The members of a stack: its groups or its windows, and its cells."""

@@ -1,0 +1,180 @@
+"""The group of each row, from any form of `by`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskcum._engine.dask_internals import meta_of
+from daskcum._extras import is_a
+from daskcum._inputs import alignment
+from daskcum._inputs.objects.dask_frames import repeatable
+from daskcum._inputs.options import Reading
+from daskcum._inputs.stacking import labels as reader
+from daskcum._inputs.stacking.labels import Labels, coded
+from daskcum._inputs.stacking.times import as_times, bins
+from daskcum._inputs.table import Grid
+from daskcum._inputs.variables import Choice
+from daskcum._names import as_name, find
+
+_ONE_KEY = "takes one label for each row; join several into one column, as with .str.cat()"
+
+
+def _of_pandas(grouped: Any) -> tuple[Any, Labels, Any]:
+    grouper, frame = grouped._grouper, grouped.obj  # pandas has no public way to these
+    if grouper.result_index.nlevels > 1:
+        raise ValueError(f"a stack {_ONE_KEY}")
+    codes, order = grouper.ids, getattr(grouper, "indexer", None)
+    if order is not None:  # it has sorted the rows by their times
+        frame, codes = frame.iloc[np.argsort(order)], codes[np.argsort(order)]
+    labels = Labels(codes, grouper.result_index).mapped(grouper.result_index)
+    if frame.ndim == 1:
+        return frame, labels, None
+    if grouped._selection is not None:
+        return frame, labels, list(map(as_name, np.ravel(grouped._selection)))
+    return frame.drop(columns=list(grouped.exclusions), errors="ignore"), labels, None
+
+
+def ungrouped(data: Any, reading: Reading) -> tuple[Any, Reading]:
+    """Take a GroupBy or a Resampler apart into its data and its labels."""
+    columns, dim = None, reading.dim
+    if type(data).__module__.startswith("pandas"):
+        data, by, columns = _of_pandas(data)
+    else:
+        if len(data.groupers) > 1:
+            raise ValueError(f"a stack {_ONE_KEY}")
+        grouper, data = data.groupers[0], data._original_obj
+        name = grouper.codes.dims[0] if grouper.name == "__resample_dim__" else grouper.name
+        if name in getattr(data, "data_vars", ()):
+            data = data.set_coords(name)
+        values = grouper.full_index.rename(name)
+        by = Labels(grouper.codes.to_numpy(), values).mapped(values)
+        by = by._replace(codes=xr.DataArray(by.codes, dims=grouper.codes.dims))  # type: ignore[arg-type]
+        dim = list(grouper.codes.dims) if dim is None else dim
+    if reading.by is not None or reading.windowed:
+        raise ValueError("data that is grouped already takes no by=, window= or halflife=")
+    columns = columns if reading.columns is None else reading.columns
+    return data, replace(reading, by=by, columns=columns, dim=dim)
+
+
+def _component(labels: Labels, part: str, name: str) -> Labels:
+    """Give a part of dates, such as their season."""
+    if not len(labels.values):
+        return labels
+    times: Any = (
+        labels.values if hasattr(labels.values[0], "calendar") else as_times(labels.values, name)
+    )
+    times = times.tz_localize(None) if getattr(times, "tz", None) else times
+    found = getattr(xr.DataArray(times.to_numpy()).dt, part, None)
+    if not isinstance(found, xr.DataArray):
+        raise ValueError(f"{name} names no part of a date, such as year, season, month or hour")
+    return labels.mapped(pd.Index(found.to_numpy(), name=part))
+
+
+def _in_row_order(labels: Labels, like: Any, choices: Sequence[Choice], reading: Reading) -> Labels:
+    """Match codes to the rows as weights are, by the index or the dimensions of `like`."""
+    table = choices[0].table
+    codes: Any = labels.codes
+    if isinstance(like, pd.Series):
+        codes = pd.Series(codes, like.index)
+    elif isinstance(like, xr.DataArray):
+        codes = xr.DataArray(codes.reshape(like.shape), like.coords, like.dims)
+    elif np.ndim(like) > 1:
+        codes = codes.reshape(np.shape(like))
+    if len(choices) > 1 or table.row_labels is None:
+        if len(choices) > 1 or table.left_out:
+            alignment.warn_of_labels(codes, "by")
+    elif isinstance(table.row_labels, Grid):
+        codes = alignment.on_grid(codes, table.row_labels, table.where, "by")
+    else:
+        codes = alignment.by_label(codes, lambda: reader.of_index(choices, reading), "by")  # type: ignore[arg-type,return-value]
+    if np.ndim(codes) != 1:
+        raise ValueError(f"by= {_ONE_KEY}. These have the shape {np.shape(codes)}")
+    return Labels(np.asarray(codes), labels.values)
+
+
+def _given(by: Any, choices: Sequence[Choice], reading: Reading) -> Labels:
+    if is_a(by, "dask.dataframe", "Series"):
+        with repeatable():
+            by = by.compute()
+    if isinstance(by, list | tuple):
+        by = pd.Index(by, tupleize_cols=False) if not by or np.ndim(by[0]) == 0 else np.array(by)
+    if not hasattr(by, "__len__") or isinstance(by, dict | set):
+        raise TypeError(
+            f"by= takes a name, labels for the rows or a pandas.Grouper, not {by!r:.80}"
+        )
+    flat = by
+    if isinstance(by, xr.DataArray):
+        flat = by.to_index() if by.ndim == 1 and not by.chunks else by.data.ravel()
+    elif isinstance(by, pd.api.extensions.ExtensionArray):
+        flat = pd.Series(by)
+    elif not isinstance(by, pd.Series | pd.Index):
+        flat = (by if isinstance(by, da.Array) else np.asanyarray(by)).ravel()
+    found = reader.read_parts(flat.to_delayed()) if isinstance(flat, da.Array) else coded(flat)
+    name = None if isinstance(by, da.Array) else getattr(by, "name", None)
+    found = _in_row_order(found._replace(values=found.values.rename(name)), by, choices, reading)
+    used = np.bincount(found.codes + 1, minlength=len(found.values) + 1)[1:] > 0
+    return found if used.all() else found.recoded(np.cumsum(used) - 1, found.values[used])
+
+
+def _of_grids(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
+    parts = []
+    for choice in choices:
+        grid: Any = choice.table.row_labels
+        parts.append(_given(reader.grid_array(grid, name, choice.table.where), [choice], reading))
+    labels = reader.without_missing(reader.joined(parts), reading.missing.everywhere)
+    return Labels(labels.codes, labels.values.rename(name))
+
+
+def _named(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
+    """Read a column, a coordinate or a level of the index; or a part of one that holds dates."""
+    table, (whole, _, part) = choices[0].table, name.rpartition(".")
+    rows, names, levels = table.row_labels, list(table.names), []
+    if isinstance(rows, Grid):
+        names = list(map(as_name, [*rows.holder.coords, *getattr(rows.holder, "data_vars", ())]))
+    elif rows is not None:
+        index = rows if isinstance(rows, pd.Index) else meta_of(rows.frame).index
+        levels = [as_name(level or "time") for level in index.names]
+    own = whole if name not in [*names, *levels] and whole in [*names, *levels] else name
+    find(own, [*names, *levels], "column or coordinate", f" in {table.where} for by=")
+    if isinstance(rows, Grid):
+        labels = _of_grids(own, choices, reading)
+    elif own in names:
+        columns = [find(own, c.table.names, "column", f" in {c.table.where}") for c in choices]
+        labels = reader.of_columns(choices, columns, reading)
+    else:
+        found: Any = reader.of_index(choices, reading)
+        labels = coded(found.get_level_values(levels.index(own)))
+    return labels if own == name else _component(labels, part, f"by={name!r}")
+
+
+def _of_grouper(grouper: Any, choices: Sequence[Choice], reading: Reading) -> Labels:
+    if reading.by_name is not None:
+        labels = _named(reading.by_name, choices, reading)
+    else:
+        index = reader.of_index(choices, reading)
+        if isinstance(index, pd.Index):
+            index = coded(index.get_level_values(grouper.level or 0))
+        labels = index or Labels(np.empty(0, int), pd.Index([]))
+    if grouper.freq is None:
+        return labels
+    labels = labels.mapped(as_times(labels.values, f"a Grouper by {grouper.freq.freqstr!r}"))
+    counts = bins(labels.values, grouper)
+    return labels.recoded(np.repeat(np.arange(len(counts)), counts), counts.index)
+
+
+def groups(choices: Sequence[Choice], reading: Reading) -> Labels:
+    by = reading.by
+    if isinstance(by, Labels):
+        return _in_row_order(by._replace(codes=np.asarray(by.codes)), by.codes, choices, reading)
+    if isinstance(by, pd.Grouper):
+        return _of_grouper(by, choices, reading)
+    if reading.by_name is not None:
+        return _named(reading.by_name, choices, reading)
+    return _given(by, choices, reading)
