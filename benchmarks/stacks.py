@@ -91,13 +91,16 @@ def groups():
 
 
 def windows_by_hand(x, window):
-    left, right = np.triu_indices(len(x))
+    n = len(x)
+    p, fourth = np.empty((n * (n + 1) // 2, window)), np.empty((n * (n + 1) // 2,) * 2)
+    rows = np.split(p, np.cumsum(range(n, 1, -1)))
     for start in range(x.shape[1] - window + 1):
         c = x[:, start : start + window]
         c = c - c.mean(axis=1, keepdims=True)
-        p = c[left] * c[right]
-        moments = p.mean(axis=1), p @ c.T / window, p @ p.T / window
-    return moments
+        for i, out in enumerate(rows):
+            np.multiply(c[i], c[i:], out=out)
+        sums = p.sum(axis=1), p @ c.T, np.matmul(p, p.T, out=fourth)
+    return [each / window for each in sums]
 
 
 def daily():
@@ -148,7 +151,6 @@ def large_stacks():
         f"50 windows of 2,000 rows at `n=100` run at {50 * rate / fifty:.0f} GFLOP/s, and a single "
         f"result of 2,000 rows at {rate / one:.0f}."
     ]
-    del x
     rows, shape = [], (3650, 240, 384)
     for chunks in [(3650, 16, 16), (365, 60, 64), (10, 240, 384)]:
         with scratch() as folder:

@@ -44,11 +44,14 @@ def row_edges(matrix: Any) -> list[int]:
 
 def from_memory(matrix: Any) -> da.Array:
     """Chunk an array into views. `dask.array.from_array` would copy it and hash it."""
-    name, edges = f"array-{uuid.uuid4().hex}", row_edges(matrix)
-    keys = [(name, k, *[0] * (matrix.ndim - 1)) for k in range(len(edges) - 1)]
-    layer = {key: DataNode(key, matrix[edges[k] : edges[k + 1]]) for k, key in enumerate(keys)}
-    chunks = (tuple(np.diff(edges).tolist()), *zip(matrix.shape[1:]))
-    return _array(name, layer, chunks, matrix.dtype)
+    axis = int(math.prod(matrix.shape[1:-1]) > len(matrix))  # many cells are cut before the rows
+    name, edges = f"array-{uuid.uuid4().hex}", row_edges(matrix.swapaxes(0, axis))
+    chunks, layer = list(zip(matrix.shape)), {}
+    chunks[axis] = tuple(np.diff(edges).tolist())
+    for k, part in enumerate(np.split(matrix, edges[1:-1], axis)):
+        key = (name, *(k * (each == axis) for each in range(matrix.ndim)))
+        layer[key] = DataNode(key, part)
+    return _array(name, layer, tuple(chunks), matrix.dtype)
 
 
 def _array(name: str, layer: dict[Any, Any], chunks: Any, dtype: np.dtype[Any]) -> da.Array:

@@ -63,8 +63,9 @@ def _scan(
             totals[column] = total
         for column in range(values.shape[1]):
             value = values[row, column]
-            lows[column] = min(lows[column], value)
-            highs[column] = max(highs[column], value)
+            # With `min`, LLVM makes a masked store, which some processors take long over.
+            lows[column] = np.fmin(lows[column], value)
+            highs[column] = np.fmax(highs[column], value)
             bits = np.float64(value).view(np.uint64)
             bits = (bits ^ (bits >> half)) * _MIXER
             hashes[column] = hashes[column] * base + (bits ^ (bits >> half))

@@ -122,7 +122,7 @@ def choose_batches(job: StackJob) -> Batching:
     piece_rows = max(1, *(stop - start for start, stop in itertools.pairwise(edges)))
 
     sharing = min(job.length, math.ceil(2 * job.overlap - 1))
-    most_cells = min(members // max(1, sharing), PIECE_VALUES // 4 // (n * piece_rows))
+    most_cells = min(members // max(1, sharing), PIECE_VALUES // 2 // (n * piece_rows))
     box = box_within(shape, most_cells, native)
     cells = math.prod(box)
     count = max(1, min(job.length, members // cells))
