@@ -99,7 +99,7 @@ def _means(
 def member_sums(runs: Runs, centres: Floats, totals: Floats, order: int) -> Floats:
     """Sum the products of the centred variables, over `totals`, as entries by members."""
     n = len(runs.columns)
-    plan = staircase(((n + 1, order),), runs.weights is not None)
+    plan = staircase(((n + 1, order),), runs.weights is not None, True)
     work, tiles_at = work_for(plan, n + 1)
     sums = np.empty((n_unique(n + 1, order), len(totals)))
     gathered = (
@@ -154,11 +154,8 @@ def _sums(
                     centred[k] = (source[k] - mean) + fine[variable, start + k] - remainder
                 for k in range(length, count * LANES):
                     centred[k] = 0.0
-            ones, shares = work[VARIABLES * STRIDE :], work[WEIGHTS * STRIDE :]
-            for k in range(count * LANES):
-                ones[k] = k < length
             if len(weights):
-                own, total = weights[start:], totals[member]
+                own, total, shares = weights[start:], totals[member], work[WEIGHTS * STRIDE :]
                 for k in range(count * LANES):
                     shares[k] = own[k] / total if k < length else 0.0
             add_slab(work, tiles_at, n + 1, products, rows, columns, places, count)
@@ -167,6 +164,8 @@ def _sums(
         untile(work[tiles_at:], places, len(columns), out)
         for at in range(len(out)):
             out[at] /= divisor
+        if not len(weights):
+            out[0] = 1.0  # the constant alone has counted the padding too
         if len(starts) > 1 and (place == len(gathered) - 1 or member == len(starts) - 1):
             first = np.uint64(member - place)
             for at in range(len(sums)):

@@ -7,12 +7,14 @@ import numpy as np
 from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
 from daskcum._kernels.staircase import ONES, PANEL, VARIABLES, WEIGHTS, Staircase, staircase
 from daskcum._kernels.tiles import (
+    DOTS,
     LANES,
     SLAB,
     STRIDE,
     TILE,
     TILE_COLUMNS,
     TILE_ROWS,
+    add_dots,
     add_tile,
     aligned_zeros,
     multiply,
@@ -110,6 +112,8 @@ def add_slab(
     for k in range(len(products)):
         multiply(work, (first_product + k) * STRIDE, products, k, count)
 
+    for k in range(0, 0 if len(columns) else len(rows), DOTS):
+        add_dots(work, tiles_at + k, rows, k, count)
     tile_at = tiles_at
     for high in range(len(columns), 0, -PANEL):
         low = max(high - PANEL, 0)
@@ -128,6 +132,8 @@ def add_slab(
 @inlined
 def untile(tiles: Floats, places: Ints, n_columns: int, sums: Floats) -> None:
     """Walk the tiles as `add_slab` does, and put their entries in the block's order."""
+    for k in range(0 if n_columns else len(sums)):
+        sums[k] = tiles[k]
     tile_at = 0
     for high in range(n_columns, 0, -PANEL):
         for top in range(0, len(places), TILE_ROWS):

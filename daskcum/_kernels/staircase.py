@@ -5,6 +5,9 @@ A sorted multi-index splits into a left part (a *row*) and a right part (a
 variable is at least ``k``, which are the last ones in lexicographic order and
 lie side by side in the block. Each row and column is the product of two
 monomials of a small table, and each of those is an earlier one times a variable.
+
+A small block would fill few of its tiles. It has no columns, and each of its entries is the dot
+product of two monomials.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS
+from daskcum._kernels.tiles import DOTS, TILE, TILE_COLUMNS, TILE_ROWS
 from daskcum._layout import (
     Factors,
     Ints,
@@ -31,6 +34,8 @@ from daskcum._layout import (
 PANEL = 192
 #: The time to build a monomial, in multiply-adds of the tile loop.
 _MONOMIAL_COST = 3.0
+#: The time of a multiply-add that loads both its operands, likewise.
+_DOT_COST = 2.0
 
 #: Rows of the monomial table. The variables follow, then their products.
 ONES, WEIGHTS, VARIABLES = 0, 1, 2
@@ -45,6 +50,8 @@ class Staircase(NamedTuple):
     places: Ints  #: (first column, position of column 0 in the block) for each true row
 
     def n_tiles(self) -> int:
+        if not len(self.columns):
+            return -(-len(self.rows) // TILE)
         return int((-((self.places[::TILE_ROWS, 0] - len(self.columns)) // TILE_COLUMNS)).sum())
 
 
@@ -90,11 +97,14 @@ def best_split(factors: Factors) -> tuple[float, int]:
 class _Table:
     """Collect the monomials that a block needs, each once."""
 
-    def __init__(self, n_variables: int) -> None:
-        self._first = VARIABLES + n_variables
+    def __init__(self, factors: Factors, constant: bool) -> None:
+        self._first = VARIABLES + sum(width for width, _ in factors)
+        self._constant = VARIABLES if constant else None
         self.products: dict[tuple[int, int], int] = {}
 
     def _times(self, monomial: int, variable: int) -> int:
+        if variable == self._constant:
+            return monomial
         if monomial == ONES:
             return variable
         return self.products.setdefault((monomial, variable), self._first + len(self.products))
@@ -110,9 +120,24 @@ class _Table:
         return np.array(found, dtype=np.int64)[rank(factors, indices)]
 
 
+def _dots(factors: Factors, weighted: bool, constant: bool) -> Staircase:
+    table, indices, order = _Table(factors, constant), entries(factors), order_of(factors)
+    half = order // 2
+    left = table.find(modes(factors, 0, half), indices[:, :half], WEIGHTS if weighted else ONES)
+    right = table.find(modes(factors, half, order), indices[:, half:])
+    pairs = np.vstack([np.column_stack([left, right]), np.full((-len(left) % DOTS, 2), ONES)])
+    none = np.empty((0, 2), dtype=np.int64)
+    return Staircase(np.array(list(table.products), np.int64).reshape(-1, 2), pairs, none, none)
+
+
 @lru_cache(maxsize=128)
-def staircase(factors: Factors, weighted: bool) -> Staircase:
-    order, (_, split) = order_of(factors), best_split(factors)
+def staircase(factors: Factors, weighted: bool, constant: bool = False) -> Staircase:
+    """Lay out a block. With `constant`, its first variable is 1, and needs no row of the table."""
+    order, (cost, split) = order_of(factors), best_split(factors)
+    if _DOT_COST * n_entries(factors) < cost:
+        dots = _dots(factors, weighted, constant)
+        if _DOT_COST * len(dots.rows) + _MONOMIAL_COST * len(dots.products) < cost:
+            return dots
     left = entries(modes(factors, 0, split))
     right = entries(modes(factors, split, order))
     padding = -len(right) % TILE_COLUMNS
@@ -122,7 +147,7 @@ def staircase(factors: Factors, weighted: bool) -> Staircase:
         first = np.searchsorted(right[:, 0], left[:, -1])
     ends = np.cumsum(len(right) - first)
 
-    table = _Table(sum(width for width, _ in factors))
+    table = _Table(factors, constant)
     parts = _quarters(factors, split)
     cut = order_of(parts[2])
     rows = np.column_stack(

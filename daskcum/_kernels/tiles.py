@@ -7,7 +7,7 @@ and the shape of a tile depend on the processor.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import llvmlite.binding
@@ -40,6 +40,8 @@ def _register_shape() -> tuple[int, int, int]:
 
 LANES, TILE_ROWS, TILE_COLUMNS = _register_shape()
 TILE = TILE_ROWS * TILE_COLUMNS
+#: Dot products that are summed side by side, where tiles would be mostly padding.
+DOTS = max(4, LANES)
 #: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
 SLAB = 256
 #: A row of the monomial table: a cache line more, so that rows fall in different cache sets.
@@ -76,6 +78,16 @@ def _pair_sums(builder: Any, first: Any, second: Any) -> Any:
     return builder.fadd(even, odd)
 
 
+def _named_rows(context: Any, builder: Any, work: Any, pairs: Any, first: Any, count: int) -> Any:
+    """Point at the table rows that `count` pairs name. Each array comes after its type."""
+    names = context.make_array(pairs[0])(context, builder, pairs[1]).data
+    names = builder.gep(names, [builder.mul(first, _INT64(2))])
+    offsets = (
+        builder.mul(_load(builder, names, _INT64(k)), _INT64(STRIDE)) for k in range(2 * count)
+    )
+    return [_vectors(context, builder, *work, offset) for offset in offsets]
+
+
 def _multiplier(width: int) -> Callable[..., Any]:
     """Make the loop that builds `width` monomials side by side."""
 
@@ -86,13 +98,7 @@ def _multiplier(width: int) -> Callable[..., Any]:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             array, target, table, first, count = arguments
             out = _vectors(context, builder, work, array, target)
-            names = context.make_array(pairs)(context, builder, table).data
-            names = builder.gep(names, [builder.mul(first, _INT64(2))])
-            offsets = (
-                builder.mul(_load(builder, names, _INT64(k)), _INT64(STRIDE))
-                for k in range(2 * width)
-            )
-            sources = [_vectors(context, builder, work, array, offset) for offset in offsets]
+            sources = _named_rows(context, builder, (work, array), (pairs, table), first, width)
             with cgutils.for_range(builder, count) as loop:
                 values = [_load(builder, source, loop.index) for source in sources]
                 group = builder.gep(out, [builder.mul(loop.index, _INT64(width))])
@@ -108,6 +114,25 @@ def _multiplier(width: int) -> Callable[..., Any]:
 multiply, pack_rows, pack_columns = map(_multiplier, (1, TILE_ROWS, TILE_COLUMNS))
 
 
+def _add_products(
+    builder: Any, out: Any, count: Any, size: int, operands: Callable[[Any], Iterable[Any]]
+) -> None:
+    """Sum over the samples, in registers, the `size` products of the pairs of `operands`."""
+    fused = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
+    )
+    sums = [cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)) for _ in range(size)]
+    with cgutils.for_range(builder, count) as loop:
+        for at, left, right in operands(loop.index):
+            builder.store(builder.call(fused, [left, right, builder.load(sums[at])]), sums[at])
+    totals = [builder.load(total) for total in sums]
+    for _ in range(LANES.bit_length() - 1):
+        totals = [_pair_sums(builder, *totals[k : k + 2]) for k in range(0, len(totals), 2)]
+    for at, total in enumerate(totals):
+        added = builder.fadd(_load(builder, out, _INT64(at)), total)
+        builder.store(added, builder.gep(out, [_INT64(at)]), align=8)
+
+
 @emitted
 def add_tile(typing: Any, work: Any, target: Any, rows: Any, columns: Any, count: Any) -> Any:
     """Add the dot product of each packed row with each packed column at `target`."""
@@ -115,28 +140,34 @@ def add_tile(typing: Any, work: Any, target: Any, rows: Any, columns: Any, count
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array, *offsets, count = arguments
         out, rows, columns = (_vectors(context, builder, work, array, at) for at in offsets)
-        fused = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
-        )
-        sums = [
-            cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-            for _ in range(TILE_ROWS * TILE_COLUMNS)
-        ]
-        with cgutils.for_range(builder, count) as loop:
-            left = builder.gep(rows, [builder.mul(loop.index, _INT64(TILE_ROWS))])
-            right = builder.gep(columns, [builder.mul(loop.index, _INT64(TILE_COLUMNS))])
+
+        def operands(index: Any) -> Iterable[Any]:
+            left = builder.gep(rows, [builder.mul(index, _INT64(TILE_ROWS))])
+            right = builder.gep(columns, [builder.mul(index, _INT64(TILE_COLUMNS))])
             held = [_load(builder, left, _INT64(row)) for row in range(TILE_ROWS)]
             for column in range(TILE_COLUMNS):
                 value = _load(builder, right, _INT64(column))
-                for row in range(TILE_ROWS):
-                    total = sums[row * TILE_COLUMNS + column]
-                    added = builder.call(fused, [held[row], value, builder.load(total)])
-                    builder.store(added, total)
-        totals = [builder.load(total) for total in sums]
-        for _ in range(LANES.bit_length() - 1):
-            totals = [_pair_sums(builder, *totals[k : k + 2]) for k in range(0, len(totals), 2)]
-        for at, total in enumerate(totals):
-            added = builder.fadd(_load(builder, out, _INT64(at)), total)
-            builder.store(added, builder.gep(out, [_INT64(at)]), align=8)
+                yield from ((k * TILE_COLUMNS + column, held[k], value) for k in range(TILE_ROWS))
+
+        _add_products(builder, out, count, TILE, operands)
 
     return numba.void(work, *[numba.int64] * 4), emit
+
+
+@emitted
+def add_dots(typing: Any, work: Any, target: Any, pairs: Any, first: Any, count: Any) -> Any:
+    """Add at `target` the dot products of the table rows that `DOTS` of ``pairs[first:]`` name."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, target, table, first, count = arguments
+        rows = _named_rows(context, builder, (work, array), (pairs, table), first, DOTS)
+
+        def operands(index: Any) -> Iterable[Any]:
+            for k in range(DOTS):
+                yield k, *(_load(builder, row, index) for row in rows[2 * k : 2 * k + 2])
+
+        _add_products(
+            builder, _vectors(context, builder, work, array, target), count, DOTS, operands
+        )
+
+    return numba.void(work, numba.int64, pairs, numba.int64, numba.int64), emit
