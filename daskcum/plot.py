@@ -14,6 +14,7 @@ import pandas as pd
 from daskcum._api.planning import Plan
 from daskcum._extras import require
 from daskcum._names import find_variables
+from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum.analysis import non_gaussianity as _measure
@@ -115,7 +116,7 @@ def top_entries(tensor: SymmetricTensor, k: int = 10, *, ax: Axes | None = None)
 
 
 def non_gaussianity(
-    result: TensorSet | Iterable[tuple[int, TensorSet]] | pd.Series | pd.DataFrame,
+    result: TensorSet | TensorStack | Iterable[tuple[int, TensorSet]] | pd.Series | pd.DataFrame,
     *,
     label: str | None = None,
     ax: Axes | None = None,
@@ -137,6 +138,8 @@ def non_gaussianity(
     'order'
     """
     measures: Any = result if isinstance(result, pd.Series | pd.DataFrame) else _measure(result)
+    if measures.index.nlevels > 1:
+        raise ValueError("a line runs along one dimension of a stack; fix the others with sel()")
     ax = _axes(ax)
     if measures.ndim == 1:
         ax.plot(measures.index, measures.to_numpy(), "o-", label=label and _plain(label))

@@ -46,7 +46,8 @@ def from_memory(matrix: Any) -> da.Array:
     """Chunk an array into views. `dask.array.from_array` would copy it and hash it."""
     axis = int(math.prod(matrix.shape[1:-1]) > len(matrix))  # many cells are cut before the rows
     name, edges = f"array-{uuid.uuid4().hex}", row_edges(matrix.swapaxes(0, axis))
-    chunks, layer = list(zip(matrix.shape)), {}
+    chunks: list[tuple[int, ...]] = list(zip(matrix.shape))
+    layer = {}
     chunks[axis] = tuple(np.diff(edges).tolist())
     for k, part in enumerate(np.split(matrix, edges[1:-1], axis)):
         key = (name, *(k * (each == axis) for each in range(matrix.ndim)))

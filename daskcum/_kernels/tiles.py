@@ -85,7 +85,7 @@ def _named_rows(context: Any, builder: Any, work: Any, pairs: Any, first: Any, c
     offsets = (
         builder.mul(_load(builder, names, _INT64(k)), _INT64(STRIDE)) for k in range(2 * count)
     )
-    return [_vectors(context, builder, *work, offset) for offset in offsets]
+    return [_vectors(context, builder, work[0], work[1], offset) for offset in offsets]
 
 
 def _multiplier(width: int) -> Callable[..., Any]:

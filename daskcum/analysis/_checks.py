@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
 
 
@@ -11,6 +12,7 @@ def tensor_set(result: Any) -> TensorSet:
     if not isinstance(result, TensorSet):
         raise TypeError(
             f"this takes a TensorSet, such as dc.cumulants(data), not a {type(result).__name__}"
+            + "; choose a member with sel()" * isinstance(result, TensorStack)
         )
     return result
 

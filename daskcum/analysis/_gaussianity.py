@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import overload
 
+import numpy as np
 import pandas as pd
 
+from daskcum._kernels.positions import multiplicities
+from daskcum._layout import Floats
+from daskcum._results.stack import TensorStack
+from daskcum._results.stack_arrays import gathered, member_labels
 from daskcum._results.tensor_set import TensorSet
+from daskcum._statistics.bundle import check_kind_and_orders
+from daskcum._statistics.stacks.members import Members
 from daskcum.analysis._checks import as_cumulants, tensor_set
 
 
 @overload
 def non_gaussianity(result: TensorSet) -> pd.Series: ...
 @overload
-def non_gaussianity(result: Iterable[tuple[int, TensorSet]]) -> pd.DataFrame: ...
+def non_gaussianity(result: TensorStack | Iterable[tuple[int, TensorSet]]) -> pd.DataFrame: ...
 def non_gaussianity(
-    result: TensorSet | Iterable[tuple[int, TensorSet]],
+    result: TensorSet | TensorStack | Iterable[tuple[int, TensorSet]],
 ) -> pd.Series | pd.DataFrame:
     """Give ``h_d = norm(C_d) / norm(C_2) ** (d / 2)`` for each order `d` from 3.
 
@@ -26,14 +33,14 @@ def non_gaussianity(
 
     Parameters
     ----------
-    result : TensorSet, or what `daskcum.rolling` gives
+    result : TensorSet, TensorStack, or what `daskcum.rolling` gives
         Moments are converted to cumulants.
 
     Returns
     -------
     Series or DataFrame
-        By order. For windows, there is a row for each, indexed by its first row. If all
-        variables are constant, the values are NaN.
+        By order. There is a row for each member of a stack, or for each of `rolling`'s windows,
+        indexed by its first row. If all variables are constant, the values are NaN.
 
     Examples
     --------
@@ -42,6 +49,8 @@ def non_gaussianity(
     """
     if isinstance(result, TensorSet):
         return pd.Series(_measures(result), name="non_gaussianity").rename_axis("order")
+    if isinstance(result, TensorStack):
+        return _of_stack(result if result.kind == "kstat" else result.to_cumulants())
     if hasattr(result, "shape") or isinstance(result, str):
         tensor_set(result)
     rows = {first: _measures(window) for first, window in result}
@@ -49,10 +58,36 @@ def non_gaussianity(
     return frame.rename_axis(index="first_row", columns="order")
 
 
+def _check_orders(orders: Sequence[int]) -> None:
+    if max(orders) < 3:
+        raise ValueError("non-Gaussianity needs a result of order 3 or more")
+
+
+@np.errstate(all="ignore")
+def _batch_measures(n: int, orders: Sequence[int], members: Members) -> Members:
+    def norm(d: int) -> Floats:
+        weighted = members[f"value_{d}"].T * np.sqrt(multiplicities(((n, d),)))
+        return np.asarray(np.hypot.reduce(weighted, axis=1, initial=0.0))
+
+    return {f"value_{d}": norm(d)[None] / norm(2) ** (d / 2) for d in orders}
+
+
+def _of_stack(cumulants: TensorStack) -> pd.DataFrame:
+    stack, orders = cumulants._bundle, [d for d in cumulants.orders if d > 2]
+    _check_orders(stack.orders)
+    check_kind_and_orders(stack.kind, stack.orders, "measure", [2])
+    measures = stack.then("measure", _batch_measures, len(stack.variables), orders)
+    found = gathered(measures, {f"value_{d}": 0 for d in orders})
+    index = pd.MultiIndex.from_frame(pd.DataFrame(member_labels(stack)))
+    rows = index if index.nlevels > 1 else index.get_level_values(0)
+    return pd.DataFrame(
+        np.reshape(found, (len(orders), -1)).T, rows, pd.Index(orders, name="order")
+    )
+
+
 def _measures(result: TensorSet) -> dict[int, float]:
     cumulants = as_cumulants(result)
-    if max(cumulants) < 3:
-        raise ValueError("non-Gaussianity needs a result of order 3 or more")
+    _check_orders(list(cumulants))
     cumulants._bundle.check_whole()
     scale = cumulants[2].norm() or math.nan
     return {d: cumulants[d].norm() / scale ** (d / 2) for d in cumulants if d > 2}

@@ -145,3 +145,14 @@ def test_its_views_keep_labels_as_text():
     page = stack._repr_html_()
     assert "&lt;b&gt;<span>$</span>x" in page
     assert "<i>" not in page
+
+
+def test_the_non_gaussianity_of_each_member(small_batches):
+    stack = dc.moments(DATASET, **CELLS)
+    found = dc.analysis.non_gaussianity(stack).loc[20, 15]
+    np.testing.assert_allclose(found, dc.analysis.non_gaussianity(dc.cumulants(CUBE[:, 1, 3])))
+    assert dc.plot.non_gaussianity(stack.sel(lat=20)).get_xlabel() == "lon"
+    with pytest.raises(ValueError, match="one dimension"):
+        dc.plot.non_gaussianity(stack)
+    with pytest.raises(TypeError, match="choose a member"):
+        dc.analysis.portfolio(stack, [1, 1, 1])

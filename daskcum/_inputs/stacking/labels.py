@@ -57,7 +57,7 @@ def plain(values: pd.Index) -> pd.Index:
         return xr.CFTimeIndex(values, name=values.name)  # type: ignore[no-untyped-call]
     if values.inferred_type in ("date", "datetime"):
         zoned = any(getattr(value, "tzinfo", None) for value in values)
-        return pd.to_datetime(values.tolist(), utc=zoned).rename(values.name)
+        return pd.to_datetime(values.tolist(), utc=zoned).rename(values.name)  # type: ignore[no-any-return]
     if values.inferred_type in ("integer", "floating", "mixed-integer-float", "boolean"):
         return pd.Index(values.tolist(), name=values.name)
     name = values.name if values.nlevels == 1 else None
