@@ -125,11 +125,21 @@ def on_grid(weights: Any, grid: Grid, where: str, option: str = "weights") -> An
     if isinstance(weights, str):
         weights = named_array(grid, weights, where)
     points = {name: size for name, size in holder.sizes.items() if name in (*samples, *keep)}
-    if keep and not hasattr(weights, "dims") and np.shape(weights) == tuple(points.values()):
-        weights = xr.DataArray(decoded(weights, what), dims=list(points))
+    if not hasattr(weights, "dims") and np.ndim(weights) > 1:
+        own, given = list(points), [*samples, *keep]
+        orders = (
+            [own, given]
+            if np.ndim(weights) > len(samples)
+            else [samples, [n for n in own if n in sizes]]
+        )
+        fitting = [each for each in orders if np.shape(weights) == tuple(map(points.get, each))]
+        if len(fitting) > 1 and fitting[0] != fitting[1]:
+            warn(
+                f"the axes of {what} are taken as ({listing(map(as_name, fitting[0]))}), but could "
+                "be in another order; pass a DataArray, or give dim= and keep= in the data's order"
+            )
+        weights = xr.DataArray(decoded(weights, what), dims=fitting[0]) if fitting else weights
     if not isinstance(weights, xr.DataArray):
-        if len(samples) > 1 and getattr(weights, "shape", ()) == tuple(sizes.values()):
-            return weights.reshape(-1)
         labelled = any(name in holder.indexes for name in samples)
         return by_label(weights, rows, option) if labelled else weights
     weights = weights.copy(data=decoded(weights, what))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from daskcum._names import BadNameError, abridged, find
 from daskcum._planning.limits import check_members
 from daskcum._statistics.stacks import regrouping
 from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._warnings import warn
 
 
 def chosen(stack: StackBundle, how: str, wanted: Mapping[str, Any]) -> StackBundle:
@@ -86,5 +88,17 @@ def merged(stacks: Sequence[StackBundle]) -> StackBundle:
                 raise ValueError(f"cannot merge: the stacks' cells differ in their {name!r}")
             coords = coords.drop_vars(name)
     coords = coords.assign_coords({d: (d, i, first.coords[d].attrs) for d, i in grown.items()})
+    for name in set(first.coords.variables) - set(first.dims):  # such as a tile's latitudes
+        if set(first.coords[name].dims) & set(grown) and all(name in s.coords for s in stacks):
+            tiles = (stack.coords[name].reset_coords(drop=True) for stack in stacks)
+            whole = reduce(lambda a, b: a.combine_first(b), tiles)
+            coords.coords[name] = whole.reindex(
+                {dim: coords[dim] for dim in whole.indexes}
+            ).variable
+    if "window" in grown and any(stack.overlapping for stack in stacks):
+        warn(
+            "windows are merged label by label, so those of a later part lack the rows of an "
+            "earlier one; to go on with a series, compute it from a window's length before"
+        )
     places = list(zip(*(places for _, places in unions), strict=True))
     return regrouping.merge_stacks(stacks, places, coords)

@@ -191,3 +191,28 @@ def test_labels_on_a_grid_of_samples():
     assert_close(stack.sel(cover=1), dc.cumulants(CUBE[:, cover.T == 1].reshape(-1, 3)))
     stack = dc.cumulants(CUBE[0], dim=(0, 1), by=cover.T.to_numpy())
     assert_close(stack.sel(group=1), dc.cumulants(CUBE[0][cover.T == 1]))
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Europe/Paris"])
+def test_zoned_times_of_a_file_are_grouped_as_they_are_written(tmp_path, zone):
+    frame = FRAME.tz_localize(zone).rename_axis(None)
+    frame.to_csv(tmp_path / "x.csv")
+    expect(dc.cumulants(tmp_path / "x.csv", 2, by="time.day"), "day", DATES.day)
+    found, expected = (dc.cumulants(x, window="9D", step="W") for x in (tmp_path / "x.csv", FRAME))
+    np.testing.assert_array_equal(found.n_samples, expected.n_samples)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%b %d %Y", "%Y%m%d"])
+def test_rows_that_start_with_the_newest_get_a_warning(tmp_path, form):
+    FRAME[::-1].to_csv(tmp_path / "x.csv", date_format=form)
+    with pytest.warns(UserWarning, match="start with the newest"):
+        dc.cumulants(tmp_path / "x.csv", halflife=5)
+
+
+def test_plain_labels_on_a_grid_fit_either_order_of_its_axes():
+    cover = np.arange(12).reshape(3, 4) % 5
+    expected = dc.cumulants(CUBE[0], dim=(0, 1), by=cover)
+    for by in (cover, cover.T):
+        assert_same(dc.cumulants(CUBE[0], dim=(1, 0), by=by), expected)
+    with pytest.warns(UserWarning, match="taken as .'dim_1', 'dim_0'., but could"):
+        dc.cumulants(CUBE[0, :, :3], dim=(1, 0), by=cover[:, :3])

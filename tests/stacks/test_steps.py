@@ -80,12 +80,19 @@ def test_merging_is_over_the_union_of_the_labels(small_batches, kind):
     assert_same(dc.merge(*parts), ESTIMATORS[kind](frame, by="site"))
 
 
+def test_merging_does_not_go_on_with_a_series():
+    with pytest.warns(UserWarning, match="lack the rows of an earlier one"):
+        dc.merge(*(dc.cumulants(part, halflife=9) for part in (FRAME[:40], FRAME[40:])))
+
+
 def test_merging_tiles_and_times_of_a_grid(small_batches):
     tiles = [
         DATASET.isel(lon=[3, 0]),
         *(DATASET.isel(lon=[1, 2], time=t) for t in (slice(9), slice(9, None))),
     ]
+    tiles = [tile.assign_coords(height=tile.lat + tile.lon) for tile in tiles]
     merged = dc.merge(*(dc.cumulants(tile.chunk(), 3, **CELLS) for tile in tiles))
+    np.testing.assert_array_equal(merged.coords["height"], DATASET.lat + DATASET.lon)
     assert_same(merged, dc.cumulants(DATASET, 3, **CELLS))
 
 

@@ -27,9 +27,13 @@ _ONE_KEY = "takes one label for each row; join several into one column, as with 
 
 
 def _of_pandas(grouped: Any) -> tuple[Any, Labels, Any]:
+    if hasattr(type(grouped), "_apply") and "GroupBy" in type(grouped).__name__:  # and resampled
+        raise ValueError(f"a stack {_ONE_KEY}")
     grouper, frame = grouped._grouper, grouped.obj  # pandas has no public way to these
     if grouper.result_index.nlevels > 1:
         raise ValueError(f"a stack {_ONE_KEY}")
+    if grouper.result_index.hasnans:
+        raise ValueError("rows with no label make no group; give them one with fillna()")
     codes, order = grouper.ids, getattr(grouper, "indexer", None)
     if order is not None:  # it has sorted the rows by their times
         frame, codes = frame.iloc[np.argsort(order)], codes[np.argsort(order)]
@@ -51,6 +55,8 @@ def ungrouped(data: Any, reading: Reading) -> tuple[Any, Reading]:
             raise ValueError(f"a stack {_ONE_KEY}")
         grouper, data = data.groupers[0], data._original_obj
         name = grouper.codes.dims[0] if grouper.name == "__resample_dim__" else grouper.name
+        if not set(grouper.codes.dims) <= set(data.dims):
+            raise ValueError("these groups overlap, but a stack takes one label for each row")
         if name in getattr(data, "data_vars", ()):
             data = data.set_coords(name)
         values = grouper.full_index.rename(name)
@@ -95,7 +101,7 @@ def _in_row_order(labels: Labels, like: Any, choices: Sequence[Choice], reading:
     else:
         codes = alignment.by_label(codes, lambda: reader.of_index(choices, reading), "by")  # type: ignore[arg-type,return-value]
     if np.ndim(codes) != 1:
-        raise ValueError(f"by= {_ONE_KEY}. These have the shape {np.shape(codes)}")
+        raise ValueError(f"by= has the shape {np.shape(codes)}, but {_ONE_KEY}")
     return Labels(np.asarray(codes), labels.values)
 
 
@@ -141,6 +147,8 @@ def _named(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
     elif rows is not None:
         index = rows if isinstance(rows, pd.Index) else meta_of(rows.frame).index
         levels = [as_name(level or "time") for level in index.names]
+    if rows is None and table.dates in names and not {name, whole} & {*names}:
+        whole = table.dates if whole == "time" else whole
     own = whole if name not in [*names, *levels] and whole in [*names, *levels] else name
     find(own, [*names, *levels], "column or coordinate", f" in {table.where} for by=")
     if isinstance(rows, Grid):

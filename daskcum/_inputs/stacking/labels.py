@@ -20,7 +20,7 @@ from daskcum._inputs.na_values import Codes
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Grid, label_parts
 from daskcum._inputs.variables import Choice
-from daskcum._names import as_name
+from daskcum._names import as_name, listing
 
 _ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?"
 
@@ -123,8 +123,11 @@ def _as_written(labels: Labels) -> Labels:
         return labels.mapped(pd.Index(text.str.lower() == "true"))
     with contextlib.suppress(ValueError):
         if text.str.fullmatch(_ISO_DATE).all():
-            zoned = text.str.contains(r":\d\d(?:\.\d+)?(?:Z|[-+]\d\d:?\d\d)$").any()
-            return labels.mapped(pd.to_datetime(text, format="ISO8601", utc=bool(zoned)))
+            parts = text.str.extract(r"(.{1,16}.*?)(Z|[-+]\d\d:?\d\d)?$")
+            # Offsets that change name no zone, so those times stay as their clocks showed them.
+            one = parts[1].nunique(dropna=False) == 1
+            written = text if one else pd.Index(parts[0])
+            return labels.mapped(pd.to_datetime(written, format="ISO8601"))
         blank = text.str.lower().isin(["na", "nan", "n/a", "null"])
         numbers = pd.to_numeric(text[~blank].to_numpy())
         if len(numbers) and (numbers.dtype.kind in "iu" or (abs(numbers) < 2**53).all()):
@@ -153,7 +156,12 @@ def of_index(choices: Sequence[Choice], reading: Reading) -> pd.Index | Labels |
     (table, *_), read = choices[0], choices[0].read
     grids = [c.table.row_labels for c in choices if isinstance(c.table.row_labels, Grid)]
     if len(grids) == len(choices):
-        if not all(len(grid.dims) == 1 and grid.dims[0] in grid.holder.indexes for grid in grids):
+        if len(grids[0].dims) > 1:
+            raise ValueError(
+                f"windows and Groupers run along one dimension of samples, but {table.where} has "
+                f"{listing(map(as_name, grids[0].dims))}; put the others in keep=, and pool() them"
+            )
+        if not all(grid.dims[0] in grid.holder.indexes for grid in grids):
             return None
         first, *rest = (grid_array(g, g.dims[0], table.where).to_index() for g in grids)
         return first.append(rest) if rest else first  # type: ignore[no-any-return]

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import datetime
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,13 @@ def as_times(labels: pd.Index | None, need: str) -> Any:
     """Give a `DatetimeIndex` or a `TimedeltaIndex`, or refuse what has this `need` of one."""
     if labels is not None:
         labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else plain(labels)
+        if hasattr(labels, "calendar"):
+            raise ValueError(
+                f"{need} needs dates of the standard calendar, not {labels.calendar!r}; count "
+                "rows, pass a resampled object, or use xarray's convert_calendar()"
+            )
+        if labels.dtype.kind == "f" and (labels % 1 == 0).all():
+            labels = labels.astype(np.int64)
         if labels.dtype.kind in "iu" and are_dates(text := labels[:2000].astype(str).tolist()):
             with contextlib.suppress(ValueError):
                 labels = pd.to_datetime(labels.astype(str), format=_FORMATS[len(text[0])])
@@ -34,6 +42,17 @@ def as_times(labels: pd.Index | None, need: str) -> Any:
         "with set_index() and pandas.to_datetime(), or an xarray object one dimension of samples "
         "with dates. In a file, dates must be ISO's, as 2020-12-31 or 20201231"
     )
+
+
+def run_backwards(labels: pd.Index) -> bool:
+    """Tell dates, in any spelling, that start with the newest."""
+    first = labels[:20]
+    if first.dtype.kind in "iuf":
+        return are_dates(first.astype(str).tolist()) and first.is_monotonic_decreasing
+    if first.inferred_type == "string":
+        with warnings.catch_warnings(action="ignore"):  # of the format that is guessed
+            first = pd.to_datetime(first, errors="coerce", utc=True)
+    return first.is_monotonic_decreasing and not first.is_monotonic_increasing
 
 
 def is_timed(value: Any) -> bool:

@@ -10,9 +10,17 @@ import numpy as np
 import pandas as pd
 
 from daskcum._inputs.stacking.labels import plain
-from daskcum._inputs.stacking.times import as_times, bins, duration, frequency, is_timed
+from daskcum._inputs.stacking.times import (
+    as_times,
+    bins,
+    duration,
+    frequency,
+    is_timed,
+    run_backwards,
+)
 from daskcum._planning.limits import check_members, whole_number
 from daskcum._statistics.stacks.grouping import Grouping
+from daskcum._warnings import warn
 
 
 class Windows(NamedTuple):
@@ -53,6 +61,11 @@ class Windows(NamedTuple):
         times: Any = as_times(index, need) if need else None
         if need and (times.hasnans or not times.is_monotonic_increasing):
             raise ValueError(f"{need} needs times that ascend, with none missing; sort the rows")
+
+        if not need and index is not None and run_backwards(index):
+            warn(
+                "the rows start with the newest, so each window holds its label's future; sort them"
+            )
 
         shortest = length if isinstance(length, int) else 0
         labels: Any
