@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import os
+import posixpath
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 from daskcum._extras import missing
 
@@ -30,6 +32,41 @@ def redact(text: str) -> str:
     return re.sub(r"\w://\S+", lambda url: _QUERY.sub("***", _USER.sub("***", url[0])), text)
 
 
+def place_in(filesystem: Any, path: str) -> str:
+    """Spell a path of an fsspec file system, or of its class, as `Url.place` does."""
+    while hasattr(filesystem, "sync_fs"):
+        filesystem = filesystem.sync_fs
+    protocol = (
+        filesystem.protocol if isinstance(filesystem.protocol, str) else filesystem.protocol[0]
+    )
+    path = filesystem._strip_protocol(path)
+    if protocol == "file":
+        return os.path.realpath(path)
+    return f"{protocol}://{posixpath.normpath(path.rpartition('://')[2]).strip('/')}"
+
+
+def place_of_store(store: Any) -> str:
+    """Spell where a Zarr store object keeps its data, as `Url.place` does."""
+    while hasattr(store, "_store"):  # a wrapper
+        store = store._store
+    if hasattr(store, "fs"):
+        return place_in(store.fs, store.path)
+    if isinstance(path := getattr(store, "root", getattr(store, "path", None)), os.PathLike):
+        return os.path.realpath(path)
+    inner: Any = getattr(store, "store", None)  # of obstore
+    if type(inner).__name__ == "LocalStore":
+        return os.path.realpath(inner.prefix or "/")
+    if type(inner).__name__ in ("S3Store", "GCSStore"):
+        protocol = "s3" if type(inner).__name__ == "S3Store" else "gs"
+        return f"{protocol}://{inner.config['bucket']}/{inner.prefix or ''}".rstrip("/")
+    return f"object://{id(getattr(store, '_store_dict', inner or store))}"
+
+
+def is_shared(place: str) -> bool:
+    """Tell a place that other processes can reach."""
+    return not place.startswith(("memory:", "object:"))
+
+
 @dataclass(frozen=True, repr=False)
 class Url:
     """A local path or an fsspec URL. Its text, which Dask may log, has no credentials."""
@@ -40,7 +77,10 @@ class Url:
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Url:
         """Make a local path absolute, as workers may have another working folder."""
-        url = os.fspath(path).removeprefix("file://")
+        url = os.fspath(path)
+        if scheme := re.match(r"file://(localhost(?=/))?|local://", url):
+            literal = url[scheme.end() :]
+            url = literal if os.path.exists(literal) else unquote(literal)
         if not url:
             raise ValueError("the path is empty")
         return cls(url, options) if "://" in url else cls(os.path.abspath(os.path.expanduser(url)))
@@ -61,6 +101,16 @@ class Url:
         with self.guarded("open"):
             filesystem, path = fsspec.core.url_to_fs(self.url, **(self.options or {}))
         return filesystem, path
+
+    def place(self) -> str:
+        """Give one spelling for all those of a path, with no credentials."""
+        if self.local:
+            return os.path.realpath(self.url)
+        import fsspec
+
+        url = redact(self.url.rpartition("::")[2])  # without any cache in front
+        with self.guarded("open"):
+            return place_in(fsspec.get_filesystem_class(url.partition("://")[0]), url)
 
     def scrub(self, text: str) -> str:
         found = [*_secrets(self.options or {})]

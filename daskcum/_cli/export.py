@@ -22,6 +22,7 @@ from daskcum._extras import require
 from daskcum._layout import dimension_names
 from daskcum._planning.limits import size_text
 from daskcum._store.destination import check_apart
+from daskcum._store.location import Location
 from daskcum._urls import Url
 
 
@@ -119,7 +120,7 @@ def export_file(source: Exported, output: str, overwrite: bool) -> None:
     path = Path(url.url)
     if not url.local or path.suffix.lower() not in _WRITERS:
         raise ValueError(f"the output must be a local file ending in one of {', '.join(_WRITERS)}")
-    check_apart(url.url, source.paths)
+    check_apart(Location(url), source.recipes)
     if path.is_dir():
         raise FileExistsError(f"{path} is a folder; choose another path")
     if path.exists() and not overwrite:

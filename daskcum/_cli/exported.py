@@ -44,7 +44,7 @@ class Exported:
     def __init__(self, bundle: TensorBundle | StackBundle, layout: Layout) -> None:
         self.kind, self.variables, self.layout = bundle.kind, bundle.variables, layout
         self.columns = ["value", "stderr"][: 1 + bool(bundle.error_method)]
-        self.paths = [path for recipe in bundle.recipes for path in recipe.paths]
+        self.recipes = bundle.recipes
         #: The dimensions before the modes, their encoded labels, and any count of all samples.
         self.sizes: dict[str, int] = {}
         self.coords: dict[str, Any] = {}

@@ -16,7 +16,7 @@ from dask.task_spec import DataNode
 from dask.utils import parse_timedelta
 
 from daskcum._config import setting
-from daskcum._engine.dask_internals import unfinished_tasks
+from daskcum._engine.dask_internals import annotated, unfinished_tasks
 from daskcum._engine.progress import Report
 from daskcum._engine.recipe import Key
 from daskcum._engine.waves import wave_budget
@@ -102,10 +102,14 @@ class ClusterRunner:
             self._scattered.update(zip(new, futures, strict=True))
         graph.update({key: self._scattered[key] for key in large if key in self._scattered})
 
-    def run(self, graph: dict[Key, Any], keys: Sequence[Key], report: Report | None) -> list[Any]:
+    def run(
+        self, graph: dict[Key, Any], keys: Sequence[Key], report: Report | None, annotations: Any
+    ) -> list[Any]:
         self._scatter(graph)
         try:
-            futures: list[Any] = self._client.get(graph, list(keys), sync=False)
+            futures: list[Any] = self._client.get(
+                annotated(graph, annotations), list(keys), sync=False
+            )
             self._futures.update(futures)
             self._watch(futures, report)
         except CancelledError as error:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import os
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import dask.local
 import dask.threaded
+from dask._task_spec import convert_legacy_graph
 from dask.base import clone_key
 from dask.callbacks import Callback
 from dask.graph_manipulation import chunks
@@ -16,6 +20,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._engine.recipe import Key
+from daskcum._extras import is_a
 
 
 class TaskLayer(MaterializedLayer):
@@ -77,10 +82,68 @@ def have_same_rows(frame: Any, series: Any) -> bool:
     return bool(are_co_aligned(frame.expr, series.expr))
 
 
+def annotations_of(graph: Mapping[Key, Any]) -> dict[str, Mapping[str, Any]]:
+    """Give what `dask.annotate` has said of a graph's layers, by their names."""
+    layers = graph.layers if isinstance(graph, HighLevelGraph) else {}
+    return {name: layer.annotations for name, layer in layers.items() if layer.annotations}
+
+
+def annotated(graph: dict[Key, Any], annotations: Mapping[str, Mapping[str, Any]]) -> Any:
+    """Annotate the tasks whose names start with a layer's, as its copies' do too."""
+    if not annotations:
+        return graph
+    groups: dict[str, dict[Key, Any]] = {}
+    for key, task in graph.items():
+        name = str(key[0] if isinstance(key, tuple) else key)
+        groups.setdefault(next(filter(name.startswith, annotations), ""), {})[key] = task
+    layers = {
+        name: MaterializedLayer(tasks, annotations.get(name)) for name, tasks in groups.items()
+    }
+    inputs = set(layers) - {""}
+    return HighLevelGraph(layers, {name: set() if name else inputs for name in layers})
+
+
 def optimized_tasks(graph: HighLevelGraph, keys: list[Key]) -> dict[Key, GraphNode]:
     """Optimise the graph of dask arrays. Only with fusion on is every task a `GraphNode`."""
+    if annotations_of(graph):  # fusion would lose the tasks' names
+        return dict(convert_legacy_graph(dict(graph.cull(set(keys)))))
     with dask.config.set({"optimization.fuse.active": None}):
         return dict(da.optimize(graph, keys))
+
+
+def check_array_backend() -> None:
+    if dask.config.get("array.query-planning", False):
+        raise RuntimeError("daskcum needs Dask's usual arrays; unset array.query-planning")
+
+
+def _fetch(future: Any) -> Any:
+    from distributed import get_client
+
+    if future.client is None:  # it came to a worker within a task
+        future.bind_client(get_client())
+    return future.result()
+
+
+def fetching_tasks(graph: Mapping[Key, Any]) -> dict[Key, Task]:
+    """Give tasks that fetch what a graph has persisted on a cluster, to run it elsewhere."""
+    layers = graph.layers.values() if isinstance(graph, HighLevelGraph) else ()
+    items = (item for layer in layers if layer.is_materialized() for item in layer.items())
+    return {
+        k: Task(k, partial(_fetch, value))
+        for k, value in items
+        if is_a(value, "distributed", "Future")
+    }
+
+
+def _forget_threads() -> None:
+    """Drop Dask's pools in a forked child, which has none of their threads."""
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    dask.threaded.pools_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)
 
 
 def meta_of(collection: Any) -> Any:

@@ -37,7 +37,9 @@ class LocalRunner:
         large = wave_budget(threads, None) > 2**29  # else skip the import of distributed
         return Machine(1, threads, wave_budget(threads, machine_memory() if large else None))
 
-    def run(self, graph: dict[Key, Any], keys: Sequence[Key], report: Report | None) -> list[Any]:
+    def run(
+        self, graph: dict[Key, Any], keys: Sequence[Key], report: Report | None, annotations: Any
+    ) -> list[Any]:
         """Compute `keys`, and give for each what a later graph can hold in its place."""
         with local_progress(report) if report else contextlib.nullcontext():
             values = self._get(graph, list(keys))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from daskcum._engine.cluster import ClusterRunner, DataLostError
+from daskcum._engine.dask_internals import annotations_of, fetching_tasks
 from daskcum._engine.progress import Progress, Report
 from daskcum._engine.recipe import Key, Node, walk
 from daskcum._engine.runners import LocalRunner, choose_runner
+from daskcum._engine.sharing import must_stay
 from daskcum._engine.values import Known
 from daskcum._engine.waves import Wave, plan_waves
 
@@ -25,11 +27,15 @@ class Session:
         self._runner: LocalRunner | ClusterRunner | None = None
         self._remote = False
 
-    def runner(self, nodes: Iterable[Node]) -> LocalRunner | ClusterRunner:
+    def runner(self, nodes: Collection[Node]) -> LocalRunner | ClusterRunner:
         """Choose where to run: on the cluster, from the first node that belongs there."""
         remote = self._remote or (not self._local and any(node.recipe.remote for node in nodes))
         if self._runner is None or remote != self._remote:
             self._runner, self._remote = choose_runner(remote), remote
+            if isinstance(self._runner, ClusterRunner) and any(
+                map(must_stay, _foreign(nodes, False))
+            ):
+                self._runner = choose_runner(remote=False)
             self._runner.wait_for_workers()
         return self._runner
 
@@ -92,9 +98,13 @@ class Session:
         self, runner: LocalRunner | ClusterRunner, wave: Wave, report: Report | None
     ) -> list[Any]:
         graph: dict[Key, Any] = {}
-        foreign_graph = (node.recipe.foreign_graph(optimized=True) for node in wave.nodes)
-        for each in {id(each): each for each in foreign_graph}.values():
+        for each in _foreign(wave.nodes, True):
             graph.update(each)
+        for each in _foreign(wave.nodes, False) if isinstance(runner, LocalRunner) else ():
+            graph.update(fetching_tasks(each))
+        notes = {
+            k: v for each in _foreign(wave.nodes, False) for k, v in annotations_of(each).items()
+        }
         for node in wave.nodes:
             graph.update((task.key, task) for task in node.recipe.tasks(node.at))
         for node in wave.reads:
@@ -102,12 +112,17 @@ class Session:
 
         outputs = dict.fromkeys(wave.targets + wave.keeps)
         keys = [key for node in outputs for key in node.recipe.keys(node.at)]
-        results = dict(zip(keys, runner.run(graph, keys, report), strict=True))
+        results = dict(zip(keys, runner.run(graph, keys, report, notes), strict=True))
         for node in wave.keeps:
             self._held[node] = {key: results[key] for key in node.recipe.keys(node.at)}
         for node in wave.frees:
             del self._held[node]
         return runner.fetch([results[node.key] for node in wave.targets])
+
+
+def _foreign(nodes: Iterable[Node], optimized: bool) -> Iterable[Mapping[Key, Any]]:
+    graphs = (recipe.foreign_graph(optimized) for recipe in dict.fromkeys(n.recipe for n in nodes))
+    return {id(each): each for each in graphs}.values()
 
 
 def results(targets: Sequence[Node], label: str | None) -> Iterator[tuple[Node, Any]]:

@@ -15,6 +15,7 @@ from dask.task_spec import DataNode, Task
 from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
+from daskcum._engine.sharing import Unshared, must_stay
 from daskcum._kernels.piece import dense_chunk
 from daskcum._planning.batches import box_within
 
@@ -117,7 +118,7 @@ def flattened(cube: Any, n_samples: int, n_cells: int) -> Any:
 def lazy_array(source: Any, chunks: Sequence[int]) -> da.Array:
     """Read anything that can be sliced. The name is new, as its content may be."""
     meta = np.empty((0,) * len(source.shape), source.dtype)
-    name = f"read-{uuid.uuid4().hex}"
+    name, source = f"read-{uuid.uuid4().hex}", Unshared(source) if must_stay(source) else source
     return da.from_array(source, tuple(chunks), name, fancy=False, meta=meta, inline_array=True)  # type: ignore[no-any-return]
 
 

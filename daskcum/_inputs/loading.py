@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from daskcum._engine.dask_internals import check_array_backend
 from daskcum._extras import is_a
 from daskcum._inputs.matrix import as_samples
 from daskcum._inputs.opening import open_tables
@@ -23,6 +24,7 @@ def load(data: Any, reading: Reading, order: int) -> Samples:
 
 
 def _choose(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Reading]:
+    check_array_backend()
     if isinstance(reading.weights, tuple) and any(isinstance(w, str) for w in reading.weights):
         reading = replace(reading, weights=as_name(reading.weights))  # a column of a MultiIndex
     if is_a(data, "dask.dataframe", "DataFrame", "Series"):

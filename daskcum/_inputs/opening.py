@@ -51,9 +51,8 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
 
 
 def _is_frame(data: Any) -> bool:
-    return hasattr(data, "__arrow_c_stream__") or is_a(
-        data, "dask.dataframe", "DataFrame", "Series"
-    )
+    frames = (is_a(data, module, "DataFrame", "Series") for module in ("pandas", "dask.dataframe"))
+    return hasattr(data, "__arrow_c_stream__") or any(frames)
 
 
 def _frame_table(data: Any, reading: Reading) -> Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import zlib
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
+import llvmlite.binding
 import numba
 from numba import types
 from numba.extending import intrinsic
@@ -50,20 +52,39 @@ def compiled(*signature: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 @cache
-def _source_checksum() -> int:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
+def cpu_features() -> str:
+    """Give the features that code is compiled for, as LLVM writes them."""
+    features: str | None = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    try:
+        return llvmlite.binding.get_host_cpu_features().flatten() if features is None else features
+    except RuntimeError:  # LLVM cannot ask every processor
+        return ""
+
+
+@cache
+def _checksum() -> int:
+    """Hash all that the code depends on. The shape of a tile follows from the features."""
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()  # type: ignore[attr-defined]
+    sources = [source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py"))]
+    return zlib.crc32(
+        b"".join([*sources, f"{processor} {cpu_features()} {numba.__version__}".encode()])
+    )
 
 
 def _compile(function: Callable[P, R], signature: tuple[Any, ...]) -> Callable[P, R]:
-    # Numba watches only the function's own file, not the helpers and constants
-    # that it takes from others. It names cache files after the function.
-    function.__qualname__ += f"_{_source_checksum():08x}"
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise RuntimeError("daskcum's kernels run only when compiled; unset NUMBA_DISABLE_JIT")
+    # Numba names cache files after the function, and watches only the function's own file. Two
+    # kinds of processor would share one index, and in a race it names the other one's code.
+    function.__qualname__ += f"_{_checksum():08x}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast("Callable[P, R]", numba.njit([signature], cache=True, **options)(function))
-    except (RuntimeError, OSError):  # no folder to cache in, or no room in it
-        return cast("Callable[P, R]", numba.njit([signature], **options)(function))
+    for _ in range(2):
+        try:
+            return cast("Callable[P, R]", numba.njit([signature], cache=True, **options)(function))
+        except Exception:  # a damaged cache, no folder for one, or no room in it
+            with contextlib.suppress(RuntimeError, OSError):
+                numba.njit(cache=True)(function).recompile()  # this empties the index
+    return cast("Callable[P, R]", numba.njit([signature], **options)(function))
 
 
 def emitted(function: Callable[..., Any]) -> Callable[..., Any]:

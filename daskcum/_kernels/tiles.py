@@ -10,25 +10,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import llvmlite.binding
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from daskcum._kernels.jit import emitted
+from daskcum._kernels.jit import cpu_features, emitted
 from daskcum._layout import Floats
 
 
 def _register_shape() -> tuple[int, int, int]:
     """Choose (lanes, rows, columns): a tile and its operands fill the registers."""
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    if features is None:
-        try:
-            features = llvmlite.binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot ask every processor
-            features = ""
-    enabled = features.split(",")
+    enabled = cpu_features().split(",")
     if "+avx512f" in enabled:
         return 8, 6, 4
     if "+avx" in enabled:

@@ -122,7 +122,7 @@ class StoredBatches(Batches):
     def __init__(self, location: Location, header: Header, stack: StackBundle) -> None:
         super().__init__("read", stack.grid, 2 * stack.member_bytes)
         self.location, self.header, self.arrays = location, header, fields(stack)
-        self.remote, self.paths = location.shared, (location.url.url,)
+        self.remote, self.paths = location.shared, (location.place,)
 
     def call(self, index: Index) -> Call:
         return _read_batch, self.location, self.header, self.grid, self.arrays, index

@@ -3,34 +3,70 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
+import uuid
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import zarr
 from filelock import FileLock, Timeout
 
-from daskcum._store.header import Header, read_header
+from daskcum._engine.recipe import Recipe
+from daskcum._store.header import Header, read_header, read_id
 from daskcum._store.location import Location
+from daskcum._warnings import warn
 
 # What file browsers leave in a folder that they have shown.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints"}
+# The last is Linux's own ENOTSUPP, which some cluster file systems let out.
+_NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524}
 
 
-def check_apart(output: str, inputs: Iterable[str]) -> None:
-    """Refuse an output path that is an input, holds one, or lies within one."""
-
-    def normal(path: str) -> str:
-        return path.rstrip("/") + "/" if "://" in path else os.path.join(os.path.realpath(path), "")
-
-    for source in inputs:
-        if normal(source).startswith(normal(output)) or normal(output).startswith(normal(source)):
+def check_apart(output: Location, inputs: Iterable[Recipe]) -> None:
+    """Refuse an output that is an input, holds one, or lies within one."""
+    own = f"{output.place.rstrip('/')}/"
+    for recipe in inputs:
+        places = (f"{place.rstrip('/')}/" for place in recipe.paths)
+        same = next((p for p in places if p.startswith(own) or own.startswith(p)), None)
+        stored = getattr(recipe, "location", None)
+        if same or (stored and _is_same_store(output, stored)):
             raise ValueError(
-                f"the output {Location.of(output)} is the input {Location.of(source)}, "
+                f"the output {output} is the input {stored or str(same).rstrip('/')}, "
                 "holds it or lies within it; choose another output path"
             )
+
+
+def _is_same_store(output: Location, source: Location) -> bool:
+    """Tell a store from its copy, whatever it is called, by a file that only it gets."""
+    if (output.folder and source.folder) or read_id(output) != read_id(source):
+        return False
+    key = f"probe.{uuid.uuid4().hex}.partial"
+    output.write(key, b"")
+    try:
+        return source.exists(key)
+    finally:
+        output.delete(key)
+
+
+def _acquire(lock: Any, location: Location) -> bool:
+    """Take a lock, or tell that the file system has none."""
+    try:
+        with contextlib.suppress(Timeout), warnings.catch_warnings():
+            # Its stand-in is a file that outlives a killed writer.
+            warnings.filterwarnings("error", "flock not supported")
+            lock.acquire()
+    except (OSError, NotImplementedError, UserWarning) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+            raise
+        warn(f"the file system of {location} has no locks, so see that nothing else writes it")
+        Path(lock.lock_file).touch()  # workers show by it that they see the folder
+        return False
+    return True
 
 
 @contextlib.contextmanager
@@ -41,21 +77,21 @@ def locked(location: Location) -> Iterator[None]:
         return
     path = location.beside("lock").url.url
     lock = FileLock(path, blocking=False)
+    with location.url.guarded("write"):
+        location.folder.parent.mkdir(parents=True, exist_ok=True)
+        held = _acquire(lock, location)
+    if held and not lock.is_locked:
+        raise FileExistsError(
+            f"another process is writing {location}; wait for it, or choose another path"
+        )
     try:
-        with location.url.guarded("write"), contextlib.suppress(Timeout):
-            location.folder.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        if not lock.is_locked:
-            raise FileExistsError(
-                f"another process is writing {location}; wait for it, or choose another path"
-            )
         _finish_swap(location)
         yield
     finally:
-        if lock.is_locked:
-            # Removed while held. A writer that had it open sees that, and starts anew.
-            with contextlib.suppress(OSError):
-                os.unlink(path)
+        # Removed while held. A writer that had it open sees that, and starts anew.
+        with contextlib.suppress(OSError):
+            os.unlink(path)
+        if held:
             lock.release()
 
 

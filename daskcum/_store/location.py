@@ -6,7 +6,7 @@ import contextlib
 import json
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -15,10 +15,23 @@ from typing import Any
 import zarr
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import collect_aiterator, sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from daskcum._urls import Url
+from daskcum._engine.sharing import must_stay
+from daskcum._urls import Url, is_shared, place_of_store
+
+#: The lock of a folder that can have no neighbours.
+LOCK = ".daskcum-lock"
+
+
+class _Unmarked(WrapperStore[Store]):
+    """A store without the empty objects that mark folders, which Zarr takes for endless groups."""
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        async for name in self._store.list_dir(prefix):
+            if name.strip("/"):
+                yield name
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +47,8 @@ class Location:
             url = Url.of(store, options)
             return cls(Url(os.path.realpath(url.url)) if url.local else url)
         if isinstance(store, Store):
+            if store.read_only:  # opening a ZipStore for writing would empty its file
+                sync(store._ensure_open())
             return cls(Url(f"zarr://{type(store).__name__}"), store)
         raise TypeError(f"store must be a path, a URL or a Zarr store, not {type(store).__name__}")
 
@@ -45,13 +60,33 @@ class Location:
         return Path(self.url.url) if self.url.local else None
 
     @property
+    def place(self) -> str:
+        return self.url.place() if self.given is None else place_of_store(self.given)
+
+    @property
     def shared(self) -> bool:
         """Whether other processes could reach it."""
-        return not isinstance(self.given, MemoryStore) and not self.url.url.startswith("memory:")
+        return is_shared(self.place) and not must_stay(self.given)
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether it is a folder beside which others can be made."""
+        folder = self.folder
+        return bool(folder and (not folder.is_dir() or os.access(folder.parent, os.W_OK)))
+
+    def check_writable(self) -> None:
+        store = self.given
+        if store is not None and (store.read_only or not store.supports_deletes):
+            raise ValueError(
+                f"this {type(store).__name__} is read-only or cannot replace what it holds, as a "
+                "result needs; write to a folder, and copy or zip that"
+            )
 
     def beside(self, role: str) -> Location:
         """Give the hidden neighbour of a folder that has `role`: "new", "old" or "lock"."""
         folder = Path(self.url.url)
+        if role == "lock" and not self.has_neighbours:
+            return Location(Url(str(folder / LOCK)))
         return Location(Url(str(folder.with_name(f".{folder.name}.daskcum-{role}"))))
 
     @contextlib.contextmanager
@@ -60,11 +95,13 @@ class Location:
         read_only = action == "read"
         with self.url.guarded(action):
             if self.given is not None:
+                if isinstance(self.given, FsspecStore):  # another tool may have been at work
+                    self.given.fs.invalidate_cache()
                 yield self.given
             elif self.url.local:
                 yield LocalStore(self.url.url, read_only=read_only)
             else:
-                options = dict(self.url.options or {})
+                options = {"use_listings_cache": False, **(self.url.options or {})}
                 yield FsspecStore.from_url(self.url.url, options, read_only=read_only)
 
     def array(self, store: Store, name: str, store_id: str | None = None) -> Any:
@@ -80,9 +117,7 @@ class Location:
             if self.folder:  # every task asks, and Zarr's event loop is slow
                 text = (self.folder / "zarr.json").read_bytes()
             else:
-                with self.store("read") as store:
-                    found = sync(store.get("zarr.json", default_buffer_prototype()))
-                text = b"" if found is None else found.to_bytes()
+                text = self.read("zarr.json") or b""
         try:
             metadata = json.loads(text)
         except ValueError:
@@ -91,19 +126,28 @@ class Location:
 
     def keys(self, prefix: str) -> set[str]:
         with self.store("read") as store:
-            return set(collect_aiterator(store.list_prefix(prefix)))
+            return _listed(store.list_prefix, prefix)
 
     def children(self) -> set[str]:
         """List the top level, but for files that a killed writer left half-written."""
         if self.folder and not self.folder.is_dir():
             return {self.folder.name} if self.folder.exists() else set()
         with self.store("read") as store:
-            names = collect_aiterator(store.list_dir(""))
-        return {name for name in names if name and not is_unfinished(name)}
+            names = _listed(store.list_dir, "")
+        return {name for name in names if name and name != LOCK and not is_unfinished(name)}
 
     def exists(self, key: str) -> bool:
         with self.store("read") as store:
             return sync(store.exists(key))
+
+    def read(self, key: str) -> bytes | None:
+        with self.store("read") as store:
+            found = sync(store.get(key, default_buffer_prototype()))
+        return None if found is None else found.to_bytes()
+
+    def write(self, key: str, content: bytes) -> None:
+        with self.store("write") as store:
+            sync(store.set(key, default_buffer_prototype().buffer.from_bytes(content)))
 
     def delete(self, key: str, *, tree: bool = False) -> None:
         with self.store("write") as store:
@@ -113,8 +157,16 @@ class Location:
         # Zarr warns that consolidation is not yet in its specification. Without it,
         # xarray warns every reader.
         with self.store("write") as store, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(store)
+            warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
+            if store.supports_consolidated_metadata:
+                zarr.consolidate_metadata(store if self.folder else _Unmarked(store))
+
+
+def _listed(method: Callable[[str], AsyncIterator[str]], prefix: str) -> set[str]:
+    async def collect() -> set[str]:  # some stores need Zarr's event loop even to start
+        return {key async for key in method(prefix)}
+
+    return sync(collect())
 
 
 @lru_cache(maxsize=64)

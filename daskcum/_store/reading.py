@@ -25,7 +25,7 @@ class Stored(TensorRecipe):
         super().__init__("read", layout)
         self.location, self.store_id, self.array = location, store_id, array
         self.remote = location.shared
-        self.paths = (location.url.url,)
+        self.paths = (location.place,)
         self._chunks = stored_chunks(location, array)
 
     def call(self, index: Index) -> Call:

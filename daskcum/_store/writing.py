@@ -72,7 +72,8 @@ def write_store(
     bundle, corners = _storable(bundle, layout)
     location = Location.of(store, storage_options)
     behind = walk([bundle.summary, *corners])
-    destination.check_apart(location.url.url, {p for node in behind for p in node.recipe.paths})
+    location.check_writable()
+    destination.check_apart(location, dict.fromkeys(node.recipe for node in behind))
 
     with destination.locked(location):
         old = destination.existing_header(location, overwrite, resume)
@@ -160,7 +161,7 @@ def _choose_target(
         return location, None
     if may_resume(location):
         return location, old
-    staging = location.beside("new") if location.folder else None
+    staging = location.beside("new") if location.has_neighbours else None
     if staging and (begun := may_resume(staging)):
         return staging, begun
     if not overwrite and old.fingerprint is not None:

@@ -7,7 +7,8 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure
+      # A restart would meet bad data for ever. To resume, delete the job and apply it again.
+      restartPolicy: Never
       containers:
         - name: job
           image: &image registry.example/daskcum:0.2.0

@@ -92,3 +92,43 @@ def test_the_command_keeps_credentials_out_of_its_messages(options, s3, bucket, 
         assert "error" in message
         assert KEY not in message
         assert SECRET not in message
+
+
+def test_the_output_is_the_input_under_another_spelling(options, bucket):
+    given, result = {"storage_options": options}, dc.cumulants(X)
+    result.to_zarr(f"{bucket}/out.zarr", **given)
+    derived = dc.open_zarr(f"{bucket}/out.zarr", **given).standardize()
+    samples = dc.cumulants(f"{bucket}/out.zarr/cumulant_2", dim="i1", **given)
+    store = zarr.storage.FsspecStore.from_url(f"{bucket}/out.zarr", options)
+    for output in (f"{bucket}/out.zarr/".replace("s3:", "s3a:"), store):
+        for each in (derived, samples):
+            with pytest.raises(ValueError, match="is the input"):
+                each.to_zarr(output, overwrite=True, **given)
+    assert dc.open_zarr(f"{bucket}/out.zarr", **given) == result
+
+
+def test_markers_of_folders(options, s3, bucket):
+    given = {"storage_options": options}
+    for key in ("in/", "in/sub/", "out.zarr/"):
+        s3.call_s3("put_object", Bucket=bucket[5:], Key=key, Body=b"")
+    s3.pipe(f"{bucket}/in/sub/x.csv", FRAME.to_csv(index=False).encode())
+    for source, overwrite in [("in", False), ("in/", True)]:
+        dc.cumulants(f"{bucket}/{source}", **given).to_zarr(
+            f"{bucket}/out.zarr", overwrite=overwrite, **given
+        )
+        assert_close(dc.open_zarr(f"{bucket}/out.zarr", **given), dc.cumulants(X))
+
+
+def test_a_store_that_another_tool_has_deleted(options, s3, bucket):
+    given = {"storage_options": options}
+    for place in (
+        f"{bucket}/a.zarr",
+        zarr.storage.FsspecStore.from_url(f"{bucket}/a.zarr", options),
+    ):
+        dc.cumulants(X).to_zarr(place, **given)
+        with pytest.raises(FileExistsError):
+            dc.cumulants(X).to_zarr(place, **given)
+        s3.rm(f"{bucket}/a.zarr", recursive=True)
+        dc.moments(X).to_zarr(place, **given)
+        assert dc.open_zarr(place, **given).kind == "moment"
+        s3.rm(f"{bucket}/a.zarr", recursive=True)

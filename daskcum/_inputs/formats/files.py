@@ -16,7 +16,7 @@ from daskcum._inputs.formats.paths import find_files
 from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
-from daskcum._urls import Url
+from daskcum._urls import Url, is_shared
 from daskcum._warnings import warn
 
 _HDF5 = b"\x89HDF"
@@ -70,8 +70,6 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
                 warn(f"{url} is given more than once, so its rows count more than once")
             seen.add(url.url)
             table = with_folder_columns(_file_table(url, is_zarr, reading), given, url)
-            shared = not url.url.startswith("memory:")
-            tables.append(
-                replace(table, in_memory=False, remote=shared, paths=(given.url, url.url))
-            )
+            paths = (given.place(), url.place())
+            tables.append(replace(table, in_memory=False, remote=is_shared(paths[1]), paths=paths))
     return tables

@@ -39,10 +39,13 @@ def find_files(url: Url) -> list[tuple[Url, bool]]:
     with url.guarded("read"):
         if _is_zarr(url):
             return [(url, True)]
-        if filesystem.isfile(path):
+        # Object stores may mark a folder by an empty object of its name.
+        if filesystem.isfile(path) and (
+            url.local or not filesystem.isdir(path) or url.url.startswith("http")
+        ):
             return [(url, False)]
         if filesystem.isdir(path):
-            hidden = re.compile(r"/[._]")  # _SUCCESS, .crc and the like
+            hidden = re.compile(r"/[._]|/$")  # _SUCCESS, .crc and the like, and marks of folders
             found = [
                 f for f in filesystem.find(path) if not hidden.search(f, len(path.rstrip("/")))
             ]

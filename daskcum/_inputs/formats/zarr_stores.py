@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -18,7 +19,7 @@ from daskcum._inputs.objects.labelled import labelled_table
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._names import find, listing
-from daskcum._urls import Url
+from daskcum._urls import Url, is_shared, place_of_store
 
 
 def _has_dimensions(array: Any) -> bool:
@@ -27,16 +28,18 @@ def _has_dimensions(array: Any) -> bool:
 
 
 def _through_xarray(store: Any, path: str, reading: Reading, where: str) -> Table:
-    raw = xr.open_zarr(store, group=path or None, chunks=None, consolidated=False, decode_cf=False)
+    read = partial(xr.open_zarr, store, group=path or None, chunks=None, decode_cf=False)
+    raw = read(consolidated=False)  # consolidated metadata may be stale
+    if not raw.variables:  # as from a web server that lists no folders
+        raw = read(consolidated=True)
     raw = raw[sorted(map(str, raw.data_vars))]  # a store lists them in no fixed order
     return labelled_table(as_stored(raw, where), reading, where)
 
 
 def zarr_table(node: Any, reading: Reading, where: str = "the data") -> Table:
     table = _zarr_table(node, reading, where)
-    root = getattr(node.store, "root", None)
-    shared = not isinstance(node.store, zarr.storage.MemoryStore)
-    return replace(table, paths=(str(root / node.path),) if root else (), remote=shared)
+    place = place_of_store(node.store)
+    return replace(table, paths=(f"{place}/{node.path}".rstrip("/"),), remote=is_shared(place))
 
 
 def _zarr_table(node: Any, reading: Reading, where: str) -> Table:
