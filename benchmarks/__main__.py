@@ -3,10 +3,21 @@
 import re
 import sys
 
-from benchmarks import algebra, estimators, faults, paper, peers, questions, scale, speed, stacks
+from benchmarks import (
+    algebra,
+    estimators,
+    faults,
+    paper,
+    peers,
+    questions,
+    reading,
+    scale,
+    speed,
+    stacks,
+)
 from benchmarks.tools import DOCS, isolated
 
-MODULES = [speed, peers, scale, estimators, stacks, algebra, questions, faults, paper]
+MODULES = [speed, peers, scale, reading, estimators, stacks, algebra, questions, faults, paper]
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

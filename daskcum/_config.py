@@ -7,6 +7,7 @@ from typing import Any
 import dask
 
 _DEFAULTS = {
+    "checkpoint-interval": "3 minutes",
     "progress": True,
     "progress-delay": 1.0,
     "wave-size": "256 MiB",

@@ -41,7 +41,7 @@ def place_in(filesystem: Any, path: str) -> str:
     )
     path = filesystem._strip_protocol(path)
     if protocol == "file":
-        return os.path.realpath(path)
+        return os.path.realpath(str(path))
     return f"{protocol}://{posixpath.normpath(path.rpartition('://')[2]).strip('/')}"
 
 
@@ -52,7 +52,7 @@ def place_of_store(store: Any) -> str:
     if hasattr(store, "fs"):
         return place_in(store.fs, store.path)
     if isinstance(path := getattr(store, "root", getattr(store, "path", None)), os.PathLike):
-        return os.path.realpath(path)
+        return os.path.realpath(str(path))
     inner: Any = getattr(store, "store", None)  # of obstore
     if type(inner).__name__ == "LocalStore":
         return os.path.realpath(inner.prefix or "/")

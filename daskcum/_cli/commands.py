@@ -6,7 +6,7 @@ import contextlib
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
@@ -14,12 +14,17 @@ import numpy as np
 from daskcum._api import combining, estimators, planning
 from daskcum._api.opening import open_zarr
 from daskcum._api.options import StackOptions
+from daskcum._engine.session import Session
 from daskcum._names import listing
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts, table
 from daskcum._statistics.description import describe
 from daskcum._warnings import warn
+
+if TYPE_CHECKING:
+    from daskcum._store.header import Header
+    from daskcum._store.location import Location
 
 _CONNECT_SECONDS = 10
 #: With the facts above it, the table of variables then fits a screen of 24 lines.
@@ -93,6 +98,23 @@ def plan(parsed: Namespace) -> None:
     print(aligned(found._facts()))
 
 
+def _check(location: Location, header: Header) -> None:
+    from daskcum._store.damage import damaged_keys
+    from daskcum._store.reading import lacking, missing_blocks
+
+    broken = damaged_keys(location, header, Session())
+    names = {key.partition("/")[0] for key in broken}
+    if header.complete and not any(key.endswith("zarr.json") for key in broken):
+        names |= lacking(location, header, missing_blocks(location, header))
+    if names:
+        raise ValueError(
+            f"{location} is damaged: chunks of {listing(sorted(names))} are missing or cannot be "
+            "read; repeat the job with --resume to compute them again"
+        )
+    if not header.complete:
+        raise ValueError(f"{location} is incomplete; repeat the job with --resume to finish it")
+
+
 def info(parsed: Namespace) -> None:
     """Describe a store, and tell how much of it is written."""
     from daskcum._store.batches import open_stack
@@ -101,6 +123,8 @@ def info(parsed: Namespace) -> None:
     from daskcum._store.reading import blocks_written, describe_store, find_store
 
     location, header = find_store(Location.of(parsed.store, parsed.storage_options))
+    if parsed.check:
+        _check(location, header)
     written, total = blocks_written(location, header)
     promised = open_stack(location, header) if header.stack else describe_store(header)
     rows = {"store": str(location), **facts(promised), "layout": header.layout}
@@ -112,7 +136,7 @@ def info(parsed: Namespace) -> None:
     if location.folder and (staged := read_header(location.beside("new"))):
         done, of = blocks_written(location.beside("new"), staged)
         rows["replacement"] = f"incomplete, {done:,} of {of:,} blocks; --resume finishes it"
-    print(aligned(rows))
+    print(aligned(rows | {"check": "every chunk is sound"} if parsed.check else rows))
     if header.complete and written < total:
         raise ValueError(f"{location} is damaged: chunks are missing; repeat the job with --resume")
 

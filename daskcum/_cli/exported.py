@@ -28,7 +28,7 @@ _LABEL = "daskcum: exporting"
 Region = tuple[slice, ...]
 
 
-def _regions(spans: Sequence[range], most: int = _REGION_VALUES) -> Iterator[list[range]]:
+def _regions(spans: Sequence[range], most: int) -> Iterator[list[range]]:
     """Cut only the leading modes, so that a region has long runs in the file."""
     width = max(map(len, spans))
     whole = max(k for k in range(len(spans) + 1) if width**k <= max(1, most))
@@ -88,7 +88,7 @@ class ExportedTensor(Exported):
     def regions(self) -> Iterator[tuple[Region, list[Floats]]]:
         for index, blocks in self._blocks():
             for place in permutations(index):
-                for axes in _regions([self.layout.span(j) for j in place]):
+                for axes in _regions([self.layout.span(j) for j in place], _REGION_VALUES):
                     wanted = list(map(np.array, axes))
                     yield _slices(axes), [gather(b, self.layout, index, wanted) for b in blocks]
 

@@ -194,7 +194,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--threads", type=int, metavar="N", help="the threads of each")
     add("--memory", metavar="SIZE", help="the memory of each, such as 8GB")
 
-    command("info").add_argument("store", metavar="OUT.zarr")
+    add = command("info").add_argument
+    add("store", metavar="OUT.zarr")
+    add("--check", action="store_true", help="read every chunk, and fail if any is damaged")
 
     add = command("export").add_argument
     add("store", metavar="OUT.zarr")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from daskcum._engine.cluster import ClusterRunner, DataLostError
@@ -26,6 +26,8 @@ class Session:
         self._held: dict[Node, dict[Key, Any]] = {}
         self._runner: LocalRunner | ClusterRunner | None = None
         self._remote = False
+        #: Gives the tasks to run in the place of a node's own.
+        self.rewrite: Callable[[Node, Iterable[Any]], Iterable[Any]] = lambda node, tasks: tasks
 
     def runner(self, nodes: Collection[Node]) -> LocalRunner | ClusterRunner:
         """Choose where to run: on the cluster, from the first node that belongs there."""
@@ -106,7 +108,7 @@ class Session:
             k: v for each in _foreign(wave.nodes, False) for k, v in annotations_of(each).items()
         }
         for node in wave.nodes:
-            graph.update((task.key, task) for task in node.recipe.tasks(node.at))
+            graph.update((t.key, t) for t in self.rewrite(node, node.recipe.tasks(node.at)))
         for node in wave.reads:
             graph.update(self._held[node])
 

@@ -38,14 +38,20 @@ def work_for(plan: Staircase, n_variables: int) -> tuple[Floats, int]:
 
 
 def moment_sums(
-    values: Floats, weights: Floats | None, centre: Floats, variables: Ints, factors: Factors
+    values: Floats,
+    weights: Floats | None,
+    centre: Floats,
+    variables: Ints,
+    factors: Factors,
+    constant: bool = False,
 ) -> Floats:
     """Sum ``weight * prod(x[i] - centre[i] for i in entry)`` for each entry of a block.
 
     `centre` has two rows, a mean and its rounding remainder, subtracted in turn.
-    `variables` gives the column of `values` for each local variable.
+    `variables` gives the column of `values` for each local variable. With `constant`, the first
+    is 1 instead, and the first entry means nothing.
     """
-    plan = staircase(factors, weights is not None)
+    plan = staircase(factors, weights is not None, constant)
     work, tiles_at = work_for(plan, len(variables))
     weights = np.empty(0) if weights is None else weights
     sums = np.empty(n_entries(factors))

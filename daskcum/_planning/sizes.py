@@ -22,6 +22,8 @@ KEPT_BYTES = 2**26
 FAN_IN = 4
 #: Data up to this size is read once and held; larger data is read for each pass.
 HELD_BYTES = 2**28
+#: Tensors up to this size, over all their orders, are summed whole during the first pass.
+SWEPT_BYTES = 40 * 2**20
 #: The size that a piece of samples is kept within.
 PIECE_BYTES = 2**26
 
@@ -57,6 +59,10 @@ def _write_times(layout: Layout) -> tuple[float, float]:
     """Estimate the time to write these blocks, and that with the best chunks of all."""
     whole = layout.with_block_size(layout.n)
     return write_time(chunk_layout(layout)), write_time(chunk_layout(whole))
+
+
+def is_swept(layout: Layout) -> bool:
+    return 8 * n_unique(layout.n + 1, layout.order) <= SWEPT_BYTES
 
 
 def block_entries(replicates: int) -> int:

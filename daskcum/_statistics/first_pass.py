@@ -105,6 +105,15 @@ def with_centre(first_pass: FirstPass, raw: bool) -> FirstPass:
     return replace(first_pass, centre=raw_centre(mean, *first_pass.ranges) if raw else mean)
 
 
+def exact_mean(total: Floats, weight: Floats, ranges: Floats) -> Floats:
+    """Divide sums of two rows by their weight. A constant variable gives its very value."""
+    mean, (low, high) = exact_ratio(total, weight), ranges
+    constant = ~np.isnan(total[0]) & (low == high)
+    mean[0, constant] = low[constant]
+    mean[1, constant] = low[constant] - mean[0, constant]
+    return mean
+
+
 def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[PieceTotals]) -> str:
     counts = sum((part.missing for part in parts), np.zeros(len(variables), dtype=np.int64))
     worst = [k for k in np.argsort(-counts, kind="stable").tolist() if counts[k]]
@@ -134,7 +143,6 @@ def finish_first_pass(
     if not np.isfinite(weight[0, 0]):
         raise ValueError("the sum of the weights overflows float64; rescale them")
     totals = np.vstack([part.columns.total for part in parts])
-    mean = exact_ratio(exact_sum(totals), weight)
     lows, highs = (
         np.array([p.columns.low for p in parts]),
         np.array([p.columns.high for p in parts]),
@@ -143,10 +151,8 @@ def finish_first_pass(
     warn_of_codes(variables, [part.codes for part in parts], lows, highs)
 
     sound = np.asarray(~np.isnan(totals).any(axis=0) & (n_samples > 0))
-    constant = sound & (low == high)
-    mean[0, constant] = low[constant]
-    mean[1, constant] = low[constant] - mean[0, constant]
     ranges = np.array([low, high])
+    mean = exact_mean(exact_sum(totals), weight, ranges)
     _check_range(variables, checks, sound, mean[0], ranges, n_samples)
 
     total_weight = float(weight[0, 0])

@@ -17,6 +17,11 @@ from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.totals import total_piece
 
+CHANGED = (
+    "the data changed between the two passes over it; "
+    "seed any random source, do not write to the input meanwhile, or persist it first"
+)
+
 
 class Pieces(Recipe):
     """One node whose keys are all the pieces of the samples."""
@@ -56,6 +61,33 @@ def _load(width: int, weights: list[Any] | None, cut: Cut, omit: bool, *chunks: 
     return make_piece(bands, weights, rows, omit)
 
 
+class Scans(Recipe):
+    """One node whose keys are the `PieceTotals` of all the pieces."""
+
+    keep = Keep.NEVER
+
+    def __init__(self, pieces: Pieces, allow_nan: bool) -> None:
+        super().__init__("scan")
+        self.pieces, self.allow_nan = pieces, allow_nan
+
+    def inputs(self, index: Index) -> list[Node]:
+        return [Node(self.pieces)]
+
+    def keys(self, index: Index) -> list[Key]:
+        return [(self.name, number) for number in range(len(self.pieces.cuts))]
+
+    def tasks(self, index: Index) -> Iterable[GraphNode]:
+        samples = self.pieces.samples
+        for key, piece, cut in zip(
+            self.keys(()), self.pieces.keys(()), self.pieces.cuts, strict=True
+        ):
+            places = tuple(
+                dict.fromkeys(samples.locate_missing[cut.chunks.start : cut.chunks.stop])
+            )
+            options = (samples.variables, self.allow_nan, samples.look_for_codes, places)
+            yield Task(key, total_piece, TaskRef(piece), *options)
+
+
 class FirstPassRecipe(Recipe):
     """The `FirstPass` of the samples."""
 
@@ -64,19 +96,14 @@ class FirstPassRecipe(Recipe):
     def __init__(self, pieces: Pieces, checks: SampleChecks) -> None:
         super().__init__("mean")
         self.pieces, self.checks = pieces, checks
+        self.scans = Scans(pieces, checks.nan_policy == "propagate")
 
     def inputs(self, index: Index) -> list[Node]:
-        return [Node(self.pieces)]
+        return [Node(self.scans)]
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        samples, allow_nan = self.pieces.samples, self.checks.nan_policy == "propagate"
-        names, scans = samples.variables, []
-        for k, (key, cut) in enumerate(zip(self.pieces.keys(()), self.pieces.cuts, strict=True)):
-            places = samples.locate_missing[cut.chunks.start : cut.chunks.stop]
-            options = (names, allow_nan, samples.look_for_codes, tuple(dict.fromkeys(places)))
-            scans.append(Task((f"scan-{self.name}", k), total_piece, TaskRef(key), *options))
-        parts = (scan.ref() for scan in scans)
-        return [*scans, Task((self.name,), finish_first_pass, names, self.checks, *parts)]
+        names, parts = self.pieces.samples.variables, map(TaskRef, self.scans.keys(()))
+        return [Task((self.name,), finish_first_pass, names, self.checks, *parts)]
 
     def seconds(self, index: Index) -> float:
         nbytes = self.pieces.samples.nbytes
@@ -133,10 +160,7 @@ class RereadPieces(Recipe):
 def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:
     names = [str(column) for column in range(piece.values.shape[1])]
     if total_piece(piece, names, True).checksums != first_pass.checksums[number]:
-        raise ValueError(
-            "the data changed between the two passes over it; "
-            "seed any random source, do not write to the input meanwhile, or persist it first"
-        )
+        raise ValueError(CHANGED)
     return piece
 
 
@@ -147,6 +171,8 @@ class Passes(NamedTuple):
     pieces: Node
     n_pieces: int
     n_rows: float  #: a guess, if the chunks do not tell
+    #: The first pass, if the pieces would be read again and are the samples' own.
+    first: FirstPassRecipe | None = None
 
 
 def pieces_after(first: FirstPassRecipe, awaited: Node) -> Node:

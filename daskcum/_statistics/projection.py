@@ -220,7 +220,9 @@ class Projection:
             pieces = self._projected
         if self.maps is not None or self.raw != self.first.checks.raw:
             first_pass = apply("mean", with_centre, first_pass, self.raw)
-        return Passes(first_pass, pieces, len(pieces.recipe.keys(())), self.size[0])
+        samples = self.first.pieces.samples
+        first = None if self.maps or samples.held or samples.in_memory else self.first
+        return Passes(first_pass, pieces, len(pieces.recipe.keys(())), self.size[0], first)
 
     @cached_property
     def noise(self) -> Node:

@@ -28,14 +28,19 @@ def _asked(source: Source, layout: Layout) -> TensorBundle:
     return bundle.only_errors() if source.of_errors else bundle
 
 
-def _on_blocks(source: Source, seconds: float) -> float:
+def _on_blocks(source: Source, layout: Layout, seconds: float) -> float:
     """Give the time of the result's own blocks, if their sums would take `seconds`."""
+    if source.sweeps(layout):
+        return source.whole_time(layout)
     return min(source.view.projection.seconds + seconds, source.blocks_time or math.inf)
 
 
 def one_order(bundle: TensorBundle, order: int) -> TensorBundle:
     """Take one tensor of a set. Blocks that were cut for a hopeless order do not suit the rest."""
     tensor, source = bundle.only(order), bundle.source
+    lower = bundle.layout.with_order(order)
+    if source and order < bundle.layout.order and source.sweeps(lower):  # without the higher orders
+        return from_source(tensor, source, lower, bundle.origin)
     if source is None or not beyond_limits(bundle.layout):
         return tensor
     layout = default_layout(bundle.layout.n, order, source.replicates)
@@ -72,7 +77,9 @@ def region(bundle: TensorBundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Se
     times = [seconds(layout, wanted) for layout in layouts]
     narrow = source.select(used)
     on_data = narrow.view.projection.seconds + min(times)
-    if not is_worth_leaving(_on_blocks(source, seconds(tensor.layout, axes)), on_data):
+    if not is_worth_leaving(
+        _on_blocks(source, tensor.layout, seconds(tensor.layout, axes)), on_data
+    ):
         return tensor, axes
     return _asked(narrow, layouts[np.argmin(times)]).values[len(wanted)], wanted
 
@@ -87,7 +94,9 @@ def diagonals(bundle: TensorBundle) -> TensorBundle:
         each.side * block_time(each, (0,) * each.order, *source.view.projection.size)
         for each in (layout, thin)
     )
-    if not is_worth_leaving(_on_blocks(source, blocks), source.view.projection.seconds + data):
+    if not is_worth_leaving(
+        _on_blocks(source, layout, blocks), source.view.projection.seconds + data
+    ):
         return bundle
     found = _asked(source, thin)
     return replace(found, values={order: found.values[order] for order in bundle.values})

@@ -17,6 +17,7 @@ from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.moments import Moment, piece_sums
 from daskcum._statistics.passes import Passes
 from daskcum._statistics.shifting import powers, shift, shift_terms
+from daskcum._statistics.sweep import moments_of
 
 
 class SquareMoment(Moment):
@@ -72,7 +73,8 @@ def raw_moments(
 ) -> tuple[ByOrder, ByOrder]:
     first_pass, orders = passes.first_pass, range(1, layout.order + 1)
     centre = Vector("centre", layout, apply("centre", _centre, first_pass))
-    about: dict[int, TensorRecipe] = {d: Moment(passes, layout.with_order(d)) for d in orders}
+    # The squares are summed about the centre of all samples, so they need a second pass anyway.
+    about = moments_of(passes._replace(first=None) if error_method else passes, layout, raw=True)
     about[1] = Vector("mean", layout, apply("mean", _mean_about_centre, first_pass))
     values = shift("moment", about, centre, layout.order)
     if not error_method:

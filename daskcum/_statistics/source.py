@@ -26,12 +26,12 @@ from daskcum._statistics import rounding
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.conversion import from_central
 from daskcum._statistics.jackknife import jackknife, replicates_of
-from daskcum._statistics.moments import Moment
 from daskcum._statistics.projection import Projection
 from daskcum._statistics.raw_moments import raw_moments
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.standardizing import centred_summary, deviations_of, divided
 from daskcum._statistics.summary import mean_tensor
+from daskcum._statistics.sweep import can_sweep, moments_of
 from daskcum._statistics.whitening import replicated_whitening, whitening
 
 
@@ -77,7 +77,7 @@ class View(NamedTuple):
         if self.replicated:
             found = dict(replicates_of(kind, passes, layout, self.projection.replicated))
         else:
-            central = {d: Moment(passes, layout.with_order(d)) for d in range(2, layout.order + 1)}
+            central = moments_of(passes, layout, raw=False)
             mean = mean_tensor(passes.first_pass, layout)
             found = from_central(kind, central, mean, passes.first_pass)
         if centred:
@@ -132,6 +132,14 @@ class Source:
         """Estimate the time to sum a whole tensor from the samples."""
         projection = self.view.projection
         return projection.seconds + whole_time(layout, *projection.size)
+
+    def sweeps(self, layout: Layout) -> bool:
+        """Tell whether any block of a tensor takes the sums of all, and of the lower orders."""
+        return (
+            not self.blocks_time
+            and not self.error_method
+            and can_sweep(self.view.projection.passes, layout)
+        )
 
     def without_errors(self) -> Source:
         return self if self.of_errors else replace(self, error_method=None, replicas=None)

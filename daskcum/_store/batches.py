@@ -177,15 +177,21 @@ def open_stack(location: Location, header: Header) -> StackBundle:
     return replace(stack, coords=decoded(variables), batches=StoredBatches(location, header, stack))
 
 
+def _absent(grid: Grid, arrays: Mapping[str, Field], present: set[str], index: Index) -> set[str]:
+    return {
+        name
+        for name, field in arrays.items()
+        for chunk, _ in _chunks(grid, field, index)
+        if not present >= {f"{name}/zarr.json", chunks.chunk_key(name, chunk)}
+    }
+
+
 def missing_batches(location: Location, header: Header) -> list[Index]:
     stack, present = _promised(header), location.keys("")
     grid, arrays = stack.grid, fields(stack)
+    return [index for index in grid.indices() if _absent(grid, arrays, present, index)]
 
-    def keys(index: Index) -> Iterator[str]:
-        for name, field in arrays.items():
-            yield f"{name}/zarr.json"
-            yield from (chunks.chunk_key(name, chunk) for chunk, _ in _chunks(grid, field, index))
 
-    filled = {key.partition("/")[0] for key in present if not key.endswith("zarr.json")}
-    labelled = filled.issuperset(header.children() - arrays.keys())
-    return [k for k in grid.indices() if not (labelled and present.issuperset(keys(k)))]
+def lacking_arrays(header: Header, present: set[str], missing: list[Index]) -> set[str]:
+    grid, arrays = (stack := _promised(header)).grid, fields(stack)
+    return set().union(*(_absent(grid, arrays, present, index) for index in missing))

@@ -169,7 +169,7 @@ def read_chunk(location: Location, array: Any, key: str, region: tuple[slice, ..
         dense: Floats = np.asarray(array[region])
     except (RuntimeError, ValueError) as error:
         raise ValueError(
-            f"chunk {key} of {location} is truncated or damaged ({error}); delete it, and {remedy}"
+            f"chunk {key} of {location} is truncated or damaged ({error}); {remedy}"
         ) from None
     if np.array_equal(dense.flat[0], array.fill_value, equal_nan=True) and not location.exists(key):
         raise ValueError(f"chunk {key} is missing from {location}; {remedy}")

@@ -17,6 +17,7 @@ import zarr
 from filelock import FileLock, Timeout
 
 from daskcum._engine.recipe import Recipe
+from daskcum._store.checkpoints import saved_files
 from daskcum._store.header import Header, read_header, read_id
 from daskcum._store.location import Location
 from daskcum._warnings import warn
@@ -98,21 +99,21 @@ def locked(location: Location) -> Iterator[None]:
 def existing_header(location: Location, overwrite: bool, resume: bool) -> Header | None:
     """Find what is at `location`, and refuse unless the flags allow for it."""
     children = location.children()
-    if not children:
+    if not children and not saved_files(location):
         return None
     header = read_header(location)
-    if header is None:
+    if children and header is None:
         raise FileExistsError(
             f"{location} exists and is not a daskcum store, so it is never overwritten; "
             "choose another path"
         )
     if not overwrite and not resume:
-        finish = "" if header.complete else "resume=True (--resume) to finish it, "
+        finish = "" if header and header.complete else "resume=True (--resume) to finish it, "
         raise FileExistsError(
             f"{location} already exists; pass {finish}overwrite=True (--overwrite) "
             "to replace it, or choose another path"
         )
-    if overwrite and (foreign := children - _own_children(header) - _LITTER):
+    if header and overwrite and (foreign := children - _own_children(header) - _LITTER):
         raise FileExistsError(
             f"{location} holds {sorted(foreign)}, which daskcum did not write and will not "
             "delete; move that away, or choose another path"

@@ -23,6 +23,8 @@ from daskcum._urls import Url, is_shared, place_of_store
 
 #: The lock of a folder that can have no neighbours.
 LOCK = ".daskcum-lock"
+#: The folder of a job's partial sums, within its store.
+CHECKPOINTS = "daskcum-checkpoints"
 
 
 class _Unmarked(WrapperStore[Store]):
@@ -134,7 +136,11 @@ class Location:
             return {self.folder.name} if self.folder.exists() else set()
         with self.store("read") as store:
             names = _listed(store.list_dir, "")
-        return {name for name in names if name and name != LOCK and not is_unfinished(name)}
+        return {
+            name
+            for name in names
+            if name and name not in (LOCK, CHECKPOINTS) and not is_unfinished(name)
+        }
 
     def exists(self, key: str) -> bool:
         with self.store("read") as store:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,8 @@ from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.origin import Origin
 from daskcum._statistics.rounding import check_now
 from daskcum._statistics.stacks.bundle import StackBundle
-from daskcum._store.batches import missing_batches, open_stack
+from daskcum._store.batches import lacking_arrays, missing_batches, open_stack
+from daskcum._store.checkpoints import saved_files
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
 from daskcum._store.header import BATCHES, Header, read_header
 from daskcum._store.location import Location
@@ -48,6 +49,11 @@ def find_store(location: Location) -> tuple[Location, Header]:
         return location, header
     if location.children():
         raise ValueError(f"{location} is not a daskcum store")
+    if saved := len(saved_files(location)):
+        raise ValueError(
+            f"{location} is incomplete: it has {saved:,} checkpoints and no blocks. "
+            "To finish it, repeat the job with resume=True (--resume)"
+        )
     raise FileNotFoundError(f"there is no store at {location}")
 
 
@@ -105,6 +111,18 @@ def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]
                 if not present.issuperset(chunk_keys(name, layout, index, chunks, full))
             ]
     return missing
+
+
+def lacking(location: Location, header: Header, missing: Mapping[str, list[Index]]) -> set[str]:
+    """Name the arrays, of entries or of labels, that lack a chunk or their metadata."""
+    keys = location.keys("")
+    filled = {key.partition("/")[0] for key in keys if not key.endswith("zarr.json")}
+    bare = {
+        name for name in header.children() if name not in filled or f"{name}/zarr.json" not in keys
+    }
+    if header.stack and missing[BATCHES]:
+        return bare | lacking_arrays(header, keys, missing[BATCHES])
+    return bare | {name for name, blocks in missing.items() if blocks}
 
 
 def blocks_written(location: Location, header: Header) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -14,15 +14,17 @@ from daskcum._engine.session import Session
 from daskcum._hashing import digest
 from daskcum._layout import Floats, Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
-from daskcum._planning.sizes import storable_layout
+from daskcum._planning.sizes import SWEPT_BYTES, storable_layout
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.stacks.bundle import StackBundle
 from daskcum._statistics.summary import Summary
-from daskcum._store import batches, destination, resuming
+from daskcum._statistics.sweep import Sweep
+from daskcum._store import batches, checkpoints, destination, resuming
 from daskcum._store.chunks import create_arrays, unreachable, write_block
+from daskcum._store.damage import damaged_keys
 from daskcum._store.header import BATCHES, LAYOUTS, Header, read_header, read_id
 from daskcum._store.location import Location, is_unfinished
-from daskcum._store.reading import missing_blocks
+from daskcum._store.reading import lacking, missing_blocks
 
 Bundle: TypeAlias = TensorBundle | StackBundle
 
@@ -84,14 +86,29 @@ def write_store(
         if location.folder:  # before a long first pass; the lock is the file to look for
             _check_visible(location, runner.on_workers(_exists, location.beside("lock")))
 
-        # Bad data is found here, before anything is written.
-        summary = session.value(bundle.summary, "daskcum: reading")
-        header = _new_header(bundle, layout, summary)
+        job = (bundle.origin.identity(""), bundle.form, bundle.error_method)
+        recipes = dict.fromkeys(node.recipe for node in behind)
+        session.rewrite = saving = checkpoints.Checkpoints(location, job, recipes)
+        begun = resume and bool(old or checkpoints.saved_files(location))
+        if not begun:
+            checkpoints.remove(location)
+
+        # Bad data is found here, before any block is written.
+        firsts, early = list(map(Node, saving.firsts)), [] if begun else _early(bundle, behind)
+        found = dict(session.results([*firsts, *early, bundle.summary], "daskcum: reading"))
+        header = _new_header(bundle, layout, found[bundle.summary])
+        if early and isinstance(bundle, StackBundle):
+            bundle = bundle.filled(found)
+        if not saving.check([found[node] for node in firsts], begun) and not (old or overwrite):
+            raise ValueError(
+                f"cannot resume {location}: it was begun with different data, chunks or options. "
+                "Pass overwrite=True (--overwrite) to start afresh"
+            )
 
         def may_resume(place: Location) -> Header | None:
-            begun = read_header(place) if resume else None
-            same = begun and resuming.is_same(place, begun, header, bundle, session)
-            return begun if same else None
+            there = read_header(place) if resume else None
+            same = there and resuming.is_same(place, there, header, bundle, session)
+            return there if same else None
 
         target, started = _choose_target(location, old, header, overwrite, may_resume)
         if started is not None and not resuming.blocks_may_stay(started, bundle):
@@ -109,6 +126,13 @@ def write_store(
             ) from error.__cause__
         if target is not location:
             destination.swap_in(location)
+
+
+def _early(bundle: Bundle, behind: Iterable[Node]) -> list[Node]:
+    """List what is small enough to make during the first pass, which saves reading again."""
+    if isinstance(bundle, StackBundle):
+        return bundle.nodes()[1:] if bundle.nbytes <= SWEPT_BYTES and bundle.lazy else []
+    return [node for node in behind if isinstance(node.recipe, Sweep)]
 
 
 def _exists(location: Location) -> bool:
@@ -198,8 +222,13 @@ def _write_blocks(
 
 
 def _fill(session: Session, bundle: Bundle, target: Location, header: Header) -> None:
-    missing = missing_blocks(target, header) if read_id(target) == header.id else None
-    if header.complete and missing is not None and not any(missing.values()):
+    missing = None
+    if read_id(target) == header.id:
+        for key in damaged_keys(target, header, session):
+            target.delete(key)
+        missing = missing_blocks(target, header)
+    if header.complete and missing is not None and not lacking(target, header, missing):
+        checkpoints.remove(target)
         return
     destination.write_header(target, replace(header, complete=False))
     if missing is None:
@@ -218,5 +247,6 @@ def _fill(session: Session, bundle: Bundle, target: Location, header: Header) ->
 
     if read_id(target) != header.id or any(missing_blocks(target, header).values()):
         raise OSError(f"blocks are missing after writing: {unreachable(target, 'a worker')}")
+    checkpoints.remove(target)
     target.consolidate()
     destination.write_header(target, replace(header, complete=True, losses=losses))

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import daskcum as dc
-from daskcum._cli import export
+from daskcum._cli import exported
 from daskcum._planning import sizes
 from tests.oracles import assert_close, indices, skewed
 from tests.processes import COMMAND, ROOT, command
@@ -118,8 +118,8 @@ def result(request, store, monkeypatch):
     found.to_zarr(store)
     if request.param == "many blocks":
         monkeypatch.setattr(sizes, "BLOCK_ENTRIES", 8)
-        monkeypatch.setattr(export, "_BATCH_ROWS", 3)
-        monkeypatch.setattr(export, "_REGION_VALUES", 4)
+        monkeypatch.setattr(exported, "_TABLE_ROWS", 3)
+        monkeypatch.setattr(exported, "_REGION_VALUES", 4)
     return found
 
 

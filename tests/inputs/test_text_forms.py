@@ -268,7 +268,7 @@ def test_a_long_table_is_pointed_out(tmp_path, form):
         getattr(frame, "to_excel" if form == "xlsx" else f"to_{form}")(data, index=False)
     with warnings.catch_warnings(record=True, action="always") as caught:
         dc.cumulants(data)
-    assert "pooled. For a result by 'ticker'" in str(caught[-1].message)
+    assert "pooled. For a result for each, pass by='ticker'" in str(caught[-1].message)
     assert "pivot(index='date', columns='ticker')" in str(caught[-1].message)
 
 

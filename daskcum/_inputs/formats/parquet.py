@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
-from daskcum._inputs.chunks import CHUNK_BYTES, from_calls
+from daskcum._inputs.chunks import CHUNK_BYTES, from_calls, from_memory
+from daskcum._inputs.formats.sequential import streamed
 from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
 from daskcum._inputs.guessing.columns import SEEN_ROWS, are_dates, dated, long_table_note
 from daskcum._inputs.na_values import Codes
 from daskcum._inputs.objects.arrow import from_arrow, pandas_types
+from daskcum._inputs.objects.arrow_floats import float_matrix
 from daskcum._inputs.objects.frames import (
     describe_frame,
     frame_matrix,
@@ -31,6 +36,8 @@ from daskcum._urls import Url
 
 #: The first columns of integers, which are looked at for dates.
 _DATE_COLUMNS = 20
+#: A row group of more chunks than this is read in turn.
+_LARGE = 3
 
 
 def _groups(url: Url, size: int, groups: Sequence[int], fields: list[str]) -> Any:
@@ -39,11 +46,28 @@ def _groups(url: Url, size: int, groups: Sequence[int], fields: list[str]) -> An
         return pq.ParquetFile(file).read_row_groups(groups, fields, use_threads=False)
 
 
+def _matrix(url: Url, fields: list[str], codes: list[Codes], table: Any) -> NDArray[Any]:
+    table = table.select(fields)
+    if all(kind in (pa.float32(), pa.float64()) for kind in table.schema.types):
+        return float_matrix(table)
+    return frame_matrix(without_words(from_arrow(pa.table(table)), codes), str(url))
+
+
 def _read_groups(
     url: Url, size: int, groups: Sequence[int], fields: list[str], codes: list[Codes]
 ) -> NDArray[Any]:
-    table = _groups(url, size, groups, fields).select(fields)
-    return frame_matrix(without_words(from_arrow(table), codes), str(url))
+    return _matrix(url, fields, codes, _groups(url, size, groups, fields))
+
+
+def _read_in_turn(
+    url: Url, size: int, group: int, fields: list[str], codes: list[Codes], rows: int
+) -> Iterator[NDArray[Any]]:
+    """Read a large row group, so many rows at a time."""
+    check_unchanged(url, size)
+    with opened(url) as file:
+        source = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+        batches = source.iter_batches(rows, [group], fields, use_threads=False)
+        yield from map(partial(_matrix, url, fields, codes), batches)
 
 
 def _read_labels(url: Url, size: int, group: int, field: str) -> Any:
@@ -65,7 +89,7 @@ def parquet_table(url: Url, reading: Reading) -> Table:
     size = size_of(url)
     with opened(url) as file:
         try:
-            source = pq.ParquetFile(file)
+            source = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
         except pa.ArrowInvalid as error:
             raise OSError(f"it is damaged ({error})") from error
         schema, metadata = source.schema_arrow, source.metadata
@@ -93,20 +117,26 @@ def parquet_table(url: Url, reading: Reading) -> Table:
     sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
 
     def read(columns: list[int]) -> da.Array:
-        bundles: list[list[int]] = [[]]
-        rows = [0]
-        for group, count in enumerate(sizes):
-            if rows[-1] and 8 * len(columns) * (rows[-1] + count) > CHUNK_BYTES:
-                bundles.append([])
-                rows.append(0)
-            bundles[-1].append(group)
-            rows[-1] += count
-        chosen = [schema.names[k] for k in columns]
-        calls = [
-            (_read_groups, url, size, groups, chosen, [codes[k] for k in columns])
-            for groups in bundles
-        ]
-        return from_calls(calls, rows, len(columns))
+        wanted = [schema.names[k] for k in columns], [codes[k] for k in columns]
+        most, parts = max(1, CHUNK_BYTES // (8 * len(columns))), []
+        for large, groups in groupby(range(len(sizes)), lambda k: sizes[k] > _LARGE * most):
+            if large:
+                for k in groups:
+                    rows = [min(most, sizes[k] - start) for start in range(0, sizes[k], most)]
+                    reader = partial(_read_in_turn, url, size, k, *wanted, most)
+                    parts.append(streamed(reader, rows, len(columns)))
+                continue
+            bundles: list[list[int]] = []
+            rows = []
+            for k in groups:
+                if not rows or (rows[-1] and rows[-1] + sizes[k] > most):
+                    bundles.append([])
+                    rows.append(0)
+                bundles[-1].append(k)
+                rows[-1] += sizes[k]
+            calls = [(_read_groups, url, size, each, *wanted) for each in bundles]
+            parts.append(from_calls(calls, rows, len(columns)))
+        return da.concatenate(parts) if parts else from_memory(np.empty((0, len(columns))))
 
     def as_labels(column: int, _: list[int]) -> list[Any]:
         call = delayed(_read_labels, traverse=False)

@@ -68,24 +68,24 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 
 @contextlib.contextmanager
-def decompressed(url: Url) -> Iterator[tuple[IO[bytes], bool]]:
-    """Give the content of a file, and whether it is compressed."""
+def decompressed(url: Url) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """Give the content of a file, and the file, which is the same unless it is compressed."""
     with opened(url) as file:
         start = file.read(8)
         file.seek(0)
         unpack = next((f for mark, f in _DECOMPRESSORS.items() if start.startswith(mark)), None)
         try:
-            yield (unpack(file), True) if unpack else (file, False)
+            yield unpack(file) if unpack else file, file
         except (lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
             raise OSError(f"the compressed data is damaged ({error})") from error
 
 
 @contextlib.contextmanager
-def text_from(url: Url, encoding: str, first_line: int) -> Iterator[IO[str]]:
-    """Give the text of a file from a line on, with every line end as a newline."""
-    with decompressed(url) as (stream, _):
+def text_from(url: Url, encoding: str, first_line: int) -> Iterator[tuple[IO[str], IO[bytes]]]:
+    """Give the text from a line on, with every line end as a newline; and the file itself."""
+    with decompressed(url) as (stream, file):
         text = io.TextIOWrapper(stream, "utf-8-sig" if encoding == "utf-8" else encoding, "replace")
         for _line in range(first_line):
             if not text.readline():
                 break
-        yield text
+        yield text, file

@@ -15,8 +15,9 @@ import dask.array as da
 from dask.delayed import delayed
 
 from daskcum._inputs.chunks import from_calls, with_known_rows
+from daskcum._inputs.formats.sequential import streamed, streamed_labels
 from daskcum._inputs.formats.streams import decompressed, size_of, text_from
-from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, TextFile
+from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, TextFile, next_line
 from daskcum._inputs.formats.text_rows import Columns
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.cells import bare, find_numerals, warn_of_signs
@@ -38,8 +39,12 @@ class _Lines:
 
     def __init__(self, url: Url, reading: Reading, skipped: Skipped) -> None:
         self.url, self.skipped = url, skipped
-        with decompressed(url) as (stream, self.compressed):
-            self.start = stream.read(SAMPLE_BYTES)
+        with decompressed(url) as (stream, file):
+            self.start, self.compressed = stream.read(SAMPLE_BYTES), stream is not file
+            #: The bytes of text for each byte of the file.
+            self.growth = 1.0
+            if self.compressed:
+                self.growth = (len(self.start) + len(stream.read(RANGE_BYTES))) / file.tell()
         self.encoding = dialect.find_encoding(self.start, reading.encoding, str(url))
         #: Of the last sample: its lines' characters, and whether each line is a row.
         self.length, self.regular = 0, True
@@ -49,10 +54,8 @@ class _Lines:
         self.sep = dialect.find_separator(lines, reading, self.comments, str(url))
 
     def _lines(self, first_line: int) -> Iterator[str]:
-        with text_from(self.url, self.encoding, first_line) as text:
-            for number, line in enumerate(
-                iter(partial(text.readline, 4 * RANGE_BYTES), ""), first_line
-            ):
+        with text_from(self.url, self.encoding, first_line) as (text, _):
+            for number, line in enumerate(iter(partial(next_line, text, self.url), ""), first_line):
                 yield "" if self.skipped.has(number) else line.rstrip("\n\x1a")
 
     def _head(self, first_line: int) -> tuple[list[str], bool]:
@@ -136,9 +139,12 @@ def text_table(url: Url, reading: Reading) -> Table:
     near = found.first_line * source.length < length / 4 * len(found.body)
     splittable = plain and source.regular and near and not counted
 
-    def calls(chosen: list[int], labels: int | None) -> list[tuple[Any, ...]]:
-        if not splittable:
-            return [(file.read_whole, chosen, labels)]
+    all_rows = round(len(found.body) * (size * source.growth / source.length if shape else 1))
+    n_rows = min(all_rows, reading.nrows or math.inf)
+    span = math.ceil(length / source.growth)
+    count = max(1, round(size / span * n_rows / max(1, all_rows)))
+
+    def ranges(chosen: list[int], labels: int | None) -> list[tuple[Any, ...]]:
         end = b"\r" if b"\r" in source.start and b"\n" not in source.start else b"\n"
         # The last range is never short, so that it holds all of any footer.
         edges = [*range(0, max(1, size - length // 4), length), size]
@@ -146,11 +152,17 @@ def text_table(url: Url, reading: Reading) -> Table:
 
     def read(chosen: list[int]) -> da.Array:
         warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
-        each = calls(chosen, None)
-        return from_calls(each, [math.nan] * len(each), len(chosen))
+        if not splittable:
+            parts = partial(file.read_in_turn, chosen, None, span, count)
+            return streamed(parts, [math.nan] * count, len(chosen))
+        calls = ranges(chosen, None)
+        return from_calls(calls, [math.nan] * len(calls), len(chosen))
 
-    growth = size / source.length * (3 if source.compressed else 1) if shape else 1
-    n_rows = min(round(len(found.body) * growth), reading.nrows or math.inf)
+    def read_labels(column: int, chosen: list[int]) -> list[Any]:
+        if not splittable:
+            return streamed_labels(partial(file.read_in_turn, chosen, column, span, count), count)
+        return [delayed(partial(f, *arguments))() for f, *arguments in ranges(chosen, column)]
+
     labels, blank = _look_further(found, file)
     notes = long_table_note(labels, where)
     if not found.header and reading.dim is None:
@@ -163,7 +175,7 @@ def text_table(url: Url, reading: Reading) -> Table:
         empty=frozenset(blank),
         notes=notes,
         replaced_header=found.header if reading.names is not None else (),
-        labels=lambda k, chosen: [delayed(partial(f, *a))() for f, *a in calls(chosen, k)],
+        labels=read_labels,
         locate_missing=lambda chosen: partial(file.locate_missing, chosen),
         estimated_rows=n_rows,
         **dated(labels),

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,14 +24,32 @@ from daskcum._inputs.guessing.extent import Skipped
 from daskcum._inputs.guessing.footer import Say
 from daskcum._inputs.guessing.rows import Comments
 from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends
+from daskcum._inputs.objects.arrow_floats import float_matrix
 from daskcum._layout import Floats
-from daskcum._planning.limits import check_memory
+from daskcum._planning.limits import check_memory, size_text
 from daskcum._urls import Url
 from daskcum._warnings import warn
 
 RANGE_BYTES = 2**24
 SAMPLE_BYTES = 2**17
-_SPLIT_IT = "it can only be read whole, so save it as plain UTF-8, as Parquet, or in several files"
+LINE_BYTES = 2**26
+_SPLIT_IT = "a part of it is compressed far more than its start, so unpack it"
+
+
+def next_line(file: IO[str], url: Url) -> str:
+    if len(line := file.readline(LINE_BYTES)) == LINE_BYTES:
+        raise ValueError(
+            f"a line of {url} is longer than the limit of {size_text(LINE_BYTES)}; rows must end "
+            "with line breaks"
+        )
+    return line
+
+
+class Stretch(NamedTuple):
+    line: int  #: the number of the first
+    text: str  #: whole rows
+    ahead: str  #: some text after them
+    offset: int  #: how far the file itself has been read
 
 
 class Parsed(NamedTuple):
@@ -73,6 +91,12 @@ class TextFile:
             data = data.decode(self.encoding, "replace").encode()
         if start == 0 and self.first_line:
             data = re.split(dialect.LINE_END.encode(), data, maxsplit=self.first_line)[-1]
+        if (
+            labels is None
+            and not last
+            and (values := self._plain_numbers(data, chosen)) is not None
+        ):
+            return values
         parsed = self._parse(
             data, chosen, Part(start == 0, last), warn if labels is None else quietly
         )
@@ -83,21 +107,34 @@ class TextFile:
             )
         return parsed.take(labels)
 
-    def read_whole(self, chosen: Sequence[int], labels: int | None) -> Any:
-        """Read a file from its start, a stretch at a time."""
+    def read_in_turn(
+        self, chosen: Sequence[int], labels: int | None, span: int, count: int
+    ) -> Iterator[Any]:
+        """Read from the start, in `count` parts of about `span` bytes of the file each."""
         check_unchanged(self.url, self.size)
-        if labels is not None:
-            return [parsed.take(labels) for _, _, parsed in self._stretches_of(chosen, quietly)]
-        parts = [np.empty((0, len(chosen)))]
-        for _, _, (values, _, _) in self._stretches_of(chosen, warn):
-            parts.append(values)
-            check_memory(2 * sum(part.nbytes for part in parts), f"{self.url}", _SPLIT_IT)
-        return np.concatenate(parts)
+        stretches = self._stretches_of(chosen, warn if labels is None else quietly)
+        parts: list[Any] = []
+
+        def joined() -> Any:
+            found, parts[:] = parts[:], []
+            empty = np.empty((0, len(chosen)))
+            return found if labels is not None else np.concatenate([empty, *found])
+
+        done = 0
+        for stretch, parsed in stretches:
+            parts.append(parsed.take(labels))
+            if labels is None:
+                check_memory(2 * sum(part.nbytes for part in parts), f"{self.url}", _SPLIT_IT)
+            reached = min(stretch.offset // span, count - 1)
+            del stretch, parsed
+            yield from (joined() for _ in range(done, reached))
+            done = max(done, reached)
+        yield from (joined() for _ in range(done, count))
 
     def locate_missing(self, chosen: Sequence[int]) -> str:
         """Say where the first missing value is. This reads the file again, up to there."""
         chosen = [k for k in chosen if k < len(self.columns.names)]
-        for line, text, (values, _, _) in self._stretches_of(chosen, quietly):
+        for (line, text, _, _), (values, _, _) in self._stretches_of(chosen, quietly):
             missing = np.isnan(values)
             for at, k in enumerate(chosen):
                 missing[:, at] |= np.isin(values[:, at], self.columns.codes[k].numbers)
@@ -110,18 +147,17 @@ class TextFile:
 
     def first_cells(self, chosen: Sequence[int]) -> tuple[list[list[str]], bool]:
         """Give some columns of the first stretch as text, and whether that is the whole table."""
-        _, text, ahead = next(self._stretches())
+        _, text, ahead, _ = next(self._stretches())
         cells = self._cells(self.comments.removed(text.encode()))
         return [pc.utf8_trim_whitespace(cells[k]).to_pylist() for k in chosen], not ahead
 
-    def _stretches(self) -> Iterator[tuple[int, str, str]]:
-        """Give each stretch of whole rows, with its first line and some text after it."""
-        with text_from(self.url, self.encoding, self.first_line) as file:
+    def _stretches(self) -> Iterator[Stretch]:
+        with text_from(self.url, self.encoding, self.first_line) as (file, raw):
             line, ahead = self.first_line, file.read(SAMPLE_BYTES)
             while ahead:
-                lines = [ahead + file.read(RANGE_BYTES) + file.readline()]
+                lines = [ahead + file.read(RANGE_BYTES) + next_line(file, self.url)]
                 quotes = lines[0].count('"')
-                while quotes % 2 and (more := file.readline()):
+                while quotes % 2 and (more := next_line(file, self.url)):
                     lines.append(more)
                     quotes += more.count('"')
                 ahead = file.read(SAMPLE_BYTES)
@@ -134,15 +170,24 @@ class TextFile:
                 if self.skipped.stop > line:
                     kept = enumerate(text.split("\n"), line)
                     text = "\n".join("" if self.skipped.has(k) else each for k, each in kept)
-                yield line, text, ahead
+                yield Stretch(line, text, ahead, raw.tell())
                 line += count
 
-    def _stretches_of(self, chosen: Sequence[int], say: Say) -> Iterator[tuple[int, str, Parsed]]:
+    def _stretches_of(self, chosen: Sequence[int], say: Say) -> Iterator[tuple[Stretch, Parsed]]:
         most = self.nrows
-        for line, text, ahead in self._stretches():
+        for stretch in self._stretches():
+            line, text, ahead, _ = stretch
             part = Part(line == self.first_line, not ahead, most)
-            parsed = self._parse(text.encode(), chosen, part, say, ahead)
-            yield line, text, parsed
+            data = text.encode()
+            values = (
+                self._plain_numbers(data, chosen) if ahead and say is warn and not most else None
+            )
+            parsed = (
+                self._parse(data, chosen, part, say, ahead)
+                if values is None
+                else Parsed(values, [])
+            )
+            yield stretch, parsed
             most = most and most - len(parsed.values)
             if parsed.ended or most == 0:
                 return
@@ -170,6 +215,34 @@ class TextFile:
         for note in notes:
             say(note)
         return Parsed(values, cells, end is not None)
+
+    def _plain_numbers(self, data: bytes, chosen: Sequence[int]) -> Floats | None:
+        """Have Arrow convert rows as it splits them, if they hold nothing that needs a look."""
+        _, names, holds, numerals, codes = self.columns
+        plain = numerals.decimal == "." and "." not in numerals.doubtful and self.sep != " "
+        if not plain or any(holds[k] != "numbers" or codes[k].words for k in chosen):
+            return None
+        wanted = list(map(str, dict.fromkeys(chosen)))
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(self.comments.removed(data)),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False,
+                    block_size=2**20,
+                    column_names=list(map(str, range(len(names)))),
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.sep, newlines_in_values=b'"' in data),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(wanted, pa.float64()),
+                    include_columns=wanted,
+                    null_values=[""],
+                ),
+            )
+        except ValueError:
+            return None
+        values = float_matrix(table.select(list(map(str, chosen))))
+        gaps = np.isnan(values[:, 0])
+        return None if np.isnan(values[gaps]).all(axis=1).any() else values
 
     def _end(self, data: bytes, ahead: str) -> End | None:
         shape = self.shape

@@ -106,7 +106,10 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
     data = data[len(data) // 2 :]
     scores: dict[str, tuple[int, bool]] = {}
     for sep in ["\t", ";", "|", ",", WHITESPACE]:
-        rows = list(split_rows(data, sep, comments))
+        try:
+            rows = list(split_rows(data, sep, comments))
+        except csv.Error:  # it leaves a wide row in one cell, which is too long
+            continue
         numbers = [cell for row in rows for cell in row.cells if is_number(cell)]
         splits = 2 * sum(row.width > 1 for row in rows) > len(rows)
         if sep == WHITESPACE and any(score for score, does in scores.values() if does):
@@ -117,7 +120,7 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
             if len(numbers) < 2 * len(rows) or (heads and re.search("[,;|]", heads[-1])):
                 continue
         scores[sep] = (sum(c.isdigit() for cell in numbers for c in cell), splits)
-    sep = max(scores, key=scores.__getitem__)
+    sep = max(scores, key=scores.__getitem__, default=",")
     if sep == "," and _is_one_column(lines, reading, where):
         return "\t"
     return sep

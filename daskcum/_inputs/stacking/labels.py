@@ -57,7 +57,8 @@ def plain(values: pd.Index) -> pd.Index:
         return xr.CFTimeIndex(values, name=values.name)  # type: ignore[no-untyped-call]
     if values.inferred_type in ("date", "datetime"):
         zoned = any(getattr(value, "tzinfo", None) for value in values)
-        return pd.to_datetime(values.tolist(), utc=zoned).rename(values.name)  # type: ignore[no-any-return]
+        times: pd.Index = pd.to_datetime(values.tolist(), utc=zoned)
+        return pd.Index(times, name=values.name)
     if values.inferred_type in ("integer", "floating", "mixed-integer-float", "boolean"):
         return pd.Index(values.tolist(), name=values.name)
     name = values.name if values.nlevels == 1 else None
@@ -86,7 +87,7 @@ def joined(parts: Sequence[Labels]) -> Labels:
     else:
         found = coded(some[0].append(some[1:]))
     places = np.split(found.codes, np.cumsum([len(part.values) for part in parts])[:-1])
-    codes = [p.recoded(own, found.values).codes for p, own in zip(parts, places, strict=True)]
+    codes = [p.recoded(own, found.values).codes for p, own in zip(parts, places, strict=False)]
     return Labels(np.concatenate(codes or [found.codes]), found.values, list(map(len, codes)))
 
 

@@ -1,0 +1,164 @@
+"""Save the nodes of reduction trees as a job goes, so that it can resume within a block.
+
+A node is saved once its oldest unsaved work is older than the interval, or if it can replace
+several saved nodes below it. The tree itself never changes, so neither do the bits. Each file names
+the checksums of the pieces behind it, and is used only if the data still has them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dask.task_spec import Task, TaskRef
+from dask.utils import parse_timedelta
+
+from daskcum._config import setting
+from daskcum._engine.recipe import Node, Recipe
+from daskcum._hashing import digest
+from daskcum._statistics.first_pass import FirstPass
+from daskcum._statistics.passes import FirstPassRecipe
+from daskcum._statistics.totals import PieceTotals
+from daskcum._store import partials
+from daskcum._store.location import CHECKPOINTS, Location, is_unfinished
+from daskcum._version import __version__
+
+
+class _Kept(NamedTuple):
+    value: Any
+    proofs: tuple[str, ...]
+    since: float  #: when the oldest work in it that is not saved began
+    files: tuple[str, ...] = ()  #: that hold parts of it
+
+
+class _Saver(NamedTuple):
+    location: Location
+    job: str
+    interval: float
+
+    def keep(self, file: str, found: _Kept) -> _Kept:
+        if time.time() - found.since < self.interval and len(found.files) < 2:
+            return found
+        with contextlib.suppress(OSError):  # the job is worth more than its checkpoints
+            self.location.write(file, partials.dumps([self.job, found.proofs], found.value))
+            for old in found.files:
+                self.location.delete(old)
+            return found._replace(since=float("inf"), files=(file,))
+        return found
+
+    def leaf(self, file: str, proof: str, since: float, value: Any) -> _Kept:
+        return self.keep(file, _Kept(value, (proof,), since))
+
+    def join(self, file: str, add: Any, *parts: _Kept) -> _Kept:
+        values, proofs, times, files = zip(*parts, strict=True)
+        joint = tuple(dict.fromkeys(sum(proofs, ())))
+        return self.keep(file, _Kept(add(*values), joint, min(times), sum(files, ())))
+
+    def load(self, file: str) -> _Kept:
+        if (found := partials.loads(self.location.read(file))) is None:
+            raise OSError(f"the checkpoint {file} of {self.location} has just been damaged")
+        return _Kept(found[1], tuple(found[0][1]), float("inf"), (file,))
+
+
+def _value(kept: _Kept) -> Any:
+    return kept.value
+
+
+def _proof(source: int, number: int, totals: PieceTotals) -> str:
+    return digest(source, number, totals.checksums)
+
+
+def interval() -> float:
+    given = setting("checkpoint-interval")
+    with contextlib.suppress(KeyError, TypeError, ValueError, IndexError):
+        if (seconds := float("inf") if given is None else float(parse_timedelta(given))) >= 0:
+            return seconds
+    raise ValueError(f"daskcum.checkpoint-interval must be a duration such as '2s', not {given!r}")
+
+
+def saved_files(location: Location) -> set[str]:
+    return {key for key in location.keys(f"{CHECKPOINTS}/") if not is_unfinished(key)}
+
+
+class Checkpoints:
+    """Call it with a node and its tasks, for tasks that save their sums or load them."""
+
+    def __init__(self, location: Location, job: Any, recipes: Iterable[Recipe]) -> None:
+        self._numbers = {recipe: number for number, recipe in enumerate(recipes)}
+        self.firsts = [each for each in self._numbers if isinstance(each, FirstPassRecipe)]
+        cuts = (first.pieces.cuts for first in self.firsts)
+        self._saver = _Saver(
+            location, digest(__version__, job, len(self._numbers), *cuts), interval()
+        )
+        self._whole: str | None = None  #: the proof of all the data, once it is known
+        self._usable: set[str] = set()
+
+    def check(self, passes: Sequence[FirstPass], resume: bool) -> bool:
+        """Learn the checksums of `firsts`. Tell whether all sound files are of this very job."""
+        location, same = self._saver.location, True
+        known = {
+            digest(source, number, checksums)
+            for source, first_pass in enumerate(passes)
+            for number, checksums in enumerate(first_pass.checksums)
+        }
+        self._whole = digest(sorted(known))
+        known.add(self._whole)
+        for file in saved_files(location) if resume else ():
+            if found := partials.loads(location.read(file)):
+                (job, proofs), _ = found
+                if job == self._saver.job and known.issuperset(proofs):
+                    self._usable.add(file)
+                else:
+                    same = False
+        return same
+
+    def _proof_for(self, leaf: Task) -> Any:
+        """Before the first pass has ended, only a sum over one piece alone can be vouched for."""
+        if self._whole is not None:
+            return self._whole
+        for source, first in enumerate(self.firsts):
+            names, numbers = zip(*((key[0], key[-1]) for key in leaf.dependencies), strict=True)
+            if set(names) <= {first.pieces.name, first.scans.name}:
+                return Task(
+                    None, _proof, source, numbers[0], TaskRef((first.scans.name, numbers[0]))
+                )
+        return None
+
+    def __call__(self, node: Node, given: Iterable[Any]) -> Iterable[Any]:
+        tasks: Mapping[Any, Any] = {task.key: task for task in given}
+        joins = {key for key in tasks if str(key[0]).startswith("reduce_")}
+        if not joins or not self.firsts or node.recipe not in self._numbers:
+            return tasks.values()
+        below = {key for join in joins for key in tasks[join].dependencies}
+        proofs = {key: self._proof_for(tasks[key]) for key in below - joins}
+        kept: dict[Any, Task] = {}
+        for key, task in tasks.items():  # each after its inputs
+            if key not in joins and key not in proofs:
+                continue
+            name = digest(
+                self._saver.job, self._numbers[node.recipe], key[0].partition("-")[0], key[1:]
+            )
+            file = f"{CHECKPOINTS}/{name}"
+            if file in self._usable:
+                kept[key] = Task(key, self._saver.load, file)
+            elif proofs.get(key) is not None:
+                kept[key] = Task(
+                    key, self._saver.leaf, file, proofs[key], Task(None, time.time), task
+                )
+            elif key in joins and task.dependencies <= kept.keys():
+                kept[key] = Task(key, self._saver.join, file, task.func, *task.args)
+        plain = {key: Task(None, _value, TaskRef(key)) for key in kept}
+
+        def unwrapped(task: Any) -> Any:
+            return task.substitute({key: plain[key] for key in task.dependencies & plain.keys()})
+
+        return [kept[key] if key in kept else unwrapped(task) for key, task in tasks.items()]
+
+
+def remove(location: Location) -> None:
+    if location.keys(f"{CHECKPOINTS}/") or (
+        location.folder and (location.folder / CHECKPOINTS).exists()
+    ):
+        location.delete(CHECKPOINTS, tree=True)

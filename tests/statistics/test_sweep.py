@@ -1,0 +1,79 @@
+"""Large data is read once, with the accuracy of two passes."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+
+import daskcum as dc
+from daskcum._statistics import samples
+from tests.oracles import Exact, assert_close, skewed
+from tests.statistics.chains import ESTIMATORS
+
+X = skewed(48, 2)
+HARD = {
+    "offset": X + np.array([1e9, -1e5]),
+    "sorted": np.sort(X**3, axis=0) + 1e9,
+    "drifting": X + 1e7 * np.arange(48)[:, None],
+    "far start": np.vstack([X[:5] + 1e12, X[5:]]),
+    "whole": 2**60 + (9 * X).astype(np.int64),
+    "one centred": np.column_stack([X[:, 0] + 1e9, np.append(X[:24, 1], -X[:24, 1])]),
+}
+
+
+@pytest.fixture(autouse=True)
+def large(monkeypatch):
+    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr("daskcum._planning.sizes._MERGED_BYTES", 1)
+
+
+def counted(x, rows=5):
+    reads = []
+
+    def read(chunk):
+        reads.append(len(chunk))
+        return chunk
+
+    return da.from_array(x, (rows, -1)).map_blocks(read, meta=x[:0]), reads
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("kind", ["cumulant", "moment"])
+def test_it_is_exact(kind, name):
+    data, reads = counted(HARD[name])
+    Exact(HARD[name]).check(ESTIMATORS[kind](data, 2 if name == "one centred" else 6).compute())
+    assert sum(reads) == 48
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda x, store: dc.kstats(x, block_size=1).to_zarr(store),
+        lambda x, store: dc.cumulants(x).to_zarr(store, resume=True),
+        lambda x, store: dc.cumulants(x, by=np.arange(48) % 3).to_zarr(store),
+        lambda x, _: dask.compute(dc.cumulants(x)),
+        lambda x, _: dc.cumulant(x, 5).packed(),
+        lambda x, _: dc.cumulants(x, 20)[2].packed(),
+    ],
+)
+def test_each_chunk_is_read_once(ask, store):
+    data, reads = counted(X)
+    ask(data, store)
+    assert sum(reads) == 48
+
+
+def test_weights_empty_pieces_constants_and_missing_values():
+    x, weights = np.column_stack([X, np.full(48, 0.1)]), np.linspace(0, 1e200, 48)
+    x[5:20, 1] = np.nan
+    for policy in ("omit", "propagate"):
+        options = {"weights": weights, "nan_policy": policy}
+        found = dc.cumulants(da.from_array(x, (5, 2)), **options).compute()
+        assert_close(found, dc.cumulants(x, **options))
+        assert found[2][2, 2] == found[4][0, 0, 0, 2] == 0
+
+
+def test_the_bits_do_not_depend_on_the_workers(client):
+    result = dc.cumulants(da.from_array(HARD["drifting"], (3, 2)))
+    with dask.config.set(scheduler="sync"):
+        expected = result.compute()
+    assert result.compute() == expected
