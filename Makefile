@@ -6,13 +6,29 @@ BIN = $(VENV)/bin
 # Some tests or benchmarks: `make test ONLY=tests/store`, or for short `make test tests/store`.
 ONLY ?= $(filter tests% daskcum% %.md,$(MAKECMDGOALS))
 
-.PHONY: demo test lint docs bench lab
+.PHONY: demo test test-lowest lint docs bench lab
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ONLY)
+
+# The core tests, on the lowest versions that pyproject.toml allows.
+LOWEST = build/lowest
+CORE = tests/kernels/test_projection.py tests/statistics/test_accuracy.py tests/statistics/test_sweep.py \
+	tests/inputs/test_missing_and_weights.py tests/inputs/test_objects.py tests/inputs/test_streams.py \
+	tests/stacks tests/store/test_checkpoints.py
+
+test-lowest: $(LOWEST)/.installed
+	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(CORE)
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/python -m pip install --quiet --requirement $(LOWEST)/versions.txt --editable ".[excel,netcdf,plot]" \
+		cftime polars pytest pytest-timeout pytest-xdist sparse
+	touch $@
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

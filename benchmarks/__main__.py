@@ -12,12 +12,25 @@ from benchmarks import (
     questions,
     reading,
     scale,
+    simulation,
     speed,
     stacks,
 )
 from benchmarks.tools import DOCS, isolated
 
-MODULES = [speed, peers, scale, reading, estimators, stacks, algebra, questions, faults, paper]
+MODULES = [
+    speed,
+    peers,
+    scale,
+    simulation,
+    reading,
+    estimators,
+    stacks,
+    algebra,
+    questions,
+    faults,
+    paper,
+]
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

@@ -15,7 +15,15 @@ from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Layout
 from daskcum._names import listing
 from daskcum._planning.batches import choose_batches
-from daskcum._planning.cost import Job, Machine, job_cost, stack_cost
+from daskcum._planning.cost import (
+    BINARY_TIME,
+    TEXT_TIME,
+    Job,
+    Machine,
+    job_cost,
+    slowness,
+    stack_cost,
+)
 from daskcum._planning.limits import (
     QUESTIONS,
     beyond_limits,
@@ -51,7 +59,7 @@ class Plan:
     peak_memory : int
         A bound, in bytes, on the memory of the process or of each worker.
     seconds : float
-        A rough time, without that of reading the data.
+        A rough time, with that of decoding the data but not of waiting for slow storage.
 
     Examples
     --------
@@ -97,7 +105,7 @@ class Plan:
 
 def _machine(workers: int | None, threads: int | None, memory: float | str | None) -> Machine:
     if workers is None and threads is None and memory is None:
-        return choose_runner(remote=True).machine()
+        return choose_runner(remote=True).machine()._replace(slowness=slowness())
     count = whole_number(1 if threads is None else threads, "threads")
     limit = None if memory is None else whole_number(parse_bytes(memory), "memory")
     size = whole_number(1 if workers is None else workers, "workers")
@@ -156,6 +164,7 @@ def plan(
         replicates=REPLICATES if method == "jackknife" else 1,
         sums=2 if method in ("formula", "bound") else 1,
         stored=2 if method else 1,
+        read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
     )
     notes, cost = {}, job_cost(job, machine)
     if stacking:

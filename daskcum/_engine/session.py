@@ -74,7 +74,7 @@ class Session:
                 yield node, runner.fetch([self._held[node][node.key]])[0]
         if not inputs:
             return
-        workers, threads, budget = runner.machine()
+        workers, threads, budget, _ = runner.machine()
         waves = plan_waves(targets, inputs, workers * budget, workers * threads)
 
         progress = Progress(label)

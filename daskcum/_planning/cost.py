@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+import timeit
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
+
+import numpy as np
 
 from daskcum._layout import Layout, n_unique
 from daskcum._planning import sizes
@@ -14,6 +18,8 @@ from daskcum._planning.batches import Batching, StackJob, member_values, merge_t
 PROCESS_BYTES = 400 * 2**20
 #: A task in the scheduler, with its share of the graph's other structures.
 TASK_BYTES = 6000
+#: To read and decode one value: of a binary file or a Dask collection, and of text.
+BINARY_TIME, TEXT_TIME = 1.1e-8, 6e-8
 #: A scheduler's time for each task of a cluster.
 SCHEDULER_TIME = 5e-4
 
@@ -27,12 +33,14 @@ class Job(NamedTuple):
     replicates: int  #: copies of each block, for the jackknife
     sums: int  #: tensors summed over the samples, for each order
     stored: int  #: tensors in the result, for each order
+    read_time: float = 0.0  #: of one value
 
 
 class Machine(NamedTuple):
     workers: int
     threads: int  #: of each worker
     wave_bytes: float  #: of each worker
+    slowness: float = 1.0  #: of a core, against the nominal times
 
 
 class Cost(NamedTuple):
@@ -62,7 +70,8 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     n_blocks = sum(each.n_blocks for each in layouts)
     n_sums = job.sums * sum(each.n_blocks for each in summed)
     reductions = math.ceil((len(cuts) - 1) / (sizes.FAN_IN - 1))
-    reads = 1 if job.held else 1 + n_waves
+    swept = not job.in_memory and job.replicates == job.sums == 1 and sizes.is_swept(layout)
+    reads = 1 if job.held or swept else 1 + n_waves
     n_tasks = n_sums * (len(cuts) + reductions + 1) + n_blocks * (1 + job.stored)
     n_tasks += reads * (len(job.chunk_rows) + len(cuts)) + len(cuts)
 
@@ -79,13 +88,13 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     peak += (result if job.computed else 0) + TASK_BYTES * n_tasks / n_waves
 
     products = job.sums * rows * sum(each.nbytes // 8 for each in summed)
-    arithmetic = products * sizes.MULTIPLY_ADD_TIME + data * sizes.VALUE_TIME * reads / 2
+    arithmetic = products * sizes.MULTIPLY_ADD_TIME + data * sizes.VALUE_TIME * (1 + reads) / 3
     arithmetic += (
         result / 8 * sizes.VALUE_TIME * (2 * len(cuts) + 4 * job.replicates * layout.order)
     )
     if not job.computed:
         arithmetic += job.stored * sum(sizes.write_time(sizes.chunk_layout(e)) for e in layouts)
-    times = {"arithmetic": arithmetic / threads, "scheduling": _scheduling(n_tasks, machine)}
+    times = _times(arithmetic, data / 8 * reads * job.read_time, n_tasks, machine)
     return Cost(n_blocks, len(cuts), n_tasks, reads, 2 * products, result, peak, times)
 
 
@@ -123,11 +132,21 @@ def stack_cost(job: StackJob, batching: Batching, single: Job, machine: Machine)
         n, job.order
     )
     arithmetic += (data * reads / 2 + result * (not single.computed)) * sizes.VALUE_TIME
-    times = {"arithmetic": arithmetic / threads, "scheduling": _scheduling(n_tasks, machine)}
     operations = 2 * (2 * passes - 1) * summed * n_unique(n + 1, job.order)
-    reads = 1 if single.held else reads
+    reads = 1 if single.held else reads - (result <= sizes.SWEPT_BYTES)
+    times = _times(arithmetic, data / 8 * reads * single.read_time, n_tasks, machine)
     return Cost(grid.n_blocks, n_pieces, n_tasks, reads, operations, result, peak, times)
 
 
-def _scheduling(n_tasks: int, machine: Machine) -> float:
-    return n_tasks * (SCHEDULER_TIME if machine.workers > 1 else sizes.TASK_TIME)
+def _times(arithmetic: float, reading: float, n_tasks: int, machine: Machine) -> dict[str, float]:
+    cores = machine.workers * machine.threads / machine.slowness
+    scheduling = n_tasks * (SCHEDULER_TIME if machine.workers > 1 else sizes.TASK_TIME)
+    return {"arithmetic": arithmetic / cores, "reading": reading / cores, "scheduling": scheduling}
+
+
+@cache
+def slowness() -> float:
+    """Hold this processor against the nominal one, by a small matrix product on one core."""
+    left, right, out = np.ones((3, 60, 60))
+    seconds = min(timeit.repeat(lambda: np.matmul(left, right, out), number=10, repeat=20)) / 10
+    return float(np.clip(seconds / (60**3 * sizes.MULTIPLY_ADD_TIME), 0.5, 5))

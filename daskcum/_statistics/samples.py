@@ -38,6 +38,10 @@ class Samples:
         return self.estimated_rows if math.isnan(rows) else rows
 
     @property
+    def from_text(self) -> bool:
+        return any(self.locate_missing)
+
+    @property
     def chunk_rows(self) -> Sequence[float]:
         rows: Sequence[float] = self.data.chunks[0]
         return [self.n_rows / len(rows)] * len(rows) if math.isnan(sum(rows)) else rows

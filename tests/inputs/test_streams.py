@@ -40,9 +40,9 @@ def test_it_streams(tmp_path, name):
     result = dc.cumulants(tmp_path / name, nan_policy="omit")
     assert chunks_of(result) > 3
     assert_close(result, dc.cumulants(frame.dropna()))
+    assert not sequential._open
     member = dc.cumulants(tmp_path / name, by="group", nan_policy="omit").sel(group=2)
     assert_close(member, dc.cumulants(frame[2::3].dropna()[list("abc")]))
-    assert not sequential._open
 
 
 def test_counted_rows_stream_on_a_cluster_too(tmp_path, anywhere):

@@ -54,11 +54,11 @@ def plain(values: pd.Index) -> pd.Index:
     if values.dtype != object or not len(values):
         return values
     if hasattr(values[0], "calendar"):
-        return xr.CFTimeIndex(values, name=values.name)  # type: ignore[no-untyped-call]
+        return xr.CFTimeIndex(values, name=values.name)  # type: ignore[no-untyped-call,no-any-return]
     if values.inferred_type in ("date", "datetime"):
         zoned = any(getattr(value, "tzinfo", None) for value in values)
         times: pd.Index = pd.to_datetime(values.tolist(), utc=zoned)
-        return pd.Index(times, name=values.name)
+        return times.rename(values.name)  # type: ignore[no-any-return]
     if values.inferred_type in ("integer", "floating", "mixed-integer-float", "boolean"):
         return pd.Index(values.tolist(), name=values.name)
     name = values.name if values.nlevels == 1 else None
