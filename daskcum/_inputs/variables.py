@@ -119,6 +119,8 @@ def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     choices: list[Choice] = []
     for table in tables if reading.keep_empty else _without_empty(tables):
         weight = table.names.index(name) if name in table.names else None
+        dates = (table.names[k] for k, reason in table.left_out.items() if reason == "dates")
+        table = replace(table, dates=table.dates or next(dates, None))
         notes = tuple(note for note in table.notes if reading.by is None or POOLED not in note)
         table = replace(
             table, left_out={**table.left_out, **_labelling(table, reading)}, notes=notes

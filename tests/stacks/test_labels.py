@@ -216,3 +216,22 @@ def test_plain_labels_on_a_grid_fit_either_order_of_its_axes():
         assert_same(dc.cumulants(CUBE[0], dim=(1, 0), by=by), expected)
     with pytest.warns(UserWarning, match="taken as .'dim_1', 'dim_0'., but could"):
         dc.cumulants(CUBE[0, :, :3], dim=(1, 0), by=cover[:, :3])
+
+
+def test_labels_as_spreadsheets_write_them(tmp_path):
+    rows = "2020/01/01,a b,1\n2020/01/02,a\xa0b,3\n2020/01/05,c,4\n"
+    (tmp_path / "x.csv").write_text(f"date,site,x\n(day),(name),(m)\n{rows}")
+    with pytest.warns(UserWarning, match="left out|units|under the header"):
+        found = [
+            dc.cumulants(tmp_path / "x.csv", 1, **o).entry("x")
+            for o in ({"by": "site"}, {"window": "2D"})
+        ]
+    assert [list(each) for each in found] == [[2, 4], [1, 2, 4]]
+
+
+def test_years_in_text_stay_numbers(tmp_path):
+    (tmp_path / "x.csv").write_text("year,x\n2021,1\n2020,3\n2021,5\n")
+    assert dc.cumulants(tmp_path / "x.csv", 1, by="year").entry("x").to_series().to_dict() == {
+        2020: 3,
+        2021: 3,
+    }

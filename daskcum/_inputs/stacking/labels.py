@@ -22,7 +22,7 @@ from daskcum._inputs.table import Grid, label_parts
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
 
-_ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?"
+_ISO_DATE = r"\d{4}(-\d\d|[-/]\d\d[-/]\d\d([T ]\d\d:\d\d.*)?)"
 
 
 class Labels(NamedTuple):
@@ -119,6 +119,7 @@ def whole_if_possible(labels: Labels) -> Labels:
 
 def _as_written(labels: Labels) -> Labels:
     """Read text as numbers, truth values or ISO dates, if all of it is one of these."""
+    labels = labels.mapped(labels.values.astype(str).str.replace("\N{NO-BREAK SPACE}", " "))
     text = labels.values.astype(str)
     if text.str.lower().isin(["true", "false"]).all():
         return labels.mapped(pd.Index(text.str.lower() == "true"))
