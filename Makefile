@@ -27,7 +27,7 @@ $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) .ci/lowest.py > $(LOWEST)/versions.txt
 	$(LOWEST)/bin/python -m pip install --quiet --requirement $(LOWEST)/versions.txt --editable ".[excel,netcdf,plot]" \
-		cftime polars pytest pytest-timeout pytest-xdist sparse
+		cftime mpmath polars pytest pytest-timeout pytest-xdist sparse
 	touch $@
 
 lint: $(VENV)/.dev

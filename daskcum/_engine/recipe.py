@@ -108,7 +108,7 @@ class TensorRecipe(Recipe):
         return self
 
 
-def _depth_first(
+def depth_first(
     roots: Iterable[T], inputs_of: Callable[[T], list[T]], known: Container[T]
 ) -> dict[T, list[T]]:
     """Map all that lies behind `roots` to its inputs, which come first. It never recurses."""
@@ -129,7 +129,7 @@ def _depth_first(
 
 def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, list[Node]]:
     """Map each node behind `targets` to its inputs, with inputs listed first."""
-    return _depth_first(targets, lambda node: node.recipe.inputs(node.at), known)
+    return depth_first(targets, lambda node: node.recipe.inputs(node.at), known)
 
 
 def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:
@@ -142,7 +142,7 @@ def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:
             elif isinstance(value, tuple | list):
                 yield from held(value)
 
-    return list(_depth_first(recipes, lambda recipe: list(held(vars(recipe).values())), ()))
+    return list(depth_first(recipes, lambda recipe: list(held(vars(recipe).values())), ()))
 
 
 def reduction_tree(key: Key, add: Callable[..., Any], level: list[Task]) -> list[Task]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from daskcum._engine.cluster import ClusterRunner, DataLostError
 from daskcum._engine.dask_internals import annotations_of, fetching_tasks
+from daskcum._engine.pacing import pace
 from daskcum._engine.progress import Progress, Report
 from daskcum._engine.recipe import Key, Node, walk
 from daskcum._engine.runners import LocalRunner, choose_runner
@@ -114,6 +115,7 @@ class Session:
 
         outputs = dict.fromkeys(wave.targets + wave.keeps)
         keys = [key for node in outputs for key in node.recipe.keys(node.at)]
+        pace(graph, keys, ahead=runner.machine().threads + 1)
         results = dict(zip(keys, runner.run(graph, keys, report, notes), strict=True))
         for node in wave.keeps:
             self._held[node] = {key: results[key] for key in node.recipe.keys(node.at)}

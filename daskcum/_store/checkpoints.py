@@ -79,7 +79,8 @@ def interval() -> float:
 
 
 def saved_files(location: Location) -> set[str]:
-    return {key for key in location.keys(f"{CHECKPOINTS}/") if not is_unfinished(key)}
+    keys = location.keys(f"{CHECKPOINTS}/") if location.holds_any_key else ()
+    return {key for key in keys if not is_unfinished(key)}
 
 
 class Checkpoints:
@@ -92,10 +93,10 @@ class Checkpoints:
         self._saver = _Saver(
             location, digest(__version__, job, len(self._numbers), *cuts), interval()
         )
-        self._whole: str | None = None  #: the proof of all the data, once it is known
-        self._usable: set[str] = set()
+        self._whole: str | None = None  #: the proof of all the data and the steps, once it is known
+        self.usable: set[str] = set()
 
-    def check(self, passes: Sequence[FirstPass], resume: bool) -> bool:
+    def check(self, passes: Sequence[FirstPass], fingerprint: str | None, resume: bool) -> bool:
         """Learn the checksums of `firsts`. Tell whether all sound files are of this very job."""
         location, same = self._saver.location, True
         known = {
@@ -103,13 +104,13 @@ class Checkpoints:
             for source, first_pass in enumerate(passes)
             for number, checksums in enumerate(first_pass.checksums)
         }
-        self._whole = digest(sorted(known))
+        self._whole = digest(fingerprint, sorted(known))
         known.add(self._whole)
         for file in saved_files(location) if resume else ():
             if found := partials.loads(location.read(file)):
                 (job, proofs), _ = found
                 if job == self._saver.job and known.issuperset(proofs):
-                    self._usable.add(file)
+                    self.usable.add(file)
                 else:
                     same = False
         return same
@@ -129,7 +130,10 @@ class Checkpoints:
     def __call__(self, node: Node, given: Iterable[Any]) -> Iterable[Any]:
         tasks: Mapping[Any, Any] = {task.key: task for task in given}
         joins = {key for key in tasks if str(key[0]).startswith("reduce_")}
-        if not joins or not self.firsts or node.recipe not in self._numbers:
+        if (
+            not (joins and self.firsts and self._saver.location.holds_any_key)
+            or node.recipe not in self._numbers
+        ):
             return tasks.values()
         below = {key for join in joins for key in tasks[join].dependencies}
         proofs = {key: self._proof_for(tasks[key]) for key in below - joins}
@@ -141,7 +145,7 @@ class Checkpoints:
                 self._saver.job, self._numbers[node.recipe], key[0].partition("-")[0], key[1:]
             )
             file = f"{CHECKPOINTS}/{name}"
-            if file in self._usable:
+            if file in self.usable:
                 kept[key] = Task(key, self._saver.load, file)
             elif proofs.get(key) is not None:
                 kept[key] = Task(
@@ -158,7 +162,5 @@ class Checkpoints:
 
 
 def remove(location: Location) -> None:
-    if location.keys(f"{CHECKPOINTS}/") or (
-        location.folder and (location.folder / CHECKPOINTS).exists()
-    ):
+    if saved_files(location) or (location.folder and (location.folder / CHECKPOINTS).exists()):
         location.delete(CHECKPOINTS, tree=True)

@@ -46,6 +46,8 @@ def _is_same_store(output: Location, source: Location) -> bool:
     """Tell a store from its copy, whatever it is called, by a file that only it gets."""
     if (output.folder and source.folder) or read_id(output) != read_id(source):
         return False
+    if not output.holds_any_key:
+        return True  # it cannot be told, so it is not risked
     key = f"probe.{uuid.uuid4().hex}.partial"
     output.write(key, b"")
     try:

@@ -52,10 +52,13 @@ class Location:
             if store.read_only:  # opening a ZipStore for writing would empty its file
                 sync(store._ensure_open())
             return cls(Url(f"zarr://{type(store).__name__}"), store)
-        raise TypeError(f"store must be a path, a URL or a Zarr store, not {type(store).__name__}")
+        raise TypeError(
+            f"store must be a path, a URL or a Zarr store, not {type(store).__name__}"
+            + "; wrap it in zarr.storage.ObjectStore" * type(store).__module__.startswith("obstore")
+        )
 
     def __repr__(self) -> str:
-        return repr(self.url)
+        return repr(self.url) if self.given is None or not is_shared(self.place) else self.place
 
     @property
     def folder(self) -> Path | None:
@@ -129,6 +132,11 @@ class Location:
     def keys(self, prefix: str) -> set[str]:
         with self.store("read") as store:
             return _listed(store.list_prefix, prefix)
+
+    @property
+    def holds_any_key(self) -> bool:
+        """Whether it takes files that are not Zarr's, which Icechunk does not."""
+        return self.given is None or self.given.supports_consolidated_metadata
 
     def children(self) -> set[str]:
         """List the top level, but for files that a killed writer left half-written."""

@@ -99,7 +99,9 @@ def write_store(
         header = _new_header(bundle, layout, found[bundle.summary])
         if early and isinstance(bundle, StackBundle):
             bundle = bundle.filled(found)
-        if not saving.check([found[node] for node in firsts], begun) and not (old or overwrite):
+        same = saving.check([found[node] for node in firsts], header.fingerprint, begun)
+        overwrite = overwrite or bool(same and saving.usable)  # as it was when they were saved
+        if not same and not (old or overwrite):
             raise ValueError(
                 f"cannot resume {location}: it was begun with different data, chunks or options. "
                 "Pass overwrite=True (--overwrite) to start afresh"
@@ -107,8 +109,9 @@ def write_store(
 
         def may_resume(place: Location) -> Header | None:
             there = read_header(place) if resume else None
-            same = there and resuming.is_same(place, there, header, bundle, session)
-            return there if same else None
+            return (
+                there if there and resuming.is_same(place, there, header, bundle, session) else None
+            )
 
         target, started = _choose_target(location, old, header, overwrite, may_resume)
         if started is not None and not resuming.blocks_may_stay(started, bundle):

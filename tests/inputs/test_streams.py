@@ -1,8 +1,10 @@
 """Files that can only be read from their start come in many chunks, and input up to the limits."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
+from dask.callbacks import Callback
 
 import daskcum as dc
 from daskcum._inputs.formats import parquet, sequential, text, text_parsing
@@ -75,3 +77,22 @@ def test_an_endless_line_is_refused_with_the_limit(tmp_path, monkeypatch):
     (tmp_path / "x.csv").write_text("1.5," * 2**19)
     with pytest.raises(ValueError, match=r"longer than the limit of 1\.00 MiB"):
         dc.cumulants(tmp_path / "x.csv")
+
+
+@pytest.mark.parametrize("errors", [False, True])
+def test_reading_waits_for_the_sums(tmp_path, monkeypatch, errors):
+    monkeypatch.setattr("daskcum._statistics.samples.HELD_BYTES", 0)
+    monkeypatch.setattr("daskcum._planning.sizes._MERGED_BYTES", 1)
+    for k in range(2):
+        FRAME.to_parquet(tmp_path / f"{k}.parquet")
+    waiting = [0]
+
+    def count(key, *_):
+        if key[0].startswith(("stream-", "scan-")) and key[0].count("-") == 1:
+            waiting.append(waiting[-1] + (1 if key[0].startswith("stream-") else -1))
+
+    with dask.config.set(num_workers=2), Callback(posttask=count):
+        found = dc.cumulants(tmp_path / "*.parquet", 2, errors=errors).compute()
+    assert len(waiting) > 40
+    assert max(waiting) <= 6
+    assert_close(found, dc.cumulants(FRAME, 2))

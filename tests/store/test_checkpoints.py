@@ -9,7 +9,7 @@ import pytest
 
 import daskcum as dc
 from daskcum._planning import batches
-from daskcum._statistics import samples
+from daskcum._statistics import projection, samples
 from daskcum._store import checkpoints
 from tests.oracles import assert_close, skewed
 
@@ -89,6 +89,30 @@ def test_changed_data_is_refused_or_overwritten(job, store, tmp_path):
     write(job, store, x, resume=True, overwrite=True)
     write(job, tmp_path / "whole.zarr", x)
     assert files(store) == files(tmp_path / "whole.zarr")
+
+
+def test_sums_from_before_another_step_are_not_used(store, monkeypatch):
+    def merged(scale):
+        return lambda x: dc.merge(
+            dc.cumulants(x, 2).transform(scale * np.eye(3)), dc.cumulants(X, 2)
+        )
+
+    monkeypatch.setattr(projection, "HELD_BYTES", 0)
+    monkeypatch.setitem(JOBS, "merged", merged(2))
+    stopped("merged", store)
+    monkeypatch.setitem(JOBS, "merged", merged(3))
+    write("merged", store, resume=True, overwrite=True)
+    assert_close(dc.open_zarr(store), dc.cumulants(np.vstack([3 * X, X]), 2))
+
+
+def test_a_stopped_overwrite_leaves_the_old_result_and_resumes(store):
+    dc.moments(X).to_zarr(store)
+    with pytest.raises(StopError):
+        write("one pass", store, stop_after=14, overwrite=True)
+    assert dc.open_zarr(store) == dc.moments(X)
+    assert write("one pass", store, resume=True) == 6
+    assert_close(dc.open_zarr(store), dc.cumulants(X))
+    assert not (store / "daskcum-checkpoints").exists()
 
 
 def test_a_damaged_checkpoint_is_dropped(store):

@@ -16,6 +16,7 @@ import dask.array as da
 from dask.delayed import Delayed, delayed
 from dask.task_spec import Task, TaskRef
 
+from daskcum._engine.pacing import STREAM
 from daskcum._inputs.chunks import from_calls
 
 _MOST_OPEN = 16
@@ -39,7 +40,7 @@ def _next_part(parts: Parts, number: int, count: int, before: Any) -> tuple[str,
 
 
 def _chain(parts: Parts, count: int) -> dict[Any, Task]:
-    name = f"stream-{uuid.uuid4().hex}"
+    name = f"{STREAM}{uuid.uuid4().hex}"
     keys = [(name, number) for number in range(count)]
     return {
         key: Task(key, _next_part, parts, k, count, TaskRef(keys[k - 1]) if k else None)

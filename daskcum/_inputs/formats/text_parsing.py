@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import io
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -12,19 +10,17 @@ from itertools import islice
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 from fsspec.utils import read_block
 
 from daskcum._inputs.formats.streams import check_unchanged, opened, text_from
-from daskcum._inputs.formats.text_rows import Columns, Part, as_labels, filled, quietly
+from daskcum._inputs.formats.text_cells import Splitter
+from daskcum._inputs.formats.text_rows import Columns, Part, as_labels, quietly
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.extent import Skipped
 from daskcum._inputs.guessing.footer import Say
 from daskcum._inputs.guessing.rows import Comments
 from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends
-from daskcum._inputs.objects.arrow_floats import float_matrix
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, size_text
 from daskcum._urls import Url
@@ -79,6 +75,10 @@ class TextFile:
     shape: Shape | None
     table: int | None
 
+    @property
+    def _splitter(self) -> Splitter:
+        return Splitter(self.url, self.sep, self.columns)
+
     def read_range(
         self, chosen: Sequence[int], labels: int | None, start: int, length: int, end: bytes
     ) -> Any:
@@ -94,7 +94,8 @@ class TextFile:
         if (
             labels is None
             and not last
-            and (values := self._plain_numbers(data, chosen)) is not None
+            and (values := self._splitter.plain_numbers(self.comments.removed(data), chosen))
+            is not None
         ):
             return values
         parsed = self._parse(
@@ -148,7 +149,7 @@ class TextFile:
     def first_cells(self, chosen: Sequence[int]) -> tuple[list[list[str]], bool]:
         """Give some columns of the first stretch as text, and whether that is the whole table."""
         _, text, ahead, _ = next(self._stretches())
-        cells = self._cells(self.comments.removed(text.encode()))
+        cells = self._splitter.cells(self.comments.removed(text.encode()))
         return [pc.utf8_trim_whitespace(cells[k]).to_pylist() for k in chosen], not ahead
 
     def _stretches(self) -> Iterator[Stretch]:
@@ -180,7 +181,9 @@ class TextFile:
             part = Part(line == self.first_line, not ahead, most)
             data = text.encode()
             values = (
-                self._plain_numbers(data, chosen) if ahead and say is warn and not most else None
+                self._splitter.plain_numbers(self.comments.removed(data), chosen)
+                if ahead and say is warn and not most
+                else None
             )
             parsed = (
                 self._parse(data, chosen, part, say, ahead)
@@ -216,34 +219,6 @@ class TextFile:
             say(note)
         return Parsed(values, cells, end is not None)
 
-    def _plain_numbers(self, data: bytes, chosen: Sequence[int]) -> Floats | None:
-        """Have Arrow convert rows as it splits them, if they hold nothing that needs a look."""
-        _, names, holds, numerals, codes = self.columns
-        plain = numerals.decimal == "." and "." not in numerals.doubtful and self.sep != " "
-        if not plain or any(holds[k] != "numbers" or codes[k].words for k in chosen):
-            return None
-        wanted = list(map(str, dict.fromkeys(chosen)))
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(self.comments.removed(data)),
-                pyarrow.csv.ReadOptions(
-                    use_threads=False,
-                    block_size=2**20,
-                    column_names=list(map(str, range(len(names)))),
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self.sep, newlines_in_values=b'"' in data),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, pa.float64()),
-                    include_columns=wanted,
-                    null_values=[""],
-                ),
-            )
-        except ValueError:
-            return None
-        values = float_matrix(table.select(list(map(str, chosen))))
-        gaps = np.isnan(values[:, 0])
-        return None if np.isnan(values[gaps]).all(axis=1).any() else values
-
     def _end(self, data: bytes, ahead: str) -> End | None:
         shape = self.shape
         if not shape or (
@@ -260,73 +235,9 @@ class TextFile:
     def _numbers(self, data: bytes, chosen: Sequence[int], part: Part, say: Say) -> Parsed:
         if not data or data.isspace():
             return Parsed(np.empty((0, len(chosen))), [])
-        cells = self.columns.samples(self._cells(data), part, say)
-        self._check_width(cells)
+        cells = self.columns.samples(self._splitter.cells(data), part, say)
+        self._splitter.check_width(cells)
         return Parsed(self.columns.numbers(cells, chosen, part, say), cells)
-
-    def _check_width(self, cells: Sequence[Any]) -> None:
-        width = len(self.columns.names)
-        for column in cells[width:]:
-            if len(extra := pc.filter(column, filled(column))):
-                raise ValueError(
-                    f"a row of {self.url} has more than {width} values: {extra[0].as_py()!r:.80} "
-                    "is left over; check sep= and decimal= (--sep, --decimal), or choose the lines "
-                    "with table=, nrows=, skiprows= or comment= "
-                    "(--table, --nrows, --skiprows, --comment)"
-                )
-        if self.sep == dialect.WHITESPACE and not pc.all(filled(cells[width - 1])).as_py():
-            first = pc.filter(cells[0], pc.invert(filled(cells[width - 1])))
-            if len(first):
-                raise ValueError(
-                    f"the row of {self.url} that starts with {first[0].as_py()!r:.80} has fewer "
-                    f"than {width} values; write NaN for a missing one, or choose the lines with "
-                    "header=, table=, nrows= or skiprows= (--header, --table, --nrows, --skiprows)"
-                )
-
-    def _cells(self, data: bytes) -> list[Any]:
-        """Split into columns of strings: by Arrow if the rows are regular, else by pandas."""
-        sep, width = self.sep.encode(), len(self.columns.names)
-        if self.sep == dialect.WHITESPACE:
-            irregular = b"\t" in data or b"  " in data or b"\n " in data or data[:1] == b" "
-        else:
-            irregular = b'"' in data and (b' "' in data or len(sep) > 1)
-        if not irregular:
-            first = re.match(rb"[\r\n]*([^\r\n]*)", data)
-            spare = int(bool(first) and first[1].count(sep) == width and first[1].endswith(sep))  # type: ignore[index]
-            names = list(map(str, range(width + spare)))
-            try:
-                table = pyarrow.csv.read_csv(
-                    pa.BufferReader(data),
-                    pyarrow.csv.ReadOptions(
-                        use_threads=False, block_size=len(data) + 1, column_names=names
-                    ),
-                    pyarrow.csv.ParseOptions(delimiter=self.sep, newlines_in_values=True),
-                    pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-                )
-                return list(table.columns)
-            except ValueError:
-                pass
-        return self._irregular_cells(data)
-
-    def _irregular_cells(self, data: bytes) -> list[Any]:
-        import pandas as pd
-
-        lines, spaced = data.splitlines(), self.sep == dialect.WHITESPACE
-        counts = (len(line.split(None if spaced else self.sep.encode())) for line in lines)
-        try:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                frame = pd.read_csv(
-                    io.BytesIO(b"\n".join(lines)),
-                    sep=r"\s+" if spaced else self.sep,
-                    names=range(max(len(self.columns.names), *counts)),
-                    index_col=False,
-                    dtype=object,
-                    na_filter=False,
-                    skipinitialspace=True,
-                )
-        except (ValueError, pd.errors.ParserWarning) as error:
-            raise ValueError(f"cannot split {self.url} into columns: {error}".strip()) from None
-        return [pa.array(column.fillna(""), pa.string()) for _, column in frame.items()]
 
 
 def _first_lines(text: str, count: int) -> str:

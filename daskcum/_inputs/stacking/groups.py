@@ -34,7 +34,8 @@ def _of_pandas(grouped: Any) -> tuple[Any, Labels, Any]:
         raise ValueError(f"a stack {_ONE_KEY}")
     if grouper.result_index.hasnans:
         raise ValueError("rows with no label make no group; give them one with fillna()")
-    codes, order = grouper.ids, getattr(grouper, "indexer", None)
+    codes = grouper.ids if hasattr(grouper, "ids") else grouper.group_info[0]  # pandas 2
+    order = getattr(grouper, "indexer", None)
     if order is not None:  # it has sorted the rows by their times
         frame, codes = frame.iloc[np.argsort(order)], codes[np.argsort(order)]
     labels = Labels(codes, grouper.result_index).mapped(grouper.result_index)

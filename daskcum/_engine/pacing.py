@@ -1,0 +1,43 @@
+"""Keep a chain of reading tasks from running ahead of the work on what they have read.
+
+Dask holds back only tasks that have no inputs, so it would read a whole stream into memory.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from dask.task_spec import List, Task, TaskRef
+
+from daskcum._engine.recipe import Key, depth_first
+from daskcum._engine.values import after
+
+#: The start of a chain's name. Its keys count from 0, and each task reads the one before.
+STREAM = "stream-"
+_WORK_ON_A_PIECE = ("scan-", "partial_")
+
+
+def _name(key: Key) -> str:
+    return str(key[0]) if isinstance(key, tuple) else ""
+
+
+def pace(graph: dict[Key, Any], keys: Sequence[Key], ahead: int) -> None:
+    """Have each link wait for the work on the part that came so many before it."""
+    if not any(_name(key).startswith(STREAM) for key in graph):
+        return
+    inputs = depth_first(keys, lambda key: list(getattr(graph.get(key), "dependencies", ())), ())
+    latest: dict[Key, dict[str, int]] = {}  # the last link of each chain that a task needs
+    work = defaultdict(list)
+    for key, own in inputs.items():
+        if _name(key).startswith(STREAM):
+            latest[key] = {key[0]: key[1]}
+            continue
+        links = sorted({link for other in own for link in latest[other].items()})
+        latest[key] = dict(links)
+        for link in latest[key].items() if _name(key).startswith(_WORK_ON_A_PIECE) else ():
+            work[link].append(key)
+    for (name, number), awaited in work.items():
+        if (key := (name, number + ahead)) in inputs:
+            graph[key] = Task(key, after, List(*map(TaskRef, awaited)), graph[key])
