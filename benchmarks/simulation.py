@@ -8,41 +8,45 @@ import time
 import dask
 import dask.array as da
 import dask.order
-from dask.callbacks import Callback
 from dask.task_spec import Task, TaskRef
 
 import daskcum as dc
 from benchmarks.tools import table, timed, two_workers
 
-ROWS, N, THREADS = 1_000_000, 30, 4
+CHUNKS, CHUNK_VALUES, THREADS = 4200, 30_000_000, 4
 #: To fetch small inputs from another worker.
 LATENCY = 0.005
 
 
-def job(chunks):
-    return dc.cumulants(da.random.default_rng(0).random((chunks * ROWS, N), chunks=(ROWS, N)))
+def job(n):
+    rows = CHUNK_VALUES // n
+    return dc.cumulants(da.random.default_rng(0).random((CHUNKS * rows, n), chunks=(rows, n)))
 
 
 def kind(key):
     return (key if isinstance(key, str) else key[0]).partition("-")[0]
 
 
-def task_times(chunks=3):
-    """Time each kind of task. Those with an input for each piece are timed for each input."""
-    times, started = collections.defaultdict(list), {}
+def task_times(graph):
+    """Time each kind of task, up to the first merge. The first pass ends on copies of a scan."""
+    times, values = collections.defaultdict(list), {}
 
-    def after(key, result, graph, *_):
-        share = max(1, len(graph[key].dependencies)) if kind(key) == "mean" else 1
-        times[kind(key)].append((time.perf_counter() - started[key]) / share)
+    def run(key):
+        task = graph[key]
+        inputs = {
+            other: values[other] if other in values else run(other) for other in task.dependencies
+        }
+        seconds, value = timed(lambda: task(inputs))
+        times[kind(key)].append(seconds)
+        values.update({key: value} if kind(key) != "random" else {})
+        return value
 
-    with dask.config.set(scheduler="sync"):
-        dc.cumulants([[0, 1], [1, 3]])
-        with Callback(
-            pretask=lambda key, *_: started.update({key: time.perf_counter()}), posttask=after
-        ):
-            graph = dict((result := job(chunks)).__dask_graph__())
-            dask.get(graph, result.__dask_keys__())
-    return {name: sorted(each)[len(each) // 2] for name, each in times.items()}
+    run(next(key for key in graph if kind(key) == "reduce_moments"))
+    scan = next(value for key, value in values.items() if kind(key) == "scan")
+    end = max(graph.values(), key=lambda task: len(task.dependencies))
+    seconds = {name: sorted(each)[len(each) // 2] for name, each in times.items()}
+    found = {key: seconds.get(kind(key), 0) for key in graph}
+    return found | {end.key: timed(lambda: end(dict.fromkeys(end.dependencies, scan)))[0]}
 
 
 def scheduler_time(count=3000):
@@ -97,28 +101,17 @@ def simulate(graph, seconds, overhead, workers):
 
 
 def simulation():
-    times, overhead = task_times(), scheduler_time()
-    building, graph = timed(lambda: dict(job(4200).__dask_graph__()))
-    seconds = {
-        key: times.get(kind(key), 0) * (len(task.dependencies) if kind(key) == "mean" else 1)
-        for key, task in graph.items()
-    }
-    rows, work = [], sum(seconds.values())
-    for workers, target in [(32, ""), (100, "90%"), (1000, "")]:
-        ideal, found = (
-            work / workers / THREADS,
-            building + simulate(graph, seconds, overhead, workers),
-        )
-        rows.append(
-            [f"{workers:,}", f"{ideal:.0f} s", f"{found:.0f} s", f"**{ideal / found:.0%}**", target]
-        )
-    facts = (
-        f"The graph has {len(graph):,} tasks and takes {building:.1f} s to build. Each costs the "
-        f"scheduler {1e3 * overhead:.2f} ms, and a piece takes {times['partial_moments']:.1f} s."
-    )
-    return f"{facts}\n\n" + table(
-        ["workers", "ideal", "simulated", "share of the ideal", "target"], rows
-    )
+    overhead, rows = scheduler_time(), []
+    for n in (60, 30):
+        building, graph = timed(lambda n=n: dict(job(n).__dask_graph__()))
+        seconds = task_times(graph)
+        rows.append([n, f"{len(graph):,}", f"{sum(seconds.values()) / CHUNKS:.1f} s"])
+        for workers in (32, 100, 1000):
+            found = building + simulate(graph, seconds, overhead, workers)
+            share = sum(seconds.values()) / workers / THREADS / found
+            rows[-1].append(f"**{share:.0%}** ({found:,.0f} s)")
+    header = ["variables", "tasks", "work on a chunk", "32 workers", "100 (target 90%)", "1,000"]
+    return f"{table(header, rows)}\n\nEach task costs the scheduler {1e3 * overhead:.1f} ms."
 
 
 BENCHMARKS = [simulation]

@@ -31,7 +31,7 @@ _CHUNK_VALUES = 2**19
 _MERGED_BYTES = 2**24
 _MIN_ROWS = 2048
 _PARALLEL_TASKS = 32
-_MANY_TASKS = 100_000
+_MANY_TASKS, _MANY_PIECES = 100_000, 4096
 
 # Nominal times in seconds on one core. Only their ratios steer the choices.
 MULTIPLY_ADD_TIME = 4.5e-11
@@ -116,7 +116,8 @@ def _piece_rows(chunk_rows: Sequence[float], layout: Layout) -> tuple[float, flo
     n_pieces = 2 ** int(math.log2(max(1, wanted)))
     most = min(n_samples / n_pieces, max(1, PIECE_BYTES / row_bytes))
     # In a very large job, the scheduler has more to fear from more tasks than from long ones.
-    most = max(most, min(n_samples * layout.n_blocks / _MANY_TASKS, 8 * PIECE_BYTES / row_bytes))
+    enough = _MANY_PIECES if is_swept(layout) else _MANY_TASKS / layout.n_blocks
+    most = max(most, min(n_samples / enough, 8 * PIECE_BYTES / row_bytes))
 
     if len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
         return 0, most  # all the overhead is too little to save
