@@ -149,4 +149,5 @@ def slowness() -> float:
     """Hold this processor against the nominal one, by a small matrix product on one core."""
     left, right, out = np.ones((3, 60, 60))
     seconds = min(timeit.repeat(lambda: np.matmul(left, right, out), number=10, repeat=20)) / 10
-    return float(np.clip(seconds / (60**3 * sizes.MULTIPLY_ADD_TIME), 0.5, 5))
+    nominal = 60**3 * sizes.MULTIPLY_ADD_TIME / 0.6  # so small a product is below the full rate
+    return float(np.clip(seconds / nominal, 0.5, 5))

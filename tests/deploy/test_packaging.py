@@ -76,12 +76,17 @@ def test_a_git_url(source, python, tmp_path):
     assert_it_runs_the_main_job(python, tmp_path)
 
 
-def test_the_commands_of_the_dockerfile(source, python, tmp_path):
+def test_the_commands_of_the_dockerfile(source, python, tmp_path, monkeypatch):
     offline = {**os.environ, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
     for line in DOCKERFILE:
-        if line[:2] == ["RUN", "python"]:
-            run(python, *line[2:], cwd=source, env=offline)
-    assert list((tmp_path / "venv").rglob("*accumulate*.nbi"))
+        words = [word.replace("/tmp/numba", str(tmp_path / "numba")) for word in line[1:]]
+        if line[:1] == ["ENV"]:
+            offline.update(word.split("=") for word in words if word.startswith("NUMBA"))
+        if line[:1] == ["RUN"]:
+            run(python if words[0] == "python" else words[0], *words[1:], cwd=source, env=offline)
+    (index,) = (tmp_path / "numba").rglob("*accumulate*.nbi")
+    assert index.parent.stat().st_mode & 0o7 == 0o7  # or Numba would look elsewhere for user 1000
+    monkeypatch.setenv("NUMBA_CACHE_DIR", offline["NUMBA_CACHE_DIR"])
     assert_it_runs_the_main_job(python, tmp_path)
 
 

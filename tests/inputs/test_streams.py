@@ -7,7 +7,7 @@ import pytest
 from dask.callbacks import Callback
 
 import daskcum as dc
-from daskcum._inputs.formats import parquet, sequential, text, text_parsing
+from daskcum._inputs.formats import archives, parquet, sequential, text, text_parsing
 from tests.oracles import assert_close, skewed
 
 FRAME = pd.DataFrame(skewed(30_000, 3), columns=list("abc"))
@@ -96,3 +96,13 @@ def test_reading_waits_for_the_sums(tmp_path, monkeypatch, errors):
     assert len(waiting) > 40
     assert max(waiting) <= 6
     assert_close(found, dc.cumulants(FRAME, 2))
+
+
+def test_a_matrix_in_an_npz_file_streams(tmp_path, monkeypatch):
+    monkeypatch.setattr(archives, "CHUNK_BYTES", 2**16)
+    x = FRAME.to_numpy(np.float32).copy(order="C")
+    x[20_000, 1] = -99.99
+    np.savez_compressed(tmp_path / "x.npz", x=x)
+    result = dc.cumulants(tmp_path / "x.npz", na_values=[-99.99], nan_policy="omit")
+    assert chunks_of(result) > 4
+    assert_close(result, dc.cumulants(np.delete(x, 20_000, axis=0)))

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._extras import require
-from daskcum._inputs.chunks import FileArray
+from daskcum._inputs.chunks import CHUNK_BYTES, FileArray
 from daskcum._inputs.formats.npy import read_header
-from daskcum._inputs.formats.streams import opened
+from daskcum._inputs.formats.sequential import streamed
+from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
 from daskcum._inputs.objects.arrays import array_table, matrix_table, read_lazily
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
@@ -60,13 +63,34 @@ def _check_fits(shape: tuple[int, ...], url: Url) -> None:
     check_memory(8 * math.prod(shape), f"the array of {url}", "save it as .npy, Zarr or HDF5")
 
 
+def _rows_in_turn(url: Url, size: int, name: str, counts: Sequence[int]) -> Iterator[NDArray[Any]]:
+    check_unchanged(url, size)
+    with opened(url) as file, zipfile.ZipFile(file).open(f"{name}.npy") as member:
+        (_, width), _, dtype = read_header(member)
+        for count in counts:
+            yield np.frombuffer(member.read(count * width * dtype.itemsize), dtype).reshape(
+                count, width
+            )
+
+
 def npz_table(url: Url, reading: Reading) -> Table:
     with opened(url) as file, np.load(file, allow_pickle=False) as archive:
         headers = {name: read_header(archive.zip.open(f"{name}.npy")) for name in archive}
         shapes = {name: shape for name, (shape, _, kind) in headers.items() if kind.kind in "biufc"}
 
         def load(name: str) -> Any:
-            _check_fits(shapes[name], url)
+            shape, by_column, dtype = headers[name]
+            if (
+                len(shape) == 2
+                and min(shape) > 1
+                and not by_column
+                and 8 * math.prod(shape) > CHUNK_BYTES
+            ):
+                most = max(1, CHUNK_BYTES // (8 * shape[1]))
+                counts = [min(most, shape[0] - start) for start in range(0, shape[0], most)]
+                reader = partial(_rows_in_turn, url, size_of(url), name, counts)
+                return streamed(reader, counts, shape[1]).map_blocks(np.asarray, dtype=dtype)
+            _check_fits(shape, url)
             return archive[name]
 
         return _table(shapes, load, reading, str(url))
