@@ -18,7 +18,6 @@ from benchmarks.tools import (
     samples,
     scratch,
     table,
-    timed,
 )
 
 FOURTH = list(itertools.combinations_with_replacement(range(3), 4))
@@ -138,7 +137,8 @@ def stacks():
 
 def cube_to_store(cube, store):
     stack = dc.cumulants(cube, dim="time", keep=("lat", "lon"))
-    return timed(lambda: stack.to_zarr(store, overwrite=True))[0], peak_memory()
+    stack.to_zarr(store)
+    return peak_memory()
 
 
 def large_stacks():
@@ -147,10 +147,11 @@ def large_stacks():
         lambda: dc.cumulants(x[:2000]), lambda: dc.cumulants(x, window=2000, step=2000), repeats=1
     )
     rate = operations(100, 4, 2000) / 1e9
-    lines = [
-        f"50 windows of 2,000 rows at `n=100` run at {50 * rate / fifty:.0f} GFLOP/s, and a single "
-        f"result of 2,000 rows at {rate / one:.0f}."
-    ]
+    row = [f"{50 * rate / fifty:.0f} GFLOP/s", f"{rate / one:.0f} GFLOP/s"]
+    return table(["50 windows of 2,000 rows, n=100", "a single result of 2,000 rows"], [row])
+
+
+def cubes():
     rows, shape = [], (3650, 240, 384)
     for chunks in [(3650, 16, 16), (365, 60, 64), (10, 240, 384)]:
         with scratch() as folder:
@@ -160,12 +161,9 @@ def large_stacks():
             }
             plain = {v: {"compressors": None} for v in arrays}
             xr.Dataset(arrays).to_zarr(folder / "cube.zarr", encoding=plain, consolidated=False)
-            seconds, peak = isolated(cube_to_store, folder / "cube.zarr", folder / "out.zarr")
-        rows.append(
-            [gb(24 * math.prod(shape)), str(chunks), f"{seconds:.0f} s", f"**{gb(peak)}**", "1 GB"]
-        )
-    header = ["cube", "chunks of time, lat and lon", "to a store", "peak memory", "target"]
-    return "\n\n".join([*lines, table(header, rows)])
+            peak = isolated(cube_to_store, folder / "cube.zarr", folder / "out.zarr")
+        rows.append([gb(24 * math.prod(shape)), str(chunks), f"**{gb(peak)}**", "1 GB"])
+    return table(["cube", "chunks of time, lat and lon", "peak memory", "target"], rows)
 
 
-BENCHMARKS = [stacks, large_stacks]
+BENCHMARKS = [stacks, large_stacks, cubes]
