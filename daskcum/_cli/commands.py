@@ -118,11 +118,20 @@ def _check(location: Location, header: Header) -> None:
 def info(parsed: Namespace) -> None:
     """Describe a store, and tell how much of it is written."""
     from daskcum._store.batches import open_stack
+    from daskcum._store.checkpoints import saved_files
     from daskcum._store.header import read_header
     from daskcum._store.location import Location
     from daskcum._store.reading import blocks_written, describe_store, find_store
 
-    location, header = find_store(Location.of(parsed.store, parsed.storage_options))
+    location = Location.of(parsed.store, parsed.storage_options)
+    count = len(saved_files(location))
+    saved = (
+        {"checkpoints": f"{count:,}, of an unfinished job; --resume finishes it"} if count else {}
+    )
+    if saved and not parsed.check and not read_header(location):
+        print(aligned({"store": str(location), "state": "incomplete, with no blocks", **saved}))
+        return
+    location, header = find_store(location)
     if parsed.check:
         _check(location, header)
     written, total = blocks_written(location, header)
@@ -136,7 +145,7 @@ def info(parsed: Namespace) -> None:
     if location.folder and (staged := read_header(location.beside("new"))):
         done, of = blocks_written(location.beside("new"), staged)
         rows["replacement"] = f"incomplete, {done:,} of {of:,} blocks; --resume finishes it"
-    print(aligned(rows | {"check": "every chunk is sound"} if parsed.check else rows))
+    print(aligned(rows | saved | ({"check": "every chunk is sound"} if parsed.check else {})))
     if header.complete and written < total:
         raise ValueError(f"{location} is damaged: chunks are missing; repeat the job with --resume")
 

@@ -42,7 +42,7 @@ class _Saver(NamedTuple):
         if time.time() - found.since < self.interval and len(found.files) < 2:
             return found
         with contextlib.suppress(OSError):  # the job is worth more than its checkpoints
-            self.location.write(file, partials.dumps([self.job, found.proofs], found.value))
+            self.location.write(file, partials.dumps([self.job, found.proofs, file], found.value))
             for old in found.files:
                 self.location.delete(old)
             return found._replace(since=float("inf"), files=(file,))
@@ -107,8 +107,8 @@ class Checkpoints:
         self._whole = digest(fingerprint, sorted(known))
         known.add(self._whole)
         for file in saved_files(location) if resume else ():
-            if found := partials.loads(location.read(file)):
-                (job, proofs), _ = found
+            if (found := partials.loads(location.read(file))) and found[0][2] == file:
+                (job, proofs, _), _ = found
                 if job == self._saver.job and known.issuperset(proofs):
                     self.usable.add(file)
                 else:

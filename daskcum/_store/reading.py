@@ -49,9 +49,9 @@ def find_store(location: Location) -> tuple[Location, Header]:
         return location, header
     if location.children():
         raise ValueError(f"{location} is not a daskcum store")
-    if saved := len(saved_files(location)):
+    if saved_files(location):
         raise ValueError(
-            f"{location} is incomplete: it has {saved:,} checkpoints and no blocks. "
+            f"{location} is incomplete: it has only checkpoints. "
             "To finish it, repeat the job with resume=True (--resume)"
         )
     raise FileNotFoundError(f"there is no store at {location}")

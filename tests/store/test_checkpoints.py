@@ -126,6 +126,27 @@ def test_a_damaged_checkpoint_is_dropped(store):
     assert_close(dc.open_zarr(store), dc.cumulants(X))
 
 
+def test_checkpoints_under_each_others_names_are_dropped(store):
+    first, second, *_ = stopped("one pass", store)
+    contents = first.read_bytes(), second.read_bytes()
+    first.write_bytes(contents[1])
+    second.write_bytes(contents[0])
+    write("one pass", store, resume=True)
+    assert_close(dc.open_zarr(store), dc.cumulants(X))
+
+
+def test_info_tells_of_checkpoints(cli, store):
+    saved = {file: file.read_bytes() for file in stopped("one pass", store)}
+    status, out, _ = cli("info", store)
+    assert (status, f"checkpoints: {len(saved)}, of an unfinished job" in out) == (0, True)
+    assert cli("info", store, "--check")[0] == 1
+    dc.moments(X).to_zarr(store, overwrite=True)
+    (store / "daskcum-checkpoints").mkdir()
+    for file, content in saved.items():
+        file.write_bytes(content)
+    assert "of an unfinished job" in cli("info", store)[1]
+
+
 def test_workers_save_and_load(client, store):
     stopped("one pass", store)
     dc.cumulants(da.from_array(X, (10, 3))).to_zarr(store, resume=True)

@@ -45,7 +45,7 @@ class Labels(NamedTuple):
         return labels.where(self.codes >= 0)
 
 
-def plain(values: pd.Index) -> pd.Index:
+def plain(values: Any) -> Any:
     """Give labels in the types that xarray and Zarr hold."""
     if isinstance(values, pd.CategoricalIndex):
         values = values.categories.take(values.codes).rename(values.name)
@@ -54,11 +54,10 @@ def plain(values: pd.Index) -> pd.Index:
     if values.dtype != object or not len(values):
         return values
     if hasattr(values[0], "calendar"):
-        return xr.CFTimeIndex(values, name=values.name)  # type: ignore[no-untyped-call,no-any-return]
+        return xr.CFTimeIndex(values, name=values.name)  # type: ignore[no-untyped-call]
     if values.inferred_type in ("date", "datetime"):
         zoned = any(getattr(value, "tzinfo", None) for value in values)
-        times: pd.Index = pd.to_datetime(values.tolist(), utc=zoned)
-        return times.rename(values.name)  # type: ignore[no-any-return]
+        return pd.to_datetime(values.tolist(), utc=zoned).rename(values.name)
     if values.inferred_type in ("integer", "floating", "mixed-integer-float", "boolean"):
         return pd.Index(values.tolist(), name=values.name)
     name = values.name if values.nlevels == 1 else None
