@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from dask.task_spec import Task, TaskRef
@@ -115,6 +116,10 @@ class Checkpoints:
                     same = False
         return same
 
+    @cached_property
+    def _scans(self) -> dict[Any, Any]:
+        return {task.key: task for first in self.firsts for task in first.scans.tasks(())}
+
     def _proof_for(self, leaf: Task) -> Any:
         """Before the first pass has ended, only a sum over one piece alone can be vouched for."""
         if self._whole is not None:
@@ -158,7 +163,10 @@ class Checkpoints:
         def unwrapped(task: Any) -> Any:
             return task.substitute({key: plain[key] for key in task.dependencies & plain.keys()})
 
-        return [kept[key] if key in kept else unwrapped(task) for key, task in tasks.items()]
+        # A later wave reads its pieces again, and has no scans of its own for their proofs.
+        wanted = {key for proof in proofs.values() for key in getattr(proof, "dependencies", ())}
+        own = [kept[key] if key in kept else unwrapped(task) for key, task in tasks.items()]
+        return [*(self._scans[key] for key in wanted), *own]
 
 
 def remove(location: Location) -> None:

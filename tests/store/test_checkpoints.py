@@ -147,6 +147,13 @@ def test_info_tells_of_checkpoints(cli, store):
     assert "of an unfinished job" in cli("info", store)[1]
 
 
+def test_a_small_stack_in_several_waves(store, monkeypatch, anywhere):
+    monkeypatch.setattr(batches, "BATCH_VALUES", 50)
+    with dask.config.set({"daskcum.wave-size": "1kB"}):
+        JOBS["stack"](da.from_array(X, (10, 3))).to_zarr(store)
+    assert_close(dc.open_zarr(store).sel(group=2), dc.kstats(X[2::3]))
+
+
 def test_workers_save_and_load(client, store):
     stopped("one pass", store)
     dc.cumulants(da.from_array(X, (10, 3))).to_zarr(store, resume=True)
