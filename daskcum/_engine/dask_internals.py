@@ -121,6 +121,7 @@ def _fetch(future: Any) -> Any:
 
     if future.client is None:  # it came to a worker within a task
         future.bind_client(get_client())
+        future.client._inform_scheduler_of_futures()  # or it never hears that the data is there
     return future.result()
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from daskcum._layout import Index, n_unique
-from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME
+from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME, live_partials
 
 #: The most numbers in a batch of several members, and in a piece of the samples.
 BATCH_VALUES, PIECE_VALUES = 2**20, 2**22
@@ -65,6 +65,11 @@ def box_within(shape: Sequence[int], most: int, native: Sequence[int] = ()) -> t
 def member_values(n: int, order: int) -> int:
     """Count the numbers of one member: all its orders, its mean and its counts."""
     return n_unique(n + 1, order) + n + 4
+
+
+def live_batches(n_pieces: int, threads: int) -> int:
+    """Bound the copies of one batch that exist at once. A merge has several of its own."""
+    return live_partials(n_pieces, threads) + 1 + 4 * min(threads, n_pieces - 1)
 
 
 def row_time(n: int, order: int) -> float:

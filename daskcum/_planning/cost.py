@@ -12,7 +12,14 @@ import numpy as np
 
 from daskcum._layout import Layout, n_unique
 from daskcum._planning import sizes
-from daskcum._planning.batches import Batching, StackJob, member_values, merge_time, row_time
+from daskcum._planning.batches import (
+    Batching,
+    StackJob,
+    live_batches,
+    member_values,
+    merge_time,
+    row_time,
+)
 
 #: A Python process with the libraries and the compiled kernels loaded.
 PROCESS_BYTES = 400 * 2**20
@@ -108,7 +115,7 @@ def stack_cost(job: StackJob, batching: Batching, single: Job, machine: Machine)
     met = stretches if job.scattered else min(stretches, math.ceil(stretches * reach / rows) + 1)
 
     batch = 8 * member_values(n, job.order) * math.prod(grid.box)
-    copies = sizes.live_partials(met, threads) + 1
+    copies = live_batches(met, threads)
     working = grid.n_blocks * batch * copies * max(job.replicates, 1 + batching.panes)
     budget = machine.workers * machine.wave_bytes
     n_waves = min(grid.n_blocks, math.ceil(working / budget))

@@ -128,7 +128,7 @@ def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[Piec
 
 @np.errstate(all="ignore")
 def finish_first_pass(
-    variables: Sequence[str], checks: SampleChecks, *parts: PieceTotals
+    variables: Sequence[str], checks: SampleChecks, parts: Sequence[PieceTotals]
 ) -> FirstPass:
     """Combine the pieces, and refuse data that fails the checks."""
     n_samples, n_omitted = sum(p.n_samples for p in parts), sum(p.n_omitted for p in parts)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from daskcum._engine.recipe import Keep, Key, Node, Recipe
+from daskcum._engine.recipe import Keep, Key, Node, Recipe, reduction_tree
 from daskcum._engine.values import after
 from daskcum._kernels.piece import Piece, dense_chunk, make_piece
 from daskcum._layout import Index
-from daskcum._planning.sizes import VALUE_TIME, Cut
+from daskcum._planning.sizes import FAN_IN, VALUE_TIME, Cut
 from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first_pass
 from daskcum._statistics.samples import Samples
-from daskcum._statistics.totals import total_piece
+from daskcum._statistics.totals import PieceTotals, total_piece
 
 CHANGED = (
     "the data changed between the two passes over it; "
@@ -88,6 +88,14 @@ class Scans(Recipe):
             yield Task(key, total_piece, TaskRef(piece), *options)
 
 
+def _listed(*parts: PieceTotals) -> list[PieceTotals]:
+    return list(parts)
+
+
+def _joined(*runs: list[PieceTotals]) -> list[PieceTotals]:
+    return [part for run in runs for part in run]
+
+
 class FirstPassRecipe(Recipe):
     """The `FirstPass` of the samples."""
 
@@ -102,8 +110,15 @@ class FirstPassRecipe(Recipe):
         return [Node(self.scans)]
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        names, parts = self.pieces.samples.variables, map(TaskRef, self.scans.keys(()))
-        return [Task((self.name,), finish_first_pass, names, self.checks, *parts)]
+        # Dask follows a tree branch by branch. It would read the inputs of one wide task out of
+        # turn, and the sums that are made along the way would pile up for their neighbours.
+        keys, names = self.scans.keys(()), self.pieces.samples.variables
+        runs = [
+            Task((f"gather_{self.name}", k), _listed, *map(TaskRef, keys[k : k + FAN_IN]))
+            for k in range(0, len(keys), FAN_IN)
+        ]
+        tasks = reduction_tree((f"gather_{self.name}",), _joined, runs)
+        return [*tasks, Task((self.name,), finish_first_pass, names, self.checks, tasks[-1].ref())]
 
     def seconds(self, index: Index) -> float:
         nbytes = self.pieces.samples.nbytes

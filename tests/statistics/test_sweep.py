@@ -4,6 +4,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.callbacks import Callback
 
 import daskcum as dc
 from daskcum._statistics import samples
@@ -77,3 +78,15 @@ def test_the_bits_do_not_depend_on_the_workers(client):
     with dask.config.set(scheduler="sync"):
         expected = result.compute()
     assert result.compute() == expected
+
+
+def test_chunks_are_read_in_turn_so_that_sums_do_not_pile_up():
+    waiting = []
+
+    def count(key, result, graph, state, worker):
+        waiting.append(sum(str(each[0]).startswith("partial_") for each in state["cache"]))
+
+    x = da.random.default_rng(0).random((700 * 50_000, 1), chunks=(50_000, 1))
+    with Callback(posttask=count), dask.config.set(scheduler="sync"):
+        dc.cumulants(x, 2).compute()
+    assert 0 < max(waiting) <= 8

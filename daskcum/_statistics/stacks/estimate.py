@@ -16,9 +16,15 @@ from daskcum._engine.recipe import Node, reduction_tree
 from daskcum._hashing import digest
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Index, Ints, n_unique
-from daskcum._planning.batches import Batching, Grid, StackJob, choose_batches, member_values
+from daskcum._planning.batches import (
+    Batching,
+    Grid,
+    StackJob,
+    choose_batches,
+    live_batches,
+    member_values,
+)
 from daskcum._planning.limits import MAX_BLOCKS, check_members, check_memory
-from daskcum._planning.sizes import live_partials
 from daskcum._statistics import rounding
 from daskcum._statistics.estimate import Request, origin_of, sample_checks
 from daskcum._statistics.first_pass import out_of_range
@@ -151,7 +157,7 @@ class Estimated(Batches):
         return [*tasks, Task((self.name, *index), _finish, checked, form, variables, ends, sums)]
 
     def footprint(self, index: Index, threads: int) -> int:
-        copies = live_partials(len(self._met[self._whole(index)[0]]) or 1, threads) + 1
+        copies = live_batches(len(self._met[self._whole(index)[0]]) or 1, threads)
         copies *= REPLICATES if self.method else 2 if self.batching.panes else 1
         return copies * super().footprint(index, threads)
 
