@@ -136,7 +136,8 @@ def test_large_data_is_read_twice(too_large_to_hold):
     assert sorted(log[:3]) == sorted(log[3:]) == [0, 1, 2]
 
 
-def test_large_data_is_not_held(too_large_to_hold):
+@pytest.mark.parametrize("errors", [False, True])
+def test_large_data_is_not_held(too_large_to_hold, errors):
     alive, most = weakref.WeakValueDictionary(), []
 
     def chunk(block_id=None):
@@ -146,8 +147,8 @@ def test_large_data_is_not_held(too_large_to_hold):
 
     x = da.map_blocks(chunk, chunks=((70_000,) * 40, (4,)), meta=np.empty((0, 0)))
     with dask.config.set(scheduler="sync"):
-        dc.cumulants(x).compute()
-    assert len(most) == 80
+        dc.cumulants(x, errors=errors).compute()
+    assert len(most) == (80 if errors else 40)
     assert max(most) <= 6
 
 
@@ -165,7 +166,7 @@ def test_data_that_changes_between_passes_is_refused(too_large_to_hold):
         lambda b: np.random.default_rng().random(b.shape)
     )
     with pytest.raises(ValueError, match="changed between"):
-        dc.cumulants(x).compute()
+        dc.cumulants(x, errors=True).compute()
 
 
 def test_a_cluster_never_answers_for_a_file_that_was_rewritten(client, tmp_path):

@@ -281,7 +281,7 @@ def test_options_override_what_is_detected(read):
         ("a,b\nx,y\nz,w\n", "no variables"),
         ("a,a\n1,2\n", "duplicate"),
         (bytes(range(256)), "not text"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot read"),
     ],
 )
 def test_files_with_nothing_to_compute(read, content, message):
