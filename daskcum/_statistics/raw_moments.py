@@ -104,5 +104,5 @@ def raw_errors(
             polynomial("square_moment", shift_terms(squares, square_centres, d)),
             polynomial("moment", shift_terms(about, centres, d)),
         )
-        for d in about
+        for d in sorted(about)
     }

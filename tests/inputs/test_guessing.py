@@ -135,7 +135,7 @@ def test_a_compressed_file_that_outgrows_memory_is_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 100_000)
     content = "\n".join([HEAD, *ROWS * 1000]).encode()
     assert read(content).n_samples == 5000
-    with pytest.raises(ValueError, match=r"données.*too large.*several files"):
+    with pytest.raises(ValueError, match=r"données.*too large.*unpack it"):
         read(gzip.compress(content))
 
 

@@ -188,8 +188,9 @@ def test_small_raw_moments_keep_their_digits(on_data):
 
 
 def test_whitening_is_right_to_five_digits_at_a_condition_number_of_1e4():
-    rotation = np.linalg.qr(RNG.normal(size=(3, 3)))[0]
-    x = RNG.exponential(size=(300, 3)) * [1, 1e-2, 1e-4] @ rotation + 100
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    x = rng.exponential(size=(300, 3)) * [1, 1e-2, 1e-4] @ rotation + 100
     with decimal.localcontext(DIGITS):
         exact = Precise(exactly(x), exactly(np.ones(300))).whiten("cumulant").entries("cumulant", 6)
     np.testing.assert_allclose(dc.cumulants(x, 6, lazy=True).whiten()[6].packed(), exact[0], 1e-5)
