@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import llvmlite.binding
@@ -20,7 +21,9 @@ R = TypeVar("R")
 
 INT = types.int64
 FLOAT = types.float64
+SINGLE = types.float32
 BITS = types.uint64
+SMALL = types.uint32
 
 
 def reads(dtype: Any, ndim: int = 1) -> Any:
@@ -32,8 +35,13 @@ def writes(dtype: Any, ndim: int = 1) -> Any:
     return types.Array(dtype, ndim, "C")
 
 
-def compiled(*signature: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Compile a function that releases the GIL, and cache the code on disk."""
+def compiled(
+    *signature: Any, any_order: bool = False
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Compile a function that releases the GIL, and cache the code on disk.
+
+    With `any_order`, its sums may be taken in the order that fills the vectors.
+    """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         lock = threading.Lock()
@@ -43,7 +51,7 @@ def compiled(*signature: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             if not ready:
                 with lock:
-                    ready.append(ready[0] if ready else _compile(function, signature))
+                    ready.append(ready[0] if ready else _compile(function, signature, any_order))
             return ready[0](*args, **kwargs)
 
         return call
@@ -71,13 +79,18 @@ def _checksum() -> int:
     )
 
 
-def _compile(function: Callable[P, R], signature: tuple[Any, ...]) -> Callable[P, R]:
+def _compile(
+    function: Callable[P, R], signature: tuple[Any, ...], any_order: bool
+) -> Callable[P, R]:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise RuntimeError("daskcum's kernels run only when compiled; unset NUMBA_DISABLE_JIT")
     # Numba names cache files after the function, and watches only the function's own file. Two
     # kinds of processor would share one index, and in a race it names the other one's code.
-    function.__qualname__ += f"_{_checksum():08x}"
+    name = f"{function.__qualname__}_{zlib.crc32(str(signature).encode(), _checksum()):08x}"
+    function = FunctionType(function.__code__, function.__globals__)
+    function.__qualname__ = name
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options["fastmath"] = {"reassoc"} if any_order else False
     for _ in range(2):
         try:
             return cast("Callable[P, R]", numba.njit([signature], cache=True, **options)(function))

@@ -2,7 +2,11 @@
 
 The *pointed product* of tensors ``a`` and ``b`` has, at multi-index ``S``, the sum
 of ``a[T] * b[S - T]`` over the subsets ``T`` of ``a``'s order that hold the last
-element of ``S``. Singling out the last element makes the inner loop contiguous.
+element of ``S``.
+
+`S` is cut in half, into a *head* and a *tail*. A subset is one of the head with one of the tail,
+and a position in a block is a head's start plus a tail's rank. So the subsets of each half are
+listed once, and the loop over both lists has no arithmetic on indices left to do.
 """
 
 from __future__ import annotations
@@ -13,10 +17,22 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
-from daskcum._kernels.positions import advance
-from daskcum._layout import Factors, Floats, Index, Ints, bounds, n_entries, rank_table, runs
+from daskcum._kernels.jit import FLOAT, INT, SMALL, compiled, reads, writes
+from daskcum._layout import (
+    Factors,
+    Floats,
+    Index,
+    Ints,
+    entries,
+    modes,
+    n_entries,
+    order_of,
+    rank,
+    rank_table,
+    runs,
+)
 
 
 class Split(NamedTuple):
@@ -41,6 +57,77 @@ def splits(index: Index, order: int) -> list[Split]:
     return found
 
 
+def _share(factors: Factors, times: Sequence[int]) -> tuple[Factors, Factors]:
+    """Give so many modes of each factor to ``a``, and the rest to ``b``."""
+    shares = list(zip(factors, times, strict=True))
+    first = tuple((width, taken) for (width, _), taken in shares)
+    return first, tuple((width, total - taken) for (width, total), taken in shares)
+
+
+@lru_cache(maxsize=512)
+def _subsets(half: Factors, times: tuple[int, ...], pointed: bool) -> NDArray[np.uint32]:
+    """List the ranks of ``A + B``, of `A` and of `B`, in order, and the subsets that give them.
+
+    Those are ``prod(C(i + j, j))`` over the variables, which `A` holds `i` times and `B` holds
+    `j` times. If `pointed`, `A` has the last element, which leaves no choice.
+    """
+    a, b = map(entries, _share(half, times))
+    fit = np.ones((len(a), len(b)), dtype=bool)
+    a_at, b_at = np.nonzero(a[:, -1:] >= b[:, -1] if pointed and b.shape[1] else fit)
+    a, b = a[a_at], b[b_at]
+    ways, free = np.ones(len(a), dtype=np.int64), a[:, : a.shape[1] - pointed]
+    for mode in range(b.shape[1]):
+        in_a, in_b = ((each == b[:, mode, None]).sum(axis=1) for each in (free, b[:, : mode + 1]))
+        ways = ways * (in_a + in_b) // in_b
+    whole = rank(half, np.sort(np.hstack([a, b]), axis=1))
+    return np.column_stack([whole, a_at, b_at, ways]).astype(np.uint32)[
+        whole.argsort(kind="stable")
+    ]
+
+
+@lru_cache(maxsize=512)
+def head_starts(factors: Factors, cut: int) -> Ints:
+    """Give for each head of `cut` modes what makes a tail's rank a position in the block."""
+    if not cut:
+        return np.zeros(1, dtype=np.int64)
+    ends = rank_table(factors)[np.arange(cut), entries(modes(factors, 0, cut))].sum(axis=1)
+    return np.asarray(ends - (n_entries(modes(factors, cut, order_of(factors))) - 1))
+
+
+@lru_cache(maxsize=512)
+def _halves(factors: Factors, times: tuple[int, ...]) -> tuple[Ints, NDArray[np.uint32]]:
+    """List the subsets of the heads, and of the tails, for one `Split`.
+
+    A head's row has its start in the result, in ``a`` and in ``b``, its count, the range of the
+    tails that can follow it, and whether those go to ``a`` whole.
+    """
+    order = order_of(factors)
+    head, tail = modes(factors, 0, order // 2), modes(factors, order // 2, order)
+    first_tail = np.searchsorted(entries(tail)[:, 0], entries(head)[:, -1])
+    choices = (
+        range(max(0, taken - after), min(taken, before) + 1)
+        for taken, (_, before), (_, after) in zip(times, head, tail, strict=True)
+    )
+    (a, b), heads, tails, count = _share(factors, times), [], [], 0
+    for early in itertools.product(*choices):
+        late = tuple(taken - before for taken, before in zip(times, early, strict=True))
+        if not late[-1]:
+            continue
+        whole, a_at, b_at, ways = _subsets(head, early, False).T
+        tails.append(_subsets(tail, late, True))
+        row = np.empty((len(whole), 7), dtype=np.int64)
+        row[:, 0] = head_starts(factors, order // 2)[whole]
+        row[:, 1] = head_starts(a, sum(early))[a_at]
+        row[:, 2] = head_starts(b, order // 2 - sum(early))[b_at]
+        row[:, 3] = ways
+        row[:, 4] = count + np.searchsorted(tails[-1][:, 0], first_tail[whole])
+        row[:, 5] = count = count + len(tails[-1])
+        row[:, 6] = sum(late) == order - order // 2
+        heads.append(row)
+    rows = np.vstack(heads)
+    return rows[rows[:, 0].argsort(kind="stable")], np.vstack(tails)
+
+
 def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands: Floats) -> Floats:
     """Sum scaled blocks and scaled pointed products.
 
@@ -51,18 +138,24 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
     """
     out = np.zeros((n_entries(factors), *operands[1].shape[:-1]))
     rows = out.reshape(len(out), -1)
-    remaining = iter(operands)
+    remaining, halves, blocks = iter(operands), [], []
     for times in terms:
         scale = np.full(rows.shape[1], next(remaining), dtype=np.float64)
-        first = np.ascontiguousarray(np.atleast_2d(next(remaining)).T)
+        first = np.atleast_2d(next(remaining)).T
         if times is None:
-            _add_scaled(rows, scale, first)
+            _add_scaled(rows, scale, np.ascontiguousarray(first))
             continue
-        second = np.ascontiguousarray(np.atleast_2d(next(remaining)).T)
-        shares = list(zip(factors, times, strict=True))
-        first_bounds = bounds(tuple((width, taken) for (width, _), taken in shares))
-        second_bounds = bounds(tuple((width, total - taken) for (width, total), taken in shares))
-        _add_product(rows, scale, first, second, *first_bounds, *second_bounds, rank_table(factors))
+        halves.append(_halves(factors, times))
+        blocks += [(first, scale), (np.atleast_2d(next(remaining)).T, np.ones(1))]
+    if halves:
+        edges = np.cumsum([0, *(len(block) for block, _ in blocks)])
+        pool = np.empty((edges[-1], rows.shape[1]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for (block, factor), edge in zip(blocks, edges, strict=False):
+                np.multiply(block, factor, out=pool[edge : edge + len(block)])
+        heads, tails = zip(*halves, strict=True)
+        places = np.cumsum([(0, 0), *((len(head), len(tail)) for head, tail in halves)], axis=0)
+        _add_products(rows, pool, edges, np.vstack(heads), np.vstack(tails), places)
     return out.T
 
 
@@ -79,65 +172,45 @@ def _add_scaled(out: Floats, scale: Floats, block: Floats) -> None:
             out[at, member] += term if scale[member] else 0.0
 
 
-@compiled(writes(FLOAT, 2), reads(FLOAT), *[reads(FLOAT, 2)] * 2, *[reads(INT)] * 4, reads(INT, 2))
-def _add_product(
-    out: Floats,
-    scale: Floats,
-    a: Floats,
-    b: Floats,
-    a_low: Ints,
-    a_high: Ints,
-    b_low: Ints,
-    b_high: Ints,
-    table: Ints,
+@compiled(
+    writes(FLOAT, 2), reads(FLOAT, 2), reads(INT), reads(INT, 2), reads(SMALL, 2), reads(INT, 2)
+)
+def _add_products(
+    out: Floats, pool: Floats, edges: Ints, heads: Ints, tails: NDArray[np.uint32], places: Ints
 ) -> None:
-    """Add ``scale * ways(A, B) * a[A] * b[B]`` to ``out[sorted(A + B)]``, for the whole batch.
+    """Add all the products, a head at a time, so that its entries stay in the cache.
 
-    `A` and `B` run over the sorted multi-indices of the two blocks, with ``A[-1] >= B[-1]``.
-    ``ways(A, B) = prod(C(i + j, j))`` over the variables, where ``A[:-1]`` holds one `i`
-    times and `B` holds it `j` times. For fixed ``A[:-1]`` and `B`, the entries of `a` and
-    of `out` each lie in one run, which is the inner loop.
+    The blocks lie in `pool` between `edges`, two for each product. Its heads and its tails
+    begin at its row of `places`. Every product has every head.
     """
-    last, b_order = len(a_low) - 1, len(b_low)
-    stop = a_high[last]
-    target, source, factors = out.reshape(-1), a.reshape(-1), np.empty(len(scale))
-    a_index, b_index = a_low.copy(), b_low.copy()
-    a_at, more = 0, True
-    while more:
-        for mode in range(b_order):
-            b_index[mode] = b_low[mode]
-        for b_at in range(len(b)):
-            # Merge the two sorted indices: `position` sums the rank, `subsets` is ways(A, B).
-            position, subsets, taken, in_a, in_b = 0, 1.0, 0, 0, 0
-            for mode in range(b_order):
-                value = b_index[mode]
-                if mode == 0 or value != b_index[mode - 1]:
-                    in_a, in_b = 0, 0
-                    while taken < last and a_index[taken] <= value:
-                        position += table[taken + mode, a_index[taken]]
-                        in_a += a_index[taken] == value
-                        taken += 1
-                in_b += 1
-                if in_a:
-                    subsets = subsets * (in_a + in_b) / in_b
-                position += table[taken + mode, value]
-            for mode in range(taken, last):
-                position += table[mode + b_order, a_index[mode]]
-
-            start = max(a_index[last], b_index[b_order - 1])
-            write_at = np.uint64(position + table[last + b_order, start])
-            read_at = np.uint64(a_at + start - a_index[last])
-            if len(scale) == 1:
-                factor = scale[0] * subsets * b[b_at, 0]
-                for step in range(np.uint64(stop - start)):
-                    target[write_at + step] += factor * source[read_at + step]
-            else:
-                for member in range(len(scale)):
-                    factors[member] = scale[member] * subsets * b[b_at, member]
-                for step in range(np.uint64(stop - start)):
-                    sums, terms = out[write_at + step], a[read_at + step]
-                    for member in range(len(scale)):
-                        sums[member] += factors[member] * terms[member]
-            advance(b_index, b_low, b_high, b_order)
-        a_at += stop - a_index[last]
-        more = advance(a_index, a_low, a_high, last)
+    batch, target, source = np.uint64(out.shape[1]), out.reshape(-1), pool.reshape(-1)
+    cursors = places[:-1, 0].copy()
+    while cursors[0] < places[1, 0]:
+        start = heads[cursors[0], 0]
+        for term in range(len(cursors)):
+            while cursors[term] < places[term + 1, 0] and heads[cursors[term], 0] == start:
+                head = heads[cursors[term]]
+                cursors[term] += 1
+                here, ways = np.uint64(start), float(head[3])
+                a, b = (
+                    np.uint64(edges[2 * term] + head[1]),
+                    np.uint64(edges[2 * term + 1] + head[2]),
+                )
+                low, high = (
+                    np.uint64(places[term, 1] + head[4]),
+                    np.uint64(places[term, 1] + head[5]),
+                )
+                if batch > 1:
+                    for k in range(low, high):
+                        at, count = (here + tails[k, 0]) * batch, ways * tails[k, 3]
+                        a_at, b_at = (a + tails[k, 1]) * batch, (b + tails[k, 2]) * batch
+                        for m in range(batch):
+                            target[at + m] += count * source[a_at + m] * source[b_at + m]
+                elif head[6]:
+                    at, a_at, factor = here + tails[low, 0], a + tails[low, 1], ways * source[b]
+                    for k in range(high - low):
+                        target[at + k] += factor * source[a_at + k]
+                else:
+                    for k in range(low, high):
+                        product = source[a + tails[k, 1]] * source[b + tails[k, 2]]
+                        target[here + tails[k, 0]] += ways * tails[k, 3] * product
