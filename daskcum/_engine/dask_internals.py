@@ -120,8 +120,9 @@ def _fetch(future: Any) -> Any:
     from distributed import get_client
 
     if future.client is None:  # it came to a worker within a task
-        future.bind_client(get_client())
-        future.client._inform_scheduler_of_futures()  # or it never hears that the data is there
+        client: Any = get_client()
+        future.bind_client(client)
+        client._inform_scheduler_of_futures()  # or it never hears that the data is there
     return future.result()
 
 

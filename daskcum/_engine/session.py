@@ -16,7 +16,7 @@ from daskcum._engine.values import Known
 from daskcum._engine.waves import Wave, plan_waves
 
 _ATTEMPTS = 3
-_SLIGHT_BYTES = 2**23
+_SLIGHT_BYTES, _SLIGHT_SECONDS = 2**23, 0.02
 
 
 class Session:
@@ -135,13 +135,15 @@ def results(targets: Sequence[Node], label: str | None) -> Iterator[tuple[Node, 
 
 def _is_slight(nodes: Iterable[Node]) -> bool:
     """Tell work on values at hand that takes less time than a scheduler would add."""
-    nbytes = 0
+    nbytes, seconds = 0, 0.0
     for node in nodes:
         nbytes += node.recipe.footprint(node.at, 1)
+        seconds += node.recipe.seconds(node.at)
         if (
             node.recipe.remote
             or node.recipe.foreign_graph(optimized=False)
             or nbytes > _SLIGHT_BYTES
+            or seconds > _SLIGHT_SECONDS
         ):
             return False
     return True

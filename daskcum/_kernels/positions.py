@@ -154,3 +154,26 @@ def multiplicities(factors: Factors) -> Floats:
         _count_permutations(low, high, float(math.factorial(len(low))), out)
     out.flags.writeable = False
     return out
+
+
+def move_chunk(block: Floats, table: Ints, low: Ints, high: Ints, dense: Floats, out: bool) -> None:
+    """Copy the sorted entries within ranges of local variables `out` of a block, or into it."""
+    strides = np.array(dense.strides) // 8
+    source, target = (block, dense.reshape(-1))[:: 1 if out else -1]
+    _move_runs(source, target, table, low, high, strides, int(out))
+
+
+@compiled(reads(FLOAT), writes(FLOAT), reads(INT, 2), *[reads(INT)] * 3, INT)
+def _move_runs(
+    source: Floats, target: Floats, table: Ints, low: Ints, high: Ints, strides: Ints, out: int
+) -> None:
+    index, more = low.copy(), True
+    while more:
+        in_block = in_dense = 0
+        for mode in range(len(low)):
+            in_block += table[mode, index[mode]]
+            in_dense += (index[mode] - low[mode]) * strides[mode]
+        read_at, write_at = (in_block, in_dense) if out else (in_dense, in_block)
+        for k in range(np.uint64(high[-1] - index[-1])):
+            target[np.uint64(write_at) + k] = source[np.uint64(read_at) + k]
+        more = advance(index, low, high, len(low) - 1)

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.codecs import ZstdCodec
 
-from daskcum._kernels.positions import box_of, dense_positions, gather, positions, split_box
-from daskcum._layout import Floats, Index, Layout, dimension_names
+from daskcum._kernels.positions import (
+    gather,
+    move_chunk,
+)
+from daskcum._layout import Floats, Index, Layout, bounds, dimension_names, rank_table, runs
 from daskcum._planning.sizes import chunk_layout
+from daskcum._store.encoding import CODEC, Chunks, DamagedChunkError
 from daskcum._store.header import Header, read_id
 from daskcum._store.location import Location
 
@@ -41,8 +45,7 @@ def create_array(location: Location, name: str, blank: NDArray[Any], **options: 
     """Create an array for the tasks to fill, unless it is there."""
     if not location.exists(f"{name}/zarr.json"):
         with location.store("write") as store:
-            codec = ZstdCodec(level=1, checksum=True)
-            kind = {"dtype": blank.dtype, "fill_value": blank.item(), "compressors": codec}
+            kind = {"dtype": blank.dtype, "fill_value": blank.item(), "compressors": CODEC}
             zarr.create_array(store, name=name, **kind, **options)
 
 
@@ -80,8 +83,21 @@ def permutations(index: Index) -> Iterator[Index]:
         yield from ((first, *rest) for rest in permutations(index[:at] + index[at + 1 :]))
 
 
-def _chunks_in(layout: Layout, index: Index, chunks: Layout) -> Iterator[tuple[Index, Any]]:
-    return split_box(box_of(layout, index), np.arange(layout.n) // chunks.block_size)
+def _chunks_in(layout: Layout, index: Index, chunks: Layout) -> list[Index]:
+    spans = ((layout.span(block), times) for block, times in runs(index))
+    edge = chunks.block_size
+    choices = (
+        itertools.combinations_with_replacement(range(s[0] // edge, s[-1] // edge + 1), times)
+        for s, times in spans
+    )
+    return [sum(choice, ()) for choice in itertools.product(*choices)]
+
+
+def _ranges(layout: Layout, index: Index, edge: int, chunks: list[Index]) -> Iterator[Any]:
+    """Give where each chunk of a block begins and ends, in the block's local variables."""
+    low, high = bounds(layout.factors(index))
+    starts = np.array(chunks) * edge + (low - np.array(index) * layout.block_size)
+    return zip(starts, np.minimum(starts + edge, high), strict=True)
 
 
 def chunk_key(name: str, chunk: Index) -> str:
@@ -92,12 +108,25 @@ def chunk_keys(
     name: str, layout: Layout, index: Index, chunks: Layout, full: bool
 ) -> Iterator[str]:
     """Iterate over the keys that hold one block."""
-    for chunk, _ in _chunks_in(layout, index, chunks):
+    for chunk in _chunks_in(layout, index, chunks):
         yield from (chunk_key(name, each) for each in (permutations(chunk) if full else [chunk]))
 
 
-def _region(chunks: Layout, chunk: Index) -> tuple[slice, ...]:
-    return tuple(slice(span.start, span.stop) for span in map(chunks.span, chunk))
+def _dense_chunks(
+    layout: Layout, index: Index, block: Floats, edge: int, full: bool
+) -> Iterator[tuple[Index, Floats]]:
+    chunks, table = layout.with_block_size(edge), rank_table(layout.factors(index))
+    inside, block = _chunks_in(layout, index, chunks), np.ascontiguousarray(block)
+    for chunk, (low, high) in zip(inside, _ranges(layout, index, edge, inside), strict=True):
+        dense = np.full((edge,) * layout.order, np.nan)
+        if not full:
+            move_chunk(block, table, low, high, dense, out=True)
+            yield chunk, dense
+            continue
+        values = gather(block, layout, index, [np.array(chunks.span(j)) for j in chunk])
+        dense[tuple(map(slice, values.shape))] = values
+        for each in permutations(chunk):
+            yield each, dense.transpose(np.argsort(np.argsort(each)))
 
 
 def write_block(
@@ -112,19 +141,8 @@ def write_block(
     if read_id(location) != store_id:
         raise OSError(unreachable(location, "a worker"))
     with location.store("write") as store:
-        # A chunk of NaN is written too, so that a missing chunk always means damage.
-        array = location.array(store, name, store_id).with_config({"write_empty_chunks": True})
-        chunks = layout.with_block_size(array.chunks[0])
-        for chunk, box in _chunks_in(layout, index, chunks):
-            axes = [np.array(chunks.span(j)) for j in chunk]
-            if full:
-                dense = gather(block, layout, index, axes)
-            else:
-                dense = np.full([len(axis) for axis in axes], np.nan)
-                unique = block[positions(box, layout, index)]
-                dense.reshape(-1)[dense_positions(chunks.factors(chunk))] = unique
-            for each in permutations(chunk) if full else [chunk]:
-                array[_region(chunks, each)] = dense.transpose(np.argsort(np.argsort(each)))
+        chunks = Chunks(location.array(store, name, store_id))
+        chunks.write(_dense_chunks(layout, index, block, chunks.shape[0], full))
 
 
 def unreachable(location: Location, who: str) -> str:
@@ -152,25 +170,36 @@ def reading(location: Location, store_id: str) -> Iterator[Any]:
 def read_block(
     location: Location, store_id: str, name: str, layout: Layout, index: Index
 ) -> Floats:
-    block = np.empty(layout.size(index))
+    block, table = np.empty(layout.size(index)), rank_table(layout.factors(index))
     with reading(location, store_id) as store:
-        array = location.array(store, name, store_id)
-        chunks = layout.with_block_size(array.chunks[0])
-        for chunk, box in _chunks_in(layout, index, chunks):
-            dense = read_chunk(location, array, chunk_key(name, chunk), _region(chunks, chunk))
-            unique = dense.reshape(-1)[dense_positions(chunks.factors(chunk))]
-            block[positions(box, layout, index)] = unique
+        chunks = Chunks(location.array(store, name, store_id))
+        inside = _chunks_in(layout, index, layout.with_block_size(chunks.shape[0]))
+        ranges = _ranges(layout, index, chunks.shape[0], inside)
+        try:
+            for dense, (low, high) in zip(chunks.read(inside), ranges, strict=True):
+                move_chunk(block, table, low, high, dense, out=False)
+        except DamagedChunkError as error:
+            chunk, fault = error.args
+            raise _unreadable(location, chunk_key(name, chunk), fault) from None
     return block
 
 
+def _unreadable(location: Location, key: str, fault: Exception | None) -> ValueError:
+    what = (
+        f"of {location} is truncated or damaged ({fault})"
+        if fault
+        else f"is missing from {location}"
+    )
+    return ValueError(
+        f"chunk {key} {what}; repeat the job with resume=True (--resume) to compute it again"
+    )
+
+
 def read_chunk(location: Location, array: Any, key: str, region: tuple[slice, ...]) -> Floats:
-    remedy = "repeat the job with resume=True (--resume) to compute it again"
     try:
         dense: Floats = np.asarray(array[region])
     except (RuntimeError, ValueError) as error:
-        raise ValueError(
-            f"chunk {key} of {location} is truncated or damaged ({error}); {remedy}"
-        ) from None
+        raise _unreadable(location, key, error) from None
     if np.array_equal(dense.flat[0], array.fill_value, equal_nan=True) and not location.exists(key):
-        raise ValueError(f"chunk {key} is missing from {location}; {remedy}")
+        raise _unreadable(location, key, None)
     return dense

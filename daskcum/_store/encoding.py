@@ -1,0 +1,101 @@
+"""Read and write whole chunks of an array, many at a time.
+
+Zarr's indexing takes a millisecond for each chunk, and holds the GIL. So chunks in daskcum's own
+encoding go straight to the store. Only an array that another tool has encoded anew is indexed.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+from collections.abc import Awaitable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numcodecs.zstd import Zstd
+from zarr.codecs import BytesCodec, ZstdCodec
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from daskcum._layout import Floats, Index
+
+T = TypeVar("T")
+
+CODEC = ZstdCodec(level=1, checksum=True)
+_ZSTD = Zstd(level=CODEC.level, checksum=CODEC.checksum)
+#: The most chunks that travel at once, and the most values in them.
+_CHUNKS, _VALUES = 32, 2**19
+
+
+class DamagedChunkError(Exception):
+    """Has the chunk's index, and what is wrong with it, or None if it is missing."""
+
+
+def _together(calls: Iterable[Awaitable[T]]) -> list[T]:
+    async def gathered() -> list[Any]:  # none may be left running after a failure
+        return await asyncio.gather(*calls, return_exceptions=True)
+
+    found = sync(gathered())
+    for each in found:
+        if isinstance(each, BaseException):
+            raise each
+    return found
+
+
+class Chunks:
+    """The chunks of a cube-shaped array. Those at its edges are padded, as they are stored."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape = array, array.chunks
+        own = (BytesCodec(endian="little"), CODEC)
+        self._direct = array.metadata.codecs == own and array.dtype == np.float64
+
+    def _batches(self, items: Iterable[T]) -> Iterator[list[T]]:
+        remaining, count = iter(items), min(_CHUNKS, 1 + _VALUES // int(np.prod(self.shape)))
+        return iter(lambda: list(itertools.islice(remaining, count)), [])
+
+    def _place(self, chunk: Index) -> Any:
+        return self.array.store_path / self.array.metadata.encode_chunk_key(chunk)
+
+    def _region(self, chunk: Index) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """Give a chunk's part of the array, and where that lies in the chunk."""
+        edge, n = self.shape[0], self.array.shape[0]
+        whole = tuple(slice(k * edge, (k + 1) * edge) for k in chunk)
+        return whole, tuple(slice(n - k * edge) for k in chunk)
+
+    def write(self, chunks: Iterable[tuple[Index, Floats]]) -> None:
+        """Write them all, even those of NaN alone, so that a missing one always means damage."""
+        if not self._direct:
+            for chunk, dense in chunks:
+                region, part = self._region(chunk)
+                self.array.with_config({"write_empty_chunks": True})[region] = dense[part]
+            return
+        buffer = default_buffer_prototype().buffer
+        encoded = (
+            (
+                self._place(chunk),
+                buffer.from_bytes(_ZSTD.encode(np.ascontiguousarray(dense, "<f8"))),
+            )
+            for chunk, dense in chunks
+        )
+        for batch in self._batches(encoded):
+            _together(place.set(content) for place, content in batch)
+
+    def read(self, chunks: Sequence[Index]) -> Iterator[Floats]:
+        for batch in self._batches(chunks):
+            contents = _together(self._place(chunk).get() for chunk in batch)
+            for chunk, content in zip(batch, contents, strict=True):
+                if content is None:
+                    raise DamagedChunkError(chunk, None)
+                try:
+                    yield self._decoded(chunk, content)
+                except (RuntimeError, ValueError) as error:
+                    raise DamagedChunkError(chunk, error) from None
+
+    def _decoded(self, chunk: Index, content: Any) -> Floats:
+        if self._direct:
+            values = np.frombuffer(_ZSTD.decode(content.as_numpy_array()), "<f8")
+            return values.astype(np.float64, copy=False).reshape(self.shape)
+        (region, part), dense = self._region(chunk), np.empty(self.shape)
+        dense[part] = self.array[region]
+        return dense
