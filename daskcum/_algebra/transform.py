@@ -2,19 +2,18 @@
 
 A symmetric tensor is a polynomial ``sum(T[S] * y[S])`` over all multi-indices. Putting
 ``y = matrix.T @ w`` gives the polynomial of the transformed tensor. Horner's rule does
-that for the last index of each entry, then for the one before, and so on.
+that for the first index of each entry, then for the next, and so on.
 """
 
 from __future__ import annotations
 
 import bisect
-from collections.abc import Sequence
 
 import numpy as np
 
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe
-from daskcum._kernels.modes import substitute_last
 from daskcum._kernels.positions import box_of, multiplicities, positions
+from daskcum._kernels.substitution import Substitution, substitute
 from daskcum._layout import Floats, Index, Layout, n_unique
 from daskcum._planning.limits import machine_memory
 from daskcum._planning.sizes import default_layout
@@ -45,48 +44,55 @@ class _Stage(Recipe):
         # Many later blocks read each of these. Making them again is slow, but takes no memory.
         nbytes = 8 * n_unique(new.n, done) * n_unique(old.n, old.order - done)
         fits = nbytes < 2**26 or nbytes * old.order < machine_memory() / 4
-        self.keep = Keep.WHILE_NEEDED if fits and done < old.order else Keep.NEVER
+        self.keep = Keep.WHILE_NEEDED if fits and 0 < done < old.order else Keep.NEVER
 
     def call(self, index: Index) -> Call:
         new, old = index[: self.done], index[self.done :]
-        steps = [
-            (new.index(j), i)
+        if not self.done:
+            return _coefficients, self.old, old, Node(self.before, old)
+        sources = (
+            Node(self.before, (*_without(new, j), i, *old))
             for j in dict.fromkeys(new)
-            for i in range(old[-1] if old else 0, self.old.side)
-        ]
-        sources = (Node(self.before, (*new[:k], *new[k + 1 :], *old, i)) for k, i in steps)
-        return _substitute, self.new, new, self.old, old, self.matrix, tuple(steps), *sources
+            for i in _leading(self.old, old)
+        )
+        return _substitute, self.new, new, self.old, old, self.matrix, *sources
 
     def footprint(self, index: Index, threads: int) -> int:
         return 8 * self.new.size(index[: self.done]) * self.old.size(index[self.done :])
 
 
+def _without(index: Index, block: int) -> Index:
+    return index[: index.index(block)] + index[index.index(block) + 1 :]
+
+
+def _leading(layout: Layout, index: Index) -> range:
+    """Give the blocks that can come before a block multi-index."""
+    return range(index[0] + 1 if index else layout.side)
+
+
+def _coefficients(layout: Layout, index: Index, block: Floats) -> Floats:
+    return np.asarray(block * multiplicities(layout.factors(index)))[None]
+
+
 def _substitute(
-    new: Layout,
-    new_index: Index,
-    old: Layout,
-    old_index: Index,
-    matrix: Floats,
-    steps: Sequence[tuple[int, int]],
-    *sources: Floats,
+    new: Layout, new_index: Index, old: Layout, old_index: Index, matrix: Floats, *sources: Floats
 ) -> Floats:
-    out = np.zeros((old.size(old_index), new.size(new_index)))
-    for (mode, block), source in zip(steps, sources, strict=True):
-        factors = old.factors((*old_index, block))
-        if len(new_index) == 1:
-            source = (source * multiplicities(factors))[:, None]
-        rows, columns = np.array(new.span(new_index[mode])), np.array(old.span(block))
-        box = [*box_of(new, new_index[:mode] + new_index[mode + 1 :]), (rows, 1)]
+    blocks, remaining, steps = _leading(old, old_index), iter(sources), []
+    for j in dict.fromkeys(new_index):
+        rows = np.array(new.span(j))
+        box = [*box_of(new, _without(new_index, j)), (rows, 1)]
         places = positions(box, new, new_index).reshape(-1, len(rows))
-        substitute_last(source, factors, matrix.T[np.ix_(columns, rows)].copy(), places, out)
-    return out
+        part = matrix[rows, : old.span(blocks[-1]).stop]
+        steps.append(Substitution([next(remaining) for _ in blocks], part, places))
+    factors = [old.factors((i, *old_index)) for i in blocks]
+    return substitute((new.size(new_index), old.size(old_index)), factors, steps)
 
 
 class Transformed(TensorRecipe):
     def __init__(self, source: TensorRecipe, matrix: Node, layout: Layout) -> None:
         super().__init__("transformed", layout.with_order(source.layout.order))
         self._last: Recipe = source
-        for done in range(1, self.layout.order + 1):
+        for done in range(self.layout.order + 1):
             self._last = _Stage(self._last, done, source.layout, self.layout, matrix)
 
     def call(self, index: Index) -> Call:
@@ -94,4 +100,4 @@ class Transformed(TensorRecipe):
 
 
 def _per_entry(layout: Layout, index: Index, coefficients: Floats) -> Floats:
-    return np.asarray(coefficients[0] / multiplicities(layout.factors(index)))
+    return np.asarray(coefficients[:, 0] / multiplicities(layout.factors(index)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Unpack, overload
 
-from daskcum._api.options import Options, prepare, spelled_out
+from daskcum._api.options import Options, check_double, prepare, spelled_out
 from daskcum._inputs.weights import with_rows_counted
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
@@ -126,6 +126,7 @@ def rolling(
     window, step = whole_number(window, "window"), whole_number(step, "step")
     if options.get("lazy"):
         raise ValueError("rolling computes each window; for a lazy one, pass its rows to cumulants")
+    check_double(options)
     samples, request = prepare(data, "cumulant", order, options)
     check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
     samples = with_rows_counted(samples)

@@ -91,6 +91,9 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
     lazy : bool
         Give a lazy result for data in memory too. It refers to the data, and answers questions
         from them, so its tensors can be of any size.
+    precision : {"double", "single"}
+        With "single", the products are float32, and added up in float64. That is nearly twice as
+        fast for large tensors, and right to about 1e-6 of an entry's magnitude. Not for stacks.
     by : str, labels for the rows, or pandas.Grouper, optional
         Give a result for each group: of a column, a coordinate, or a part of dates such as
         "time.season". A GroupBy or a Resampler as `data` does the same.

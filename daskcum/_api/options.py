@@ -19,6 +19,7 @@ from daskcum._statistics.weighting import WEIGHT_TYPES
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN_POLICIES = ("raise", "omit", "propagate")
+PRECISIONS = ("double", "single")
 _WINDOWS = ("window", "step", "halflife")
 
 
@@ -46,6 +47,7 @@ class Options(ReadOptions, total=False):
     nan_policy: str
     errors: bool | Literal["bound"]
     lazy: bool
+    precision: Literal["double", "single"]
 
 
 class StackOptions(Options, total=False):
@@ -57,7 +59,13 @@ class StackOptions(Options, total=False):
     min_samples: int
 
 
-_DEFAULTS = {"min_samples": 1, "nan_policy": "raise", "errors": False, "lazy": False}
+_DEFAULTS = {
+    "min_samples": 1,
+    "nan_policy": "raise",
+    "errors": False,
+    "lazy": False,
+    "precision": "double",
+}
 
 
 def spelled_out(options: Any) -> Callable[[Function], Function]:
@@ -121,6 +129,8 @@ def _checked(
     weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
     if (lazy := rest.pop("lazy")) not in (True, False):
         raise TypeError(f"lazy must be True or False, not {lazy!r}")
+    if (precision := rest.pop("precision")) not in PRECISIONS:
+        raise ValueError(f"precision must be 'double' or 'single', not {precision!r}")
 
     def request(samples: Samples) -> Request:
         n = len(samples.variables)
@@ -128,12 +138,20 @@ def _checked(
         if block_size is not None:
             layout = layout.with_block_size(block_size)
             check_block_size(layout)
-        return Request(kind, layout, nan_policy, method, weight_type)
+        return Request(kind, layout, nan_policy, method, weight_type, precision == "single")
 
     window, _, halflife, _ = (rest.pop(name, None) for name in (*_WINDOWS, "min_samples"))
     windowed = window is not None or halflife is not None
     reading = Reading(**rest, keep_empty=nan_policy == "propagate", windowed=windowed)
     return reading, 1 if lazy else order, request
+
+
+def check_double(options: Options) -> None:
+    if options.get("precision") == "single":
+        raise ValueError(
+            "groups, cells and windows are summed in double precision; "
+            "leave out precision= (--precision)"
+        )
 
 
 def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples, Request]:
@@ -165,5 +183,6 @@ def prepare_any(
             raise ValueError("min_samples= (--min-samples) is for the members of a stack")
         samples = load(data, reading, fitting)
         return samples, request(samples), None
+    check_double(options)
     samples, stacking = load_stack(data, reading, fitting, window, step, halflife)
     return samples, request(samples), stacking._replace(min_samples=max(least, 1))

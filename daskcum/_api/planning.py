@@ -165,6 +165,7 @@ def plan(
         sums=2 if method in ("formula", "bound") else 1,
         stored=2 if method else 1,
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
+        single=request.single,
     )
     notes, cost = {}, job_cost(job, machine)
     if stacking:

@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from daskcum._api.options import NAN_POLICIES
+from daskcum._api.options import NAN_POLICIES, PRECISIONS
 from daskcum._cli import commands
 from daskcum._statistics.weighting import WEIGHT_TYPES
 from daskcum._version import __version__
@@ -95,6 +95,12 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
         action="store_const",
         const="bound",
         help="for raw moments, give a bound on the standard errors",
+    )
+    add(
+        "--precision",
+        choices=PRECISIONS,
+        default="double",
+        help="single is nearly twice as fast for large tensors, and keeps about six digits",
     )
     add("--block-size", type=int, metavar="N", help="variables along a side of a block")
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
-from daskcum._layout import Floats
+from daskcum._layout import Floats, Ints
 
 #: Values in a slab, which fits the first-level cache twice.
 _SLAB = 2048
@@ -17,13 +18,20 @@ _RUN = 64
 
 
 def power_sums(
-    values: Floats, weights: Floats | None, centre: Floats, span: range, order: int
+    values: Floats,
+    weights: Floats | None,
+    centre: Floats,
+    span: range,
+    order: int,
+    edges: Ints | None = None,
 ) -> Floats:
-    """Sum ``weight * (x[i] - centre[i]) ** order`` for each variable `i` of `span`."""
-    sums = np.zeros(len(span))
+    """Sum ``weight * (x[i] - centre[i]) ** order`` for each `i` of `span`, as for `moment_sums`."""
+    runs = [slice(None)] if edges is None else [slice(*each) for each in pairwise(edges)]
+    sums = np.zeros((len(runs), len(span)))
     weights = np.empty(0) if weights is None else weights
-    _add_powers(values, weights, centre, span.start, order, sums)
-    return sums
+    for rows, out in zip(runs, sums, strict=True):
+        _add_powers(values[rows], weights[rows], centre, span.start, order, out)
+    return sums[0] if edges is None else sums
 
 
 @compiled(reads(FLOAT, 2), reads(FLOAT), reads(FLOAT, 2), INT, INT, writes(FLOAT))

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
-from daskcum._kernels.moments import add_slab, untile, work_for
+from daskcum._kernels.moments import add_slab, slab_depth, untile, work_for
 from daskcum._kernels.staircase import VARIABLES, WEIGHTS, staircase
-from daskcum._kernels.tiles import LANES, SLAB, STRIDE
+from daskcum._kernels.tiles import STRIDE, TILE_COLUMNS
+from daskcum._kernels.vectors import LANES
 from daskcum._layout import Floats, Ints, n_unique
 
 #: The members whose sums are gathered before they are written out, side by side.
@@ -100,13 +101,13 @@ def member_sums(runs: Runs, centres: Floats, totals: Floats, order: int) -> Floa
     """Sum the products of the centred variables, over `totals`, as entries by members."""
     n = len(runs.columns)
     plan = staircase(((n + 1, order),), runs.weights is not None, True)
-    work, tiles_at = work_for(plan, n + 1)
+    room = work_for(plan, n + 1)
     sums = np.empty((n_unique(n + 1, order), len(totals)))
     gathered = (
         sums.T if len(totals) == 1 else np.empty((min(_SIDE_BY_SIDE, len(totals)), len(sums)))
     )
     centres = np.ascontiguousarray(centres)
-    _sums(*runs.arguments(), centres, totals, *plan, work, tiles_at, gathered, sums)
+    _sums(*runs.arguments(), centres, totals, *plan, *room, gathered, sums)
     return sums
 
 
@@ -115,8 +116,7 @@ def member_sums(runs: Runs, centres: Floats, totals: Floats, order: int) -> Floa
     reads(FLOAT, 3),
     reads(FLOAT),
     *[reads(INT, 2)] * 4,
-    writes(FLOAT),
-    INT,
+    *[writes(FLOAT)] * 2,
     *[writes(FLOAT, 2)] * 2,
 )
 def _sums(
@@ -132,15 +132,16 @@ def _sums(
     columns: Ints,
     places: Ints,
     work: Floats,
-    tiles_at: int,
+    tiles: Floats,
     gathered: Floats,
     sums: Floats,
 ) -> None:
     n = len(values)
     for member in range(len(starts)):
-        work[tiles_at:] = 0.0
-        for start in range(starts[member], stops[member], SLAB):
-            length = min(SLAB, stops[member] - start)
+        tiles[:] = 0.0
+        depth = slab_depth(work, len(columns), stops[member] - starts[member])
+        for start in range(starts[member], stops[member], depth):
+            length = min(depth, stops[member] - start)
             count = (length + LANES - 1) // LANES
             for variable in range(n):
                 source, centred = (
@@ -158,10 +159,10 @@ def _sums(
                 own, total, shares = weights[start:], totals[member], work[WEIGHTS * STRIDE :]
                 for k in range(count * LANES):
                     shares[k] = own[k] / total if k < length else 0.0
-            add_slab(work, tiles_at, n + 1, products, rows, columns, places, count)
+            add_slab(work, tiles, n + 1, products, rows, columns, places, length, 0, 0)
         place = member % len(gathered)
         out, divisor = gathered[place], 1.0 if len(weights) else totals[member]
-        untile(work[tiles_at:], places, len(columns), out)
+        untile(tiles, TILE_COLUMNS, places, len(columns), out)
         for at in range(len(out)):
             out[at] /= divisor
         if not len(weights):

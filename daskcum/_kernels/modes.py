@@ -1,4 +1,4 @@
-"""Take one mode out of a block: to contract it, to unfold along it, or to transform it."""
+"""Take one mode out of a block: to contract it, or to unfold along it."""
 
 from __future__ import annotations
 
@@ -91,39 +91,3 @@ def _remove_mode(
                 position += table[mode - 1, value] - table[mode - 1, index[mode - 1]]
         at += end - start
         more = advance(index, low, high, last)
-
-
-def substitute_last(
-    source: Floats, factors: Factors, matrix: Floats, places: Ints, out: Floats
-) -> None:
-    """Take one step of Horner's rule in a change of variables.
-
-    ``source[S + i, A]`` is the coefficient of ``y[S] * y[i] * w[A]`` in a polynomial, where `i`
-    is the last index. With ``y[i] = sum(matrix[i, j] * w[j])``, add to ``out[S, places[A, j]]``.
-    """
-    _substitute(source, *bounds(factors), matrix, places, out)
-
-
-@compiled(reads(FLOAT, 2), reads(INT), reads(INT), reads(FLOAT, 2), reads(INT, 2), writes(FLOAT, 2))
-def _substitute(
-    source: Floats, low: Ints, high: Ints, matrix: Floats, places: Ints, out: Floats
-) -> None:
-    last, width = len(low) - 1, matrix.shape[1]
-    index, sums = low.copy(), np.empty(width)
-    at = 0
-    for row in range(len(out)):
-        start, length = index[last] - low[last], high[last] - index[last]
-        for column in range(source.shape[1]):
-            sums[:] = 0.0
-            for step in range(length):
-                value, line = source[np.uint64(at + step), column], np.uint64(start + step)
-                if np.isnan(value):  # it spoils only the new variables that it goes into
-                    for j in range(width):
-                        sums[j] += value if matrix[line, j] else 0.0
-                    continue
-                for j in range(width):
-                    sums[j] += value * matrix[line, j]
-            for j in range(width):
-                out[row, np.uint64(places[column, j])] += sums[j]
-        at += length
-        advance(index, low, high, last)

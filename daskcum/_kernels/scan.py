@@ -9,14 +9,14 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._kernels.jit import BITS, FLOAT, compiled, emitted, reads, writes
+from daskcum._kernels.jit import BITS, FLOAT, compiled, emitted, inlined, reads, writes
 from daskcum._layout import Floats
 
 _BASE = 0x9E3779B97F4A7C15
 _MIXER = np.uint64(0xD6E8FEB86659FD93)
 _MODULUS = 2**64
 # Narrow tables are scanned several rows at a time, so that the loop fills vectors.
-_MIN_WIDTH = 64
+_MIN_WIDTH = 256
 
 
 class Checksum(NamedTuple):
@@ -45,30 +45,62 @@ def _fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return numba.float64(*[numba.float64] * 3), emit
 
 
+@emitted
+def _widened(typing: Any, low: Any, high: Any, value: Any) -> Any:
+    """Take a value into a range, unless it is NaN. Numba's own way makes slow masked stores."""
+    pair = numba.types.UniTuple(numba.float64, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        *ends, value = arguments
+        further = (
+            builder.fcmp_ordered(sign, value, end) for sign, end in zip("<>", ends, strict=True)
+        )
+        found = [
+            builder.select(is_so, value, end) for is_so, end in zip(further, ends, strict=True)
+        ]
+        return context.make_tuple(builder, pair, found)
+
+    return pair(*[numba.float64] * 3), emit
+
+
+@inlined
+def _two_sum(before: float, term: float) -> tuple[float, float]:
+    """Give a sum and its rounding error, by Knuth's method."""
+    total = before + term
+    added = total - before
+    return total, (before - (total - added)) + (term - added)
+
+
+@inlined
+def _mixed(value: float) -> np.uint64:
+    bits, half = np.float64(value).view(np.uint64), np.uint64(32)
+    bits = (bits ^ (bits >> half)) * _MIXER
+    return bits ^ (bits >> half)
+
+
 @compiled(reads(FLOAT, 2), reads(FLOAT), BITS, writes(FLOAT, 2), writes(BITS))
 def _scan(
     values: Floats, weights: Floats, base: np.uint64, state: Floats, hashes: NDArray[np.uint64]
 ) -> None:
     totals, remainders, lows, highs = state[0], state[1], state[2], state[3]
-    half = np.uint64(32)
-    for row in range(len(values)):
+    paired = 0 if len(weights) else len(values) - len(values) % 2
+    for row in range(0, paired, 2):  # so the state is loaded and stored half as often
+        for column in range(values.shape[1]):
+            first, second = values[row, column], values[row + 1, column]
+            total, error = _two_sum(totals[column], first)
+            totals[column], more = _two_sum(total, second)
+            remainders[column] += error + more
+            low, high = _widened(lows[column], highs[column], first)
+            lows[column], highs[column] = _widened(low, high, second)
+            hashes[column] = (hashes[column] * base + _mixed(first)) * base + _mixed(second)
+    for row in range(paired, len(values)):
         weight = weights[row] if len(weights) else 1.0
         for column in range(values.shape[1]):
             value = values[row, column]
-            term, before = weight * value, totals[column]
-            total = before + term
-            added = total - before  # Knuth's two-sum; the FMA gives the product's error
-            error = (before - (total - added)) + (term - added)
-            remainders[column] += error + _fma(weight, value, -term)
-            totals[column] = total
-        for column in range(values.shape[1]):
-            value = values[row, column]
-            # With `min`, LLVM makes a masked store, which some processors take long over.
-            lows[column] = np.fmin(lows[column], value)
-            highs[column] = np.fmax(highs[column], value)
-            bits = np.float64(value).view(np.uint64)
-            bits = (bits ^ (bits >> half)) * _MIXER
-            hashes[column] = hashes[column] * base + (bits ^ (bits >> half))
+            totals[column], error = _two_sum(totals[column], weight * value)
+            remainders[column] += error + _fma(weight, value, -(weight * value))
+            lows[column], highs[column] = _widened(lows[column], highs[column], value)
+            hashes[column] = hashes[column] * base + _mixed(value)
 
 
 def _scan_rows(values: Floats, weights: Floats | None) -> ColumnTotals:
@@ -90,8 +122,8 @@ def scan(values: Floats, weights: Floats | None = None) -> ColumnTotals:
         checksum = reduce(Checksum.then, checksums)
         return ColumnTotals(np.hstack(totals), np.hstack(lows), np.hstack(highs), checksum)
     rows, width = values.shape
-    fold = -(-_MIN_WIDTH // width)
-    if weights is not None or fold == 1 or rows < 16 * fold:
+    fold = 8 * -(-_MIN_WIDTH // (8 * width))
+    if weights is not None or width >= _MIN_WIDTH or rows < 16 * fold:
         return _scan_rows(values, weights)
     whole = rows - rows % fold
     body = _scan_rows(values[:whole].reshape(-1, fold * width), None)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcum._kernels.tiles import DOTS, TILE, TILE_COLUMNS, TILE_ROWS
+from daskcum._kernels.tiles import DOTS, TILE_COLUMNS, TILE_ROWS
 from daskcum._layout import (
     Factors,
     Ints,
@@ -30,10 +30,12 @@ from daskcum._layout import (
     rank,
 )
 
-#: Columns in a panel: 384 KiB, within the second-level cache.
-PANEL = 192
-#: The time to build a monomial, in multiply-adds of the tile loop.
-_MONOMIAL_COST = 3.0
+#: Samples in a slab of tiles, in double precision. Longer sums would gather more rounding.
+DEPTH = 128
+#: Columns in a panel: 256 KiB, within the second-level cache.
+PANEL = 256
+#: The time to build a monomial, in multiply-adds of the tile loop; and to lay it in a panel too.
+_MONOMIAL_COST, _COLUMN_COST = 3.0, 5.0
 #: The time of a multiply-add that loads both its operands, likewise.
 _DOT_COST = 2.0
 
@@ -49,10 +51,12 @@ class Staircase(NamedTuple):
     columns: Ints  #: (monomial, monomial), padded in front to whole tiles
     places: Ints  #: (first column, position of column 0 in the block) for each true row
 
-    def n_tiles(self) -> int:
+    def n_sums(self, width: int) -> int:
+        """Count the sums with their padding, for tiles of this `width`."""
         if not len(self.columns):
-            return -(-len(self.rows) // TILE)
-        return int((-((self.places[::TILE_ROWS, 0] - len(self.columns)) // TILE_COLUMNS)).sum())
+            return len(self.rows)
+        across = -((self.places[::TILE_ROWS, 0] - len(self.columns)) // width)
+        return TILE_ROWS * width * int(across.sum())
 
 
 def _quarters(factors: Factors, split: int) -> list[Factors]:
@@ -76,22 +80,16 @@ def _steps(factors: Factors, split: int) -> list[tuple[int, int]]:
     return [(n_rows, n_columns)]
 
 
-def _split_cost(factors: Factors, split: int) -> float:
+def _split_cost(factors: Factors, split: int, width: int) -> float:
     steps = _steps(factors, split)
-    products, monomials, done = 0, steps[0][1], 0
+    products, monomials, done = 0, 0, 0
     for n_rows, n_columns in steps:
         tiled = TILE_ROWS * (-(-(done + n_rows) // TILE_ROWS) + (-done // TILE_ROWS))
-        products += tiled * TILE_COLUMNS * -(-n_columns // TILE_COLUMNS)
+        products += tiled * width * -(-n_columns // width)
         monomials += tiled * -(-n_columns // PANEL)
         done += n_rows
     monomials += sum(n_entries(part) for part in set(_quarters(factors, split)))
-    return products + _MONOMIAL_COST * monomials
-
-
-@lru_cache(maxsize=4096)
-def best_split(factors: Factors) -> tuple[float, int]:
-    """Give the least cost per sample, in multiply-adds, and the split that has it."""
-    return min((_split_cost(factors, split), split) for split in range(1, order_of(factors) + 1))
+    return products + _MONOMIAL_COST * monomials + _COLUMN_COST * steps[0][1]
 
 
 class _Table:
@@ -131,16 +129,19 @@ def _dots(factors: Factors, weighted: bool, constant: bool) -> Staircase:
 
 
 @lru_cache(maxsize=128)
-def staircase(factors: Factors, weighted: bool, constant: bool = False) -> Staircase:
+def staircase(
+    factors: Factors, weighted: bool, constant: bool, width: int = TILE_COLUMNS
+) -> Staircase:
     """Lay out a block. With `constant`, its first variable is 1, and needs no row of the table."""
-    order, (cost, split) = order_of(factors), best_split(factors)
+    order = order_of(factors)
+    cost, split = min((_split_cost(factors, k, width), k) for k in range(1, order + 1))
     if _DOT_COST * n_entries(factors) < cost:
         dots = _dots(factors, weighted, constant)
         if _DOT_COST * len(dots.rows) + _MONOMIAL_COST * len(dots.products) < cost:
             return dots
     left = entries(modes(factors, 0, split))
     right = entries(modes(factors, split, order))
-    padding = -len(right) % TILE_COLUMNS
+    padding = -len(right) % width
 
     first = np.zeros(len(left), dtype=np.int64)
     if split < order and bounds(factors)[0][split] <= left[:, -1].max():

@@ -8,159 +8,177 @@ and the shape of a tile depend on the processor.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from daskcum._kernels.jit import cpu_features, emitted
+from daskcum._kernels.vectors import (
+    INT64,
+    LANES,
+    Row,
+    crossed,
+    loop_writer,
+    shuffled,
+    transposed,
+    vector_of,
+)
 from daskcum._layout import Floats
 
-
-def _register_shape() -> tuple[int, int, int]:
-    """Choose (lanes, rows, columns): a tile and its operands fill the registers."""
-    enabled = cpu_features().split(",")
-    if "+avx512f" in enabled:
-        return 8, 6, 4
-    if "+avx" in enabled:
-        return 4, 3, 4
-    if "+sse2" in enabled:
-        return 2, 3, 4
-    return 2, 6, 4  # ARM and others with 32 registers of 128 bits
-
-
-LANES, TILE_ROWS, TILE_COLUMNS = _register_shape()
+#: A tile is two vectors wide. With its operands, it must fit 16 registers, or 32 with AVX-512.
+TILE_ROWS = 8 if LANES == 8 else 6
+#: In double precision. In single, a vector and a tile are twice as wide.
+TILE_COLUMNS = 2 * LANES
 TILE = TILE_ROWS * TILE_COLUMNS
 #: Dot products that are summed side by side, where tiles would be mostly padding.
 DOTS = max(4, LANES)
-#: Samples in a slab: a tile's rows and columns fit a 32 KiB first-level cache together.
+#: The most samples in a slab.
 SLAB = 256
-#: A row of the monomial table: a cache line more, so that rows fall in different cache sets.
-STRIDE = SLAB + 8
+#: A row of the monomial table: a little more, so that rows fall in different cache sets.
+STRIDE = SLAB + 16
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+#: The bytes of the next slab that are fetched between two loops over this one.
+AHEAD = 512
+
+_SUMS = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def aligned_zeros(size: int) -> Floats:
+def aligned_zeros(size: int, dtype: Any = np.float64) -> Floats:
     """Give room to work in that starts on a cache line."""
-    work = np.zeros(size + 8)
-    return work[-work.ctypes.data % 64 // 8 :][:size]
+    work = np.zeros(size + 16, dtype)
+    return work[-work.ctypes.data % 64 // work.itemsize :][:size]
 
 
-def _vectors(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    """Point at ``array[offset:]`` as a row of vectors."""
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+def _factors(builder: Any, work: Row, pairs: Row, first: Any, count: int) -> list[list[Row]]:
+    """Point at the rows of the table that `count` of ``pairs[first:]`` name."""
+    names = (pairs.at(first, 2).at(k).first() for k in range(2 * count))
+    rows = [work.at(name, STRIDE) for name in names]
+    return [rows[k : k + 2] for k in range(0, len(rows), 2)]
 
 
-def _load(builder: Any, pointer: Any, at: Any) -> Any:
-    return builder.load(builder.gep(pointer, [at]), align=8)
+def _products(builder: Any, factors: list[list[Row]], index: Any) -> list[Any]:
+    return [builder.fmul(*(row.at(index, row.lanes).load() for row in pair)) for pair in factors]
 
 
-def _pair_sums(builder: Any, first: Any, second: Any) -> Any:
-    """Add neighbouring lanes: the sums of `first`, then those of `second`."""
-    even, odd = (
-        builder.shuffle_vector(
-            first, second, ir.VectorType(_INT32, LANES)(list(range(start, 2 * LANES, 2)))
-        )
-        for start in (0, 1)
-    )
-    return builder.fadd(even, odd)
-
-
-def _named_rows(context: Any, builder: Any, work: Any, pairs: Any, first: Any, count: int) -> Any:
-    """Point at the table rows that `count` pairs name. Each array comes after its type."""
-    names = context.make_array(pairs[0])(context, builder, pairs[1]).data
-    names = builder.gep(names, [builder.mul(first, _INT64(2))])
-    offsets = (
-        builder.mul(_load(builder, names, _INT64(k)), _INT64(STRIDE)) for k in range(2 * count)
-    )
-    return [_vectors(context, builder, work[0], work[1], offset) for offset in offsets]
-
-
-def _multiplier(width: int) -> Callable[..., Any]:
-    """Make the loop that builds `width` monomials side by side."""
-
-    @emitted
-    def multiply(typing: Any, work: Any, target: Any, pairs: Any, first: Any, count: Any) -> Any:
-        """Multiply the table rows that ``pairs[first:]`` name; interleave them at `target`."""
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            array, target, table, first, count = arguments
-            out = _vectors(context, builder, work, array, target)
-            sources = _named_rows(context, builder, (work, array), (pairs, table), first, width)
-            with cgutils.for_range(builder, count) as loop:
-                values = [_load(builder, source, loop.index) for source in sources]
-                group = builder.gep(out, [builder.mul(loop.index, _INT64(width))])
-                for k in range(width):
-                    product = builder.fmul(values[2 * k], values[2 * k + 1])
-                    builder.store(product, builder.gep(group, [_INT64(k)]), align=8)
-
-        return numba.void(work, numba.int64, pairs, numba.int64, numba.int64), emit
+def _multiplier(height: int) -> Callable[..., Any]:
+    @loop_writer
+    def multiply(builder: Any, work: Row, target: Any, pairs: Row, first: Any, count: Any) -> None:
+        """Put the products that ``pairs[first:]`` name in `height` rows, `count` vectors long."""
+        factors = _factors(builder, work, pairs, first, height)
+        with cgutils.for_range(builder, count) as loop:
+            for k, product in enumerate(_products(builder, factors, loop.index)):
+                work.at(target).at(loop.index, work.lanes).at(k * STRIDE).store(product)
 
     return multiply
 
 
-multiply, pack_rows, pack_columns = map(_multiplier, (1, TILE_ROWS, TILE_COLUMNS))
+multiply, multiply_two = map(_multiplier, (1, 2))
 
 
-def _add_products(
-    builder: Any, out: Any, count: Any, size: int, operands: Callable[[Any], Iterable[Any]]
-) -> None:
-    """Sum over the samples, in registers, the `size` products of the pairs of `operands`."""
-    fused = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
-    )
-    sums = [cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)) for _ in range(size)]
+@loop_writer
+def pack_columns(builder: Any, work: Row, target: Any, pairs: Row, first: Any, count: Any) -> None:
+    """Put the products for half a tile's columns side by side, sample after sample."""
+    factors, width = _factors(builder, work, pairs, first, work.lanes), 2 * work.lanes
     with cgutils.for_range(builder, count) as loop:
-        for at, left, right in operands(loop.index):
-            builder.store(builder.call(fused, [left, right, builder.load(sums[at])]), sums[at])
+        out = work.at(target).at(loop.index, work.lanes * width)
+        for k, sample in enumerate(transposed(builder, _products(builder, factors, loop.index))):
+            out.at(k * width).store(sample)
+
+
+@loop_writer
+def copy_columns(builder: Any, work: Row, target: Any, address: Any) -> None:
+    """Copy a tile's width of values from an address."""
+    source = Row(builder, builder.inttoptr(address, work.pointer.type), work.single)
+    for offset in (0, work.lanes):
+        work.at(target).at(offset).store(source.at(offset).load())
+
+
+@loop_writer
+def fetch_ahead(builder: Any, work: Row, address: Any) -> None:
+    """Ask the cache for `AHEAD` bytes. An address that is not ours does no harm."""
+    for offset in range(0, AHEAD, 64):
+        pointer = builder.inttoptr(builder.add(address, INT64(offset)), work.pointer.type)
+        Row(builder, pointer, work.single).prefetch()
+
+
+def _sum_products(
+    builder: Any, work: Row, size: int, count: Any, operands: Callable[[Any], Iterable[Any]]
+) -> list[list[Any]]:
+    """Sum in registers the `size` products of `operands`. Give each as vectors of doubles."""
+    name = f"llvm.fmuladd.v{work.lanes}f{32 if work.single else 64}"
+    kind = ir.FunctionType(work.vector, [work.vector] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, kind, name)
+    sums = [cgutils.alloca_once_value(builder, work.vector(None)) for _ in range(size)]
+    with cgutils.for_range(builder, count) as loop:
+        for total, pair in zip(sums, operands(loop.index), strict=True):
+            builder.store(builder.call(fused, [*pair, builder.load(total)]), total)
     totals = [builder.load(total) for total in sums]
-    for _ in range(LANES.bit_length() - 1):
-        totals = [_pair_sums(builder, *totals[k : k + 2]) for k in range(0, len(totals), 2)]
-    for at, total in enumerate(totals):
-        added = builder.fadd(_load(builder, out, _INT64(at)), total)
-        builder.store(added, builder.gep(out, [_INT64(at)]), align=8)
+    if not work.single:
+        return [[total] for total in totals]
+    halves = (range(LANES), range(LANES, 2 * LANES))
+    return [[builder.fpext(shuffled(builder, v, v, h), _SUMS) for h in halves] for v in totals]
 
 
-@emitted
-def add_tile(typing: Any, work: Any, target: Any, rows: Any, columns: Any, count: Any) -> Any:
-    """Add the dot product of each packed row with each packed column at `target`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, *offsets, count = arguments
-        out, rows, columns = (_vectors(context, builder, work, array, at) for at in offsets)
-
-        def operands(index: Any) -> Iterable[Any]:
-            left = builder.gep(rows, [builder.mul(index, _INT64(TILE_ROWS))])
-            right = builder.gep(columns, [builder.mul(index, _INT64(TILE_COLUMNS))])
-            held = [_load(builder, left, _INT64(row)) for row in range(TILE_ROWS)]
-            for column in range(TILE_COLUMNS):
-                value = _load(builder, right, _INT64(column))
-                yield from ((k * TILE_COLUMNS + column, held[k], value) for k in range(TILE_ROWS))
-
-        _add_products(builder, out, count, TILE, operands)
-
-    return numba.void(work, *[numba.int64] * 4), emit
+def _add(builder: Any, out: Row, vectors: Iterable[Any]) -> None:
+    for k, vector in enumerate(vectors):
+        out.at(k * LANES).store(builder.fadd(out.at(k * LANES).load(), vector))
 
 
-@emitted
-def add_dots(typing: Any, work: Any, target: Any, pairs: Any, first: Any, count: Any) -> Any:
-    """Add at `target` the dot products of the table rows that `DOTS` of ``pairs[first:]`` name."""
+def _tile(builder: Any, targets: list[Row], rows: Row, columns: Row, length: Any) -> None:
+    def operands(index: Any) -> Iterable[Any]:
+        packed = columns.at(index, 2 * columns.lanes)
+        right = [packed.load(), packed.at(columns.lanes).load()]
+        for row in range(TILE_ROWS):
+            left = vector_of(builder, [rows.at(index).at(row * STRIDE).first()] * rows.lanes)
+            yield from ((left, each) for each in right)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, target, table, first, count = arguments
-        rows = _named_rows(context, builder, (work, array), (pairs, table), first, DOTS)
+    for target in targets:
+        target.prefetch()
+    totals = _sum_products(builder, rows, 2 * TILE_ROWS, length, operands)
+    for row, target in enumerate(targets):
+        _add(builder, target, totals[2 * row] + totals[2 * row + 1])
 
-        def operands(index: Any) -> Iterable[Any]:
-            for k in range(DOTS):
-                yield k, *(_load(builder, row, index) for row in rows[2 * k : 2 * k + 2])
 
-        _add_products(
-            builder, _vectors(context, builder, work, array, target), count, DOTS, operands
-        )
+@loop_writer
+def add_tile(
+    builder: Any, sums: Row, target: Any, work: Row, rows: Any, columns: Any, length: Any
+) -> None:
+    """Add at `target` the matrix product of some rows, `STRIDE` apart, and packed columns."""
+    targets = [sums.at(target).at(2 * row * work.lanes) for row in range(TILE_ROWS)]
+    _tile(builder, targets, work.at(rows), work.at(columns), length)
 
-    return numba.void(work, numba.int64, pairs, numba.int64, numba.int64), emit
+
+@loop_writer
+def scatter_tile(
+    builder: Any,
+    sums: Row,
+    starts: Row,
+    first: Any,
+    offset: Any,
+    work: Row,
+    rows: Any,
+    columns: Any,
+    length: Any,
+) -> None:
+    """Add the rows of such a product at `offset` from each of ``starts[first:]``."""
+    found = (starts.at(first).at(row).first() for row in range(TILE_ROWS))
+    targets = [sums.at(offset).at(start) for start in found]
+    _tile(builder, targets, work.at(rows), work.at(columns), length)
+
+
+@loop_writer
+def add_dots(builder: Any, sums: Row, work: Row, pairs: Row, first: Any, count: Any) -> None:
+    """Add to ``sums[first:]`` the dot products that `DOTS` of ``pairs[first:]`` name."""
+    factors = _factors(builder, work, pairs, first, DOTS)
+
+    def operands(index: Any) -> Iterable[Any]:
+        return ([row.at(index, work.lanes).load() for row in pair] for pair in factors)
+
+    found = _sum_products(builder, work, DOTS, count, operands)
+    totals = [reduce(builder.fadd, halves) for halves in found]
+    for step in (2**power for power in range(LANES.bit_length() - 1)):
+        pairs_of = (totals[k : k + 2] for k in range(0, len(totals), 2))
+        totals = [builder.fadd(*crossed(builder, a, b, step)) for a, b in pairs_of]
+    _add(builder, sums.at(first), totals)

@@ -41,6 +41,7 @@ class Job(NamedTuple):
     sums: int  #: tensors summed over the samples, for each order
     stored: int  #: tensors in the result, for each order
     read_time: float = 0.0  #: of one value
+    single: bool = False  #: whether the products are float32
 
 
 class Machine(NamedTuple):
@@ -77,10 +78,12 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     n_blocks = sum(each.n_blocks for each in layouts)
     n_sums = job.sums * sum(each.n_blocks for each in summed)
     reductions = math.ceil((len(cuts) - 1) / (sizes.FAN_IN - 1))
-    swept = not job.in_memory and job.replicates == job.sums == 1 and sizes.is_swept(layout)
+    small = job.replicates == job.sums == 1 and sizes.is_swept(layout)
+    swept = small and not (job.in_memory or job.held)
+    n_sums = 1 if swept or (small and layout.side == 1) else n_sums
     reads = 1 if job.held or swept else 1 + n_waves
     n_tasks = n_sums * (len(cuts) + reductions + 1) + n_blocks * (1 + job.stored)
-    n_tasks += reads * (len(job.chunk_rows) + len(cuts)) + len(cuts)
+    n_tasks += reads * (len(job.chunk_rows) + len(cuts)) + len(cuts) + reductions
 
     data = 8 * rows * layout.n
     piece = max(sum(job.chunk_rows[k] for k in cut.chunks) for cut in cuts) * 8 * layout.n
@@ -95,7 +98,8 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     peak += (result if job.computed else 0) + TASK_BYTES * n_tasks / n_waves
 
     products = job.sums * rows * sum(each.nbytes // 8 for each in summed)
-    arithmetic = products * sizes.MULTIPLY_ADD_TIME + data * sizes.VALUE_TIME * (1 + reads) / 3
+    arithmetic = products * sizes.MULTIPLY_ADD_TIME / (1 + job.single)
+    arithmetic += data * sizes.VALUE_TIME * (1 + reads) / 3
     arithmetic += (
         result / 8 * sizes.VALUE_TIME * (2 * len(cuts) + 4 * job.replicates * layout.order)
     )

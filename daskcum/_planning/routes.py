@@ -51,7 +51,8 @@ def whole_time(layout: Layout, rows: float, pieces: int) -> float:
 def transform_time(old: Layout, n: int) -> float:
     """Estimate a change to `n` variables on the blocks."""
     stages = (n_unique(n, k) * n_unique(old.n, old.order - k) for k in range(1, old.order + 1))
-    return sum(stages) * old.n * VALUE_TIME + old.order**2 * old.n_blocks * TASK_TIME
+    each = old.n * MULTIPLY_ADD_TIME + 4 * VALUE_TIME
+    return sum(stages) * each + old.order**2 * old.n_blocks * TASK_TIME
 
 
 def region_block_size(lengths: Sequence[int], replicates: int = 1) -> int:

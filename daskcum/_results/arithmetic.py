@@ -15,11 +15,11 @@ from daskcum._results.operands import aligned
 from daskcum._statistics.bundle import TensorBundle, joint_origin
 from daskcum._statistics.origin import Origin, joint_fingerprint
 from daskcum._statistics.rounding import is_given, joint_losses
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.summary import Summary, bare_summary
 
 
 def _combined(name: str, origins: Sequence[Origin | float], *summaries: Summary) -> Summary:
-    return Summary(joint_fingerprint(name, origins, *summaries))
+    return bare_summary(joint_fingerprint(name, origins, *summaries), *summaries)
 
 
 def entrywise(function: Callable[..., Any], *operands: TensorBundle | float) -> TensorBundle:

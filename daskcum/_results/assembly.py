@@ -41,6 +41,7 @@ def _summary(
         n_samples=n_samples,
         total_weight=n_samples and float(n_samples),
         mean=None if mean is None else np.array([mean, mean - mean]),
+        single=any(part.single for part in parts),
     )
 
 

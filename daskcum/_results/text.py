@@ -9,7 +9,7 @@ from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._planning.limits import beyond_limits, size_text
 from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.rounding import TOLERANCE
+from daskcum._statistics.rounding import tolerance
 from daskcum._statistics.stacks.bundle import StackBundle
 
 
@@ -35,11 +35,12 @@ def facts(bundle: TensorBundle | StackBundle) -> dict[str, str]:
         found["total weight"] = f"{summary.total_weight:g}"
     if bundle.error_method:
         found["errors"] = bundle.error_method
+    if single := summary.single if summary else bool(bundle.source and bundle.source.single):
+        found["precision"] = "single"
     losses = {order: known_value(loss) for order, loss in bundle.losses.items()}
-    if lost := [
-        str(d) for d, loss in losses.items() if loss is not None and loss.max() > TOLERANCE
-    ]:
-        found["rounding"] = f"may leave fewer than six digits of order {', '.join(lost)}"
+    limit, digits = tolerance(single), "three" if single else "six"
+    if lost := [str(d) for d, loss in losses.items() if loss is not None and loss.max() > limit]:
+        found["rounding"] = f"may leave fewer than {digits} digits of order {', '.join(lost)}"
     n_blocks = sum(tensor.layout.n_blocks for tensor in bundle.values.values())
     found["blocks"] = f"{n_blocks:,}, of block size {bundle.layout.block_size}"
     found["size"] = size_text(bundle.nbytes)

@@ -15,17 +15,17 @@ from daskcum._layout import Floats
 from daskcum._statistics import rounding
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.linear_map import transformed_mean
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.summary import Summary, bare_summary
 
 
 class _Scales(NamedTuple):
     gauge: rounding.Gauge
     covariance: Floats | None
-    mean: Floats | None
+    summary: Summary
 
 
 def _scales(gauge: rounding.Gauge, covariance: Floats | None, summary: Summary) -> _Scales:
-    return _Scales(gauge, None if covariance is None else np.nan_to_num(covariance), summary.mean)
+    return _Scales(gauge, None if covariance is None else np.nan_to_num(covariance), summary)
 
 
 class Contraction:
@@ -42,10 +42,11 @@ class Contraction:
         found: dict[Node, Any] = {self._scales: None}
         blocks = reductions.contract(self._tensor, vector, times, found)
         scales: _Scales = found[self._scales]
-        if order == 1 and bundle.kind != "central_moment" and scales.mean is not None:
-            return float(transformed_mean(scales.mean, vector[None])[0, 0])
+        summary = scales.summary
+        if order == 1 and bundle.kind != "central_moment" and summary.mean is not None:
+            return float(transformed_mean(summary.mean, vector[None])[0, 0])
         if times == order:
-            rounding.check("contract", order, self._loss(scales, vector, blocks[()]))
+            rounding.check("contract", order, self._loss(scales, vector, blocks[()]), (), summary)
             return float(blocks[()][0])
 
         left = Computed("tensor", self._tensor.layout.with_order(order - times), blocks)
@@ -53,7 +54,7 @@ class Contraction:
         with np.errstate(all="ignore"):
             noise = gauge.noise_of(vector) ** times * gauge.noise**rest
             loss = noise / np.abs(known_value(diagonal(left)))
-            if not (loss <= rounding.TOLERANCE).all():
+            if not (loss <= rounding.tolerance(summary.single)).all():
                 # An entry that is small by right is held against the sizes of its factors.
                 whole = self._loss(scales, vector, reductions.contract(left, vector, rest)[()])
                 natural = (
@@ -61,11 +62,11 @@ class Contraction:
                 )
                 # A diagonal of zeros would hide the noise from later steps, so it is told now.
                 worst = np.where(np.isinf(loss), np.maximum(natural, whole), np.fmin(natural, loss))
-                rounding.check("contract", order, worst)
+                rounding.check("contract", order, worst, (), summary)
                 loss = np.where(np.isfinite(loss), loss, natural)
-        summary = Node(Constant("summary", Summary(digest(*blocks.values()))))
+        bare = Node(Constant("summary", bare_summary(digest(*blocks.values()), summary)))
         losses = {rest: Node(Constant("loss", loss))}
-        return TensorBundle("tensor", bundle.variables, {rest: left}, summary, losses=losses)
+        return TensorBundle("tensor", bundle.variables, {rest: left}, bare, losses=losses)
 
     def _loss(self, scales: _Scales, vector: Floats, value: Floats) -> Floats:
         kind, order, covariance = self._bundle.kind, self._order, scales.covariance

@@ -12,13 +12,10 @@ from daskcum._engine.values import apply
 from daskcum._layout import Floats
 from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
 from daskcum._statistics.kstats import kstat_terms
-from daskcum._statistics.rounding import LAZILY, followed
+from daskcum._statistics.rounding import LAZILY, followed, tolerance
 from daskcum._statistics.shifting import powers, shift
 from daskcum._statistics.summary import Summary, mean_of, mean_tensor
 from daskcum._warnings import warn
-
-#: The largest relative error with which raw moments are still converted.
-_RAW_TOLERANCE = 1e-5
 
 
 def from_central(
@@ -31,13 +28,18 @@ def from_central(
     first = {} if mean is None else {1: zeros_like(mean) if kind == "central_moment" else mean}
     if kind == "central_moment":
         return {**first, **central}
-    found: dict[int, TensorRecipe] = {}
+    if kind == "cumulant":
+        return {**first, **cumulants_of(central)}
     unbiased = kstat_terms(central, summary, inverse=False)
-    for d, moment in central.items():
-        # k[S] = m[S] - sum(k[T] * m[S - T]), where no part has size one.
-        plain = [Term(1, moment), *products(-1, found, central, d)]
-        found[d] = polynomial(kind, unbiased(moment) if kind == "kstat" else plain)
-    return {**first, **found}
+    return {**first, **{d: polynomial(kind, unbiased(moment)) for d, moment in central.items()}}
+
+
+def cumulants_of(moments: ByOrder) -> dict[int, TensorRecipe]:
+    """Give ``k[S] = m[S] - sum(k[T] * m[S - T])``. Central moments need no order one."""
+    found: dict[int, TensorRecipe] = {}
+    for d, moment in moments.items():
+        found[d] = polynomial("cumulant", [Term(1, moment), *products(-1, found, moments, d)])
+    return found
 
 
 def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], order: int) -> Floats:
@@ -45,7 +47,8 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
     mean = mean_of(summary)
     with np.errstate(all="ignore"):
         ratio = np.abs(mean) / np.sqrt(np.maximum(squares - mean**2, 0))
-        lost = np.finfo(float).eps * (1 + 2 * ratio) ** order > _RAW_TOLERANCE
+        eps = np.finfo(np.float32 if summary.single else np.float64).eps
+        lost = eps * (1 + 2 * ratio) ** order > 10 * tolerance(summary.single)
     for k in np.flatnonzero(lost & (ratio > 1)):
         raise ValueError(
             f"variable {variables[k]!r} is constant, or its mean is so large beside its spread "

@@ -13,11 +13,13 @@ from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._statistics import questions, steps
 from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
-from daskcum._statistics.rounding import LAZILY, TOLERANCE, fresh_loss
+from daskcum._statistics.rounding import LAZILY, fresh_loss, tolerance
 from daskcum._warnings import warn
 
 
-def _central(raw: dict[int, Floats], mean: Floats, variables: tuple[str, ...]) -> dict[int, Floats]:
+def _central(
+    raw: dict[int, Floats], mean: Floats, single: bool, variables: tuple[str, ...]
+) -> dict[int, Floats]:
     """Centre raw moments, with NaN where rounding would leave too few digits."""
     about = {0: 1.0, 1: mean[0], **raw}
     central = {
@@ -30,7 +32,9 @@ def _central(raw: dict[int, Floats], mean: Floats, variables: tuple[str, ...]) -
     # The mean of a constant has no remainder.
     constant = (np.abs(central[2]) <= fresh_loss(1, 2) * raw[2]) & (mean[1] == 0)
     ratio = np.sqrt((raw[2] + mean[0] ** 2) / np.abs(central[2]))
-    lost = {d: (fresh_loss(1, d) * ratio**d > TOLERANCE) & ~constant for d in central}
+    lost = {
+        d: (fresh_loss(1, d, single) * ratio**d > tolerance(single)) & ~constant for d in central
+    }
     if names := listing(compress(variables, lost[max(lost)]), 5):
         warn(
             f"rounding leaves too few digits in the raw moments of {names} to centre them, so some "
@@ -50,7 +54,7 @@ def describe(bundle: TensorBundle) -> dict[str, Floats]:
     mean, own = found[bundle.summary].mean, {d: found[node] for d, node in nodes.items()}
     if bundle.kind == "moment":
         check_mean(bundle, "describe raw moments")
-        own = _central(own, mean, bundle.variables)
+        own = _central(own, mean, found[bundle.summary].single, bundle.variables)
     columns = {} if mean is None else {"mean": mean[0].copy()}
     if 2 in own:
         columns["std"] = np.sqrt(np.maximum(own[2], 0))

@@ -26,6 +26,7 @@ class Request:
     nan_policy: str
     error_method: str | None  #: "jackknife", "formula" or "bound"
     weight_type: str | None = None
+    single: bool = False
 
 
 def sample_checks(samples: Samples, request: Request) -> SampleChecks:
@@ -35,14 +36,22 @@ def sample_checks(samples: Samples, request: Request) -> SampleChecks:
     # K-statistics take any whole weights as counts.
     dtype = None if samples.weights is None or kind == "kstat" else samples.weights.dtype
     weighting = Weighting.of(request.weight_type, dtype)
-    return SampleChecks(request.nan_policy, power, kind == "moment", False, check, weighting)
+    return SampleChecks(
+        request.nan_policy, power, kind == "moment", False, check, weighting, request.single
+    )
 
 
 def origin_of(samples: Samples, request: Request, weighting: Weighting) -> Origin:
     weights = None if samples.weights is None else samples.weights.name
     # The checksum of the weights does not tell what they mean, but their errors depend on it.
     narrow = weighting.fraction_limit < 2**52 and weighting.fraction_limit
-    asked = digest(request.kind, request.error_method, request.weight_type, narrow)
+    asked = digest(
+        request.kind,
+        request.error_method,
+        request.weight_type,
+        narrow,
+        *["single"] * request.single,
+    )
     return Origin(digest(samples.data.name, weights, request.nan_policy, weighting), asked)
 
 

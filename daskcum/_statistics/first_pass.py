@@ -54,6 +54,7 @@ class SampleChecks(NamedTuple):
     allow_empty: bool = False
     check: Callable[[FirstPass], None] | None = None  #: any further test, which raises
     weighting: Weighting = Weighting()
+    single: bool = False  #: whether the products are made in single precision
 
 
 @np.errstate(all="ignore")
@@ -164,6 +165,7 @@ def finish_first_pass(
         total_weight=total_weight,
         whole_weights=whole,
         mean=mean,
+        single=checks.single,
         effective_size=(
             total_weight
             if whole

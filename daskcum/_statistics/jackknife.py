@@ -2,34 +2,33 @@
 
 from __future__ import annotations
 
-import itertools
-import operator
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise
-from daskcum._algebra.polynomial import ByOrder
+from daskcum._algebra.polynomial import ByOrder, Term, polynomial, products
 from daskcum._engine.recipe import Keep, Node, TensorRecipe
 from daskcum._kernels.jackknife import (
     GROUPS,
     REPLICATES,
+    Grouped,
     dealt,
-    leave_out_means,
+    error_terms,
+    leave_out,
     runs,
     standard_error,
 )
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Index, Layout
-from daskcum._statistics.conversion import from_central
+from daskcum._statistics.conversion import cumulants_of, from_central
 from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.moments import Moment, piece_sums, weight_unit
 from daskcum._statistics.passes import Passes
-from daskcum._statistics.shifting import shift
+from daskcum._statistics.shifting import powers
 
 
-def _groups(first_pass: FirstPass, piece: Piece, number: int) -> Iterator[tuple[int, Piece]]:
+def _groups(first_pass: FirstPass, piece: Piece, number: int) -> Grouped:
     number, rows, weight = piece.within or (number, 0, 0.0)
     if first_pass.repeats_rows:
         return dealt(piece, first_pass.rows_before[number] + rows)
@@ -46,7 +45,7 @@ def _weights(first_pass: FirstPass, piece: Piece) -> Floats:
 
 
 class GroupWeights(Moment):
-    """Each group's sum of the weights, and of their squares."""
+    """How the groups count in an error, from their sums of the weights and of their squares."""
 
     label = "group_weights"
 
@@ -54,11 +53,14 @@ class GroupWeights(Moment):
     def partial(
         first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
     ) -> Any:
-        sums = np.zeros((GROUPS, 2))
-        for group, share in _groups(first_pass, piece._replace(values=piece.values[:, :0]), number):
-            weights = np.abs(_weights(first_pass, share))
-            sums[group] = weights.sum(), np.square(weights).sum()
-        return sums
+        grouped = _groups(first_pass, piece._replace(values=piece.values[:, :0]), number)
+        weights = np.abs(_weights(first_pass, grouped.piece))
+        return np.column_stack([grouped.totals(weights), grouped.totals(weights**2)])
+
+    @staticmethod
+    def finish(first_pass: FirstPass, total: Any) -> Floats:
+        count = first_pass.total_weight if first_pass.repeats_rows else np.nan
+        return error_terms(total[None], np.array([count]))
 
 
 class GroupedMoment(Moment):
@@ -70,23 +72,26 @@ class GroupedMoment(Moment):
     def partial(
         first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
     ) -> Any:
-        whole = [(GROUPS, piece)] if first_pass.repeats_rows else []
-        sums = {}
-        for group, share in itertools.chain(whole, _groups(first_pass, piece, number)):
-            total = piece_sums(first_pass, share, layout, index)
-            sums[group] = np.append(total, _weights(first_pass, share).sum())
-        return layout.size(index), sums
+        grouped = _groups(first_pass, piece, number)
+        found = piece_sums(first_pass, grouped.piece, layout, index, edges=grouped.edges)
+        sums = dict(zip(grouped.groups, found, strict=True))
+        weights = grouped.totals(_weights(first_pass, grouped.piece))
+        if first_pass.repeats_rows:
+            sums[GROUPS] = piece_sums(first_pass, piece, layout, index)
+            weights = np.append(weights, _weights(first_pass, piece).sum())
+        return layout.size(index), weights, sums
 
     @staticmethod
     def add(*partials: Any) -> Any:
         total: dict[int, Floats] = {}
-        for _, sums in partials:
+        for *_, sums in partials:
             total.update({g: total[g] + each if g in total else each for g, each in sums.items()})
-        return partials[0][0], total
+        return partials[0][0], sum(partial[1] for partial in partials), total
 
     @staticmethod
     def finish(first_pass: FirstPass, total: Any) -> Floats:
-        return leave_out_means(total[1], total[0])
+        size, weights, sums = total
+        return leave_out(sums, size, leave_out(dict(enumerate(weights[:, None])), 1)[:, 0])
 
 
 class ReplicatedMoment(Moment):
@@ -101,8 +106,9 @@ class ReplicatedMoment(Moment):
         ones = np.ones(len(piece.values))
         weights = np.tile(ones if piece.weights is None else piece.weights, (REPLICATES, 1))
         places = piece._replace(values=np.arange(len(piece.values)))
-        for group, share in _groups(first_pass, places, number):
-            weights[group + 1, share.values] -= 1.0 if share.weights is None else share.weights
+        share, groups, edges = _groups(first_pass, places, number)
+        owners = np.repeat(np.array(groups, dtype=np.int64), np.diff(edges))
+        weights[owners + 1, share.values] -= 1.0 if share.weights is None else share.weights
         sums = np.empty((REPLICATES, layout.size(index) + 1))
         for k, each in enumerate(weights):
             own = Piece(np.ascontiguousarray(piece.values[:, k]), each)
@@ -116,19 +122,18 @@ class ReplicatedMoment(Moment):
             return np.asarray(total[:, :-1] / total[:, -1:])
 
 
-def _recentring(means: Floats) -> Floats:
-    """Give the shifts to each replicate's own mean. All the samples need none."""
+def _own_means(means: Floats) -> Floats:
+    """Give each replicate's mean, less that of all the samples, for which it is exactly 0."""
     whole = len(means) // REPLICATES
-    return np.vstack([means[:whole] - means[:whole], -means[whole:]])
+    return np.vstack([means[:whole] - means[:whole], means[whole:]])
 
 
 def _first(replicates: Floats) -> Floats:
     return np.array(replicates[0])
 
 
-def _standard_error(first_pass: FirstPass, weights: Floats, replicates: Floats) -> Floats:
-    count = first_pass.total_weight if first_pass.repeats_rows else np.nan
-    return standard_error(replicates, weights, np.array(count))
+def _standard_error(terms: Floats, replicates: Floats) -> Floats:
+    return standard_error(replicates.T, terms)[:, 0]
 
 
 def replicates_of(kind: str, passes: Passes, layout: Layout, own_values: bool) -> ByOrder:
@@ -141,11 +146,15 @@ def replicates_of(kind: str, passes: Passes, layout: Layout, own_values: bool) -
 
 def recentred(kind: str, moments: ByOrder, count: Node) -> ByOrder:
     """Give a kind from the replicates' moments about the mean of all samples."""
-    about = dict(moments)
-    offset = Entrywise("recentre", _recentring, about[1], replicates=REPLICATES)
-    about[1] = Entrywise("recentre", operator.neg, offset, replicates=REPLICATES)
-    central = shift("central_moment", about, offset, max(about))
-    del central[1]
+    about = {**moments, 1: Entrywise("recentre", _own_means, moments[1], replicates=REPLICATES)}
+    if kind == "cumulant":  # these are the same about any point
+        return cumulants_of(about)
+    # m[S] = mean[last] * m[S - last] + sum(c[T] * prod(mean[S - T])), over the T with the last
+    central: dict[int, TensorRecipe] = {}
+    means = powers(about[1], max(about))
+    for d in range(2, max(about) + 1):
+        moved = [Term(-1, about[1], about[d - 1]), *products(-1, central, means, d)]
+        central[d] = polynomial("central_moment", [Term(1, about[d]), *moved])
     return from_central(kind, central, about[1], count)
 
 
@@ -158,7 +167,7 @@ def jackknife(
     errors = {}
     for d, tensor in replicates.items():
         values[d] = Entrywise(label, _first, tensor)
-        errors[d] = Entrywise("stderr", _standard_error, passes.first_pass, weights, tensor)
+        errors[d] = Entrywise("stderr", _standard_error, weights, tensor)
         if d > 1:  # A block's values and errors are asked for together, so they share one wave.
             values[d].keep = errors[d].keep = Keep.NEVER
     return values, errors

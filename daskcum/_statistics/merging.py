@@ -44,6 +44,7 @@ def _pool(origins: Sequence[Origin], *parts: Summary) -> Summary:
         total_weight=math.fsum(weights),
         whole_weights=all(part.whole_weights for part in parts),
         mean=mean,
+        single=any(part.single for part in parts),
     )
 
 

@@ -13,7 +13,7 @@ from daskcum._engine.recipe import Node, TensorRecipe, reduction_tree
 from daskcum._kernels.diagonals import power_sums
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.piece import Piece
-from daskcum._layout import Diagonal, Floats, Index, Layout
+from daskcum._layout import Diagonal, Floats, Index, Ints, Layout
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, live_partials
 from daskcum._statistics.first_pass import FirstPass
 from daskcum._statistics.passes import Passes
@@ -24,12 +24,22 @@ def weight_unit(first_pass: FirstPass) -> float:
     return math.ldexp(1.0, math.frexp(first_pass.total_weight / (first_pass.n_samples or 1))[1] - 1)
 
 
-def piece_sums(first_pass: FirstPass, piece: Piece, layout: Layout, index: Index) -> Floats:
+def piece_sums(
+    first_pass: FirstPass,
+    piece: Piece,
+    layout: Layout,
+    index: Index,
+    constant: bool = False,
+    edges: Ints | None = None,
+) -> Floats:
+    """Sum one block. `constant` and `edges` are as for `moment_sums`."""
     values, centre = piece.centred(first_pass.centre)
     weights = None if piece.weights is None else piece.weights / weight_unit(first_pass)
     if isinstance(layout, Diagonal):
-        return power_sums(values, weights, centre, layout.span(index[0]), layout.order)
-    return moment_sums(values, weights, centre, layout.variables(index), layout.factors(index))
+        return power_sums(values, weights, centre, layout.span(index[0]), layout.order, edges)
+    variables, single = np.maximum(layout.variables(index) - constant, 0), first_pass.single
+    factors = layout.factors(index)
+    return moment_sums(values, weights, centre, variables, factors, constant, single, edges)
 
 
 class Moment(TensorRecipe):

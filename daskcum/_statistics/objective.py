@@ -54,11 +54,11 @@ def prefers_tensor(source: Source, layout: Layout) -> bool:
 
 
 @np.errstate(all="ignore")
-def is_hedge(second: Floats, weights: Floats, order: int) -> bool:
+def is_hedge(second: Floats, weights: Floats, order: int, single: bool) -> bool:
     """Tell weights for which the tensors may have too few digits, with room for heavy tails."""
     ratio = weights**2 @ np.diag(second) / np.abs(weights @ second @ weights)
-    loss = 100 * rounding.fresh_loss(len(second), order) * ratio ** (order / 2)
-    return bool(loss > rounding.TOLERANCE)
+    loss = 100 * rounding.fresh_loss(len(second), order, single) * ratio ** (order / 2)
+    return bool(loss > rounding.tolerance(single))
 
 
 def _terms(kind: str, order: int, count: float) -> Iterator[tuple[Shape, float]]:

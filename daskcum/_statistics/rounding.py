@@ -31,19 +31,22 @@ from daskcum._statistics.first_pass import out_of_range
 from daskcum._statistics.summary import Summary, mean_of
 from daskcum._warnings import warn
 
-#: The largest loss that passes in silence.
-TOLERANCE = 1e-6
 #: The error of an entry that was summed from the samples, as a share of its magnitude.
-_FRESH = 8 * float(np.finfo(float).eps)
+_FRESH, _FRESH_SINGLE = (8 * float(np.finfo(kind).eps) for kind in (np.float64, np.float32))
 _TINY, _TOTAL_LOSS = 1e-305, 1e100
 
 
+def tolerance(single: bool) -> float:
+    """Give the largest loss that passes in silence."""
+    return 1e-3 if single else 1e-6
+
+
 @cache
-def fresh_loss(n: int, order: int) -> float:
+def fresh_loss(n: int, order: int, single: bool = False) -> float:
     """Give the loss before any step. One unique entry's error repeats in all its permutations."""
     times, more = divmod(order, n)
     repeats = math.factorial(times) ** n * (times + 1) ** more
-    return _FRESH * math.sqrt(math.factorial(order) / repeats)
+    return (_FRESH_SINGLE if single else _FRESH) * math.sqrt(math.factorial(order) / repeats)
 
 
 def sizes_of(kind: str, order: int, own: Floats, variances: Floats | None) -> Floats:
@@ -80,7 +83,7 @@ def _gauge(
     *losses: Floats,
 ) -> Gauge:
     sizes = sizes_of(kind, order, own, variances)
-    fresh = fresh_loss(len(own), order)
+    fresh = fresh_loss(len(own), order, summary.single)
     if variances is None and leans_on_variance(kind, order):
         # The diagonal may be mere sampling noise, which is this much below the magnitude.
         fresh *= math.sqrt(summary.n_samples or 1e4)
@@ -179,9 +182,11 @@ def loss_on_data(
     return np.where(np.isnan(noise), 0.0, np.fmin(loss, _TOTAL_LOSS))
 
 
-def loss_of_whitening(matrix: Floats, covariance: Floats, earlier: Floats | float) -> float:
+def loss_of_whitening(
+    matrix: Floats, covariance: Floats, earlier: Floats | float, single: bool
+) -> float:
     """Give the worst loss at order two from a matrix that a rounded covariance determined."""
-    fresh = np.sqrt(np.diag(covariance) * fresh_loss(len(covariance), 2))
+    fresh = np.sqrt(np.diag(covariance) * fresh_loss(len(covariance), 2, single))
     return float(np.square(matrix * fresh).sum(axis=1).max() + np.max(earlier))
 
 
@@ -221,14 +226,22 @@ _REMEDIES = {
 }
 
 
-def check(step: str, order: int, loss: Floats, variables: Sequence[str] = ()) -> None:
-    """Warn if a step has left fewer than about six digits."""
-    if (worst := float(np.max(loss))) <= TOLERANCE:
+def check(
+    step: str,
+    order: int,
+    loss: Floats,
+    variables: Sequence[str] = (),
+    summary: Summary | None = None,
+) -> None:
+    """Warn if a step has left fewer than about six digits, or three in single precision."""
+    single = summary is not None and summary.single
+    if (worst := float(np.max(loss))) <= (limit := tolerance(single)):
         return
     digits = int(-math.log10(worst)) if worst < 0.1 else 0
     left = f"only about {digits} digit{'s' * (digits > 1)}" if digits else "no digit"
-    names = f" for {listing(compress(variables, loss > TOLERANCE), 5)}" if variables else ""
-    warn(f"rounding may leave {left} of order {order} right{names}. {_REMEDIES[step]}")
+    names = f" for {listing(compress(variables, loss > limit), 5)}" if variables else ""
+    remedy = _REMEDIES[step] + ". Double precision would keep nine digits more" * single
+    warn(f"rounding may leave {left} of order {order} right{names}. {remedy}")
 
 
 def check_now(bundle: TensorBundle, step: str) -> None:
@@ -236,14 +249,14 @@ def check_now(bundle: TensorBundle, step: str) -> None:
     losses = {d: known_value(node) for d, node in bundle.losses.items()}
     if losses:
         order = max(losses, key=lambda d: losses[d].max())
-        check(step, order, losses[order], bundle.variables)
+        check(step, order, losses[order], bundle.variables, known_value(bundle.summary))
 
 
 def checked_when_computed(bundle: TensorBundle, step: str) -> TensorBundle:
     """Make each block of a lazy result wait for the check of its order."""
     values, errors = dict(bundle.values), dict(bundle.errors)
     for order, loss in bundle.losses.items():
-        passed = apply("check", check, step, order, loss, bundle.variables)
+        passed = apply("check", check, step, order, loss, bundle.variables, bundle.summary)
         for tensors in (each for each in (values, errors) if order in each):
             tensors[order] = Entrywise("checked", after, passed, tensors[order])
             tensors[order].keep = Keep.NEVER

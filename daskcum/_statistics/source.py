@@ -40,14 +40,14 @@ def _chosen_deviations(deviations: Floats, chosen: Ints) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _unless_lost(second: Floats, shifts: Floats, order: int) -> Floats:
+def _unless_lost(second: Floats, shifts: Floats, order: int, single: bool) -> Floats:
     """Give NaN for the replicates' variances, or covariances, that rounding has decided.
 
     Each is summed about the mean of all samples. If one group holds nearly all of a variable's
     spread, the rest are far from there, and their own moments cancel.
     """
     variances = second if second.ndim == 2 else np.diagonal(second, axis1=1, axis2=2)
-    lost = shifts**2 > variances * 1e12 ** (2 / order)
+    lost = shifts**2 > variances * (1e4 if single else 1e12) ** (2 / order)
     lost[0] = False
     return np.where(lost if second.ndim == 2 else lost[:, None], np.nan, second)
 
@@ -89,7 +89,9 @@ class View(NamedTuple):
         if not self.replicated:
             return second
         shifts = diagonal(self.series("cumulant", first, False)[1])
-        return apply("scale", _unless_lost, second, shifts, order)
+        return apply(
+            "scale", _unless_lost, second, shifts, order, self.projection.first.checks.single
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,10 @@ class Source:
     @property
     def samples(self) -> Samples:
         return self.view.projection.first.pieces.samples
+
+    @property
+    def single(self) -> bool:
+        return self.view.projection.first.checks.single
 
     @property
     def lead(self) -> int:
@@ -199,7 +205,9 @@ class Source:
         covariance = self._covariance(source.view)
         matrix = apply("whitening", whitening, covariance, self.variables, rank)
         earlier = source.losses(source.view, [2]).get(2, 0.0)
-        return matrix, apply("loss", rounding.loss_of_whitening, matrix, covariance, earlier)
+        return matrix, apply(
+            "loss", rounding.loss_of_whitening, matrix, covariance, earlier, self.single
+        )
 
     def whiten(self, rank: int | None, variables: tuple[str, ...], order: int) -> Source:
         source = self._centre()

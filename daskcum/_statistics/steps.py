@@ -21,7 +21,7 @@ from daskcum._statistics import conversion, linear, rounding, standardizing, whi
 from daskcum._statistics.bundle import TensorBundle, check_orders
 from daskcum._statistics.origin import Origin
 from daskcum._statistics.source import Source
-from daskcum._statistics.summary import Summary
+from daskcum._statistics.summary import Summary, bare_summary
 
 
 def values_source(bundle: TensorBundle) -> Source | None:
@@ -30,7 +30,7 @@ def values_source(bundle: TensorBundle) -> Source | None:
 
 
 def _bare(summary: Summary) -> Summary:
-    return Summary(summary.fingerprint)
+    return bare_summary(summary.fingerprint, summary)
 
 
 @np.errstate(all="ignore")
@@ -180,8 +180,8 @@ def whiten(bundle: TensorBundle, rank: int | None) -> TensorBundle:
     )
 
 
-def _checked(matrix: Floats, loss: float) -> Floats:
-    rounding.check("whitening", 2, np.array(loss))
+def _checked(matrix: Floats, loss: float, summary: Summary) -> Floats:
+    rounding.check("whitening", 2, np.array(loss), (), summary)
     return matrix
 
 
@@ -191,7 +191,7 @@ def whitening_matrix(bundle: TensorBundle, rank: int | None) -> Node:
     found = (
         bundle.source.whitening(rank) if bundle.source else whitening.matrix_and_loss(bundle, rank)
     )
-    return apply("whitening", _checked, *found)
+    return apply("whitening", _checked, *found, bundle.summary)
 
 
 def convert(bundle: TensorBundle, kind: str) -> TensorBundle:

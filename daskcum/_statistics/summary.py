@@ -14,7 +14,7 @@ from daskcum._layout import Floats, Layout
 
 @dataclass(frozen=True)
 class Summary:
-    """The samples behind a result. Only the fingerprint is set for a bare tensor."""
+    """The samples behind a result."""
 
     fingerprint: str  #: of their content; the steps since are in the result's `Origin`
     n_samples: int | None = None
@@ -22,10 +22,16 @@ class Summary:
     total_weight: float | None = None
     whole_weights: bool = True  #: whether the weights count repeated rows
     mean: Floats | None = None  #: two rows: the nearest floats, then the remainders
+    single: bool = False  #: whether any products were made in single precision
 
     def with_mean(self, mean: Floats | None) -> Summary:
         plain = {name: getattr(self, name) for name in Summary.__dataclass_fields__}
         return Summary(**{**plain, "mean": mean})
+
+
+def bare_summary(fingerprint: str, *sources: Summary) -> Summary:
+    """Give the summary of a tensor that has no samples of its own."""
+    return Summary(fingerprint, single=any(source.single for source in sources))
 
 
 def count_of(summary: Summary, action: str) -> float:

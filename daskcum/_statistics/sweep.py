@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import partial, reduce
+from operator import getitem
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,7 +23,7 @@ from daskcum._kernels.scan import Checksum, exact_sum
 from daskcum._layout import Floats, Index, Layout, n_unique
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, is_swept, live_partials
 from daskcum._statistics.first_pass import FirstPass, exact_mean, raw_centre
-from daskcum._statistics.moments import Moment
+from daskcum._statistics.moments import Moment, piece_sums
 from daskcum._statistics.passes import CHANGED, FirstPassRecipe, Passes
 from daskcum._statistics.stacks.members import shifted
 from daskcum._statistics.stacks.sums import split_orders
@@ -45,12 +46,14 @@ def _totals(raw: bool, total: Floats, weight: Floats, ranges: Floats, checksum: 
 
 
 @np.errstate(all="ignore")
-def _piece_sums(order: int, raw: bool, piece: Piece, totals: PieceTotals) -> Sums:
+def _piece_sums(order: int, raw: bool, single: bool, piece: Piece, totals: PieceTotals) -> Sums:
     (total, low, high, checksum), weight = totals.columns, totals.weights.total
     sums, n = _totals(raw, total, weight, np.array([low, high]), checksum), len(low)
     values, centre = piece.centred(sums["point"])
     shares = None if piece.weights is None else piece.weights / weight[0, 0]
-    found = moment_sums(values, shares, centre, np.append(0, range(n)), ((n + 1, order),), True)
+    found = moment_sums(
+        values, shares, centre, np.append(0, range(n)), ((n + 1, order),), True, single
+    )
     return sums | {"moments": found / len(values) if shares is None else found}
 
 
@@ -76,11 +79,11 @@ def _merged(order: int, raw: bool, *parts: Sums) -> Sums:
 
 
 @np.errstate(all="ignore")
-def _finish(order: int, first_pass: FirstPass, sums: Sums) -> dict[int, Floats]:
+def _finish(order: int, first_pass: FirstPass, sums: Sums) -> Floats:
     seen = reduce(Checksum.then, (values for values, _ in first_pass.checksums))
     if seen != tuple(sums["checksum"].tolist()):  # an earlier graph made the first pass
         raise ValueError(CHANGED)
-    return split_orders(_moved(order, sums, first_pass.centre), first_pass.mean.shape[1], order)
+    return _moved(order, sums, first_pass.centre)
 
 
 class Sweep(Recipe):
@@ -91,7 +94,7 @@ class Sweep(Recipe):
     def __init__(self, first: FirstPassRecipe, passes: Passes, layout: Layout, raw: bool) -> None:
         super().__init__("moments")
         self.scans, self.passes, self.order, self.raw = first.scans, passes, layout.order, raw
-        self.size = n_unique(layout.n + 1, layout.order)
+        self.size, self.single = n_unique(layout.n + 1, layout.order), first.checks.single
 
     def inputs(self, index: Index) -> list[Node]:
         return [self.passes.first_pass, Node(self.scans), Node(self.scans.pieces)]
@@ -100,7 +103,12 @@ class Sweep(Recipe):
         pairs = enumerate(zip(self.scans.pieces.keys(()), self.scans.keys(()), strict=True))
         level = [
             Task(
-                (f"partial_{self.name}", k), _piece_sums, self.order, self.raw, *map(TaskRef, keys)
+                (f"partial_{self.name}", k),
+                _piece_sums,
+                self.order,
+                self.raw,
+                self.single,
+                *map(TaskRef, keys),
             )
             for k, keys in pairs
         ]
@@ -117,23 +125,42 @@ class Sweep(Recipe):
         return self.passes.n_rows * self.size * MULTIPLY_ADD_TIME
 
 
+class AllOrders(Moment):
+    """The same node from a second pass, for pieces that are at hand or must be made for it."""
+
+    def __init__(self, passes: Passes, layout: Layout) -> None:
+        super().__init__(passes, Layout(layout.n + 1, layout.order, layout.n + 1))
+
+    @staticmethod
+    def partial(
+        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
+    ) -> Any:
+        return piece_sums(first_pass, piece, layout, index, constant=True)
+
+
 class _Swept(TensorRecipe):
     def __init__(self, sweep: Node, layout: Layout) -> None:
-        super().__init__("central_moment", layout.with_block_size(layout.n))
+        super().__init__("one_order", layout.with_block_size(layout.n))
         self.sweep = sweep
 
     def call(self, index: Index) -> Call:
-        return dict.get, self.sweep, self.layout.order
+        n, order = self.layout.n, self.layout.order
+        return getitem, self.sweep, slice(n_unique(n + 1, order - 1), n_unique(n + 1, order))
 
 
 def can_sweep(passes: Passes, layout: Layout) -> bool:
-    return passes.first is not None and type(layout) is Layout and is_swept(layout)
+    whole = passes.first is not None or layout.side == 1
+    return whole and type(layout) is Layout and is_swept(layout)
 
 
 def moments_of(passes: Passes, layout: Layout, raw: bool) -> dict[int, TensorRecipe]:
-    """Give orders two and up about the first pass's centre, from one reading if they are small."""
+    """Give orders two and up about the first pass's centre, from one sweep if they are small."""
     layouts = {d: layout.with_order(d) for d in range(2, layout.order + 1)}
-    if passes.first is None or not can_sweep(passes, layout):
+    if not can_sweep(passes, layout):
         return {d: Moment(passes, each) for d, each in layouts.items()}
-    sweep = Node(Sweep(passes.first, passes, layout, raw))
+    sweep = (
+        Node(AllOrders(passes, layout), (0,) * layout.order)
+        if passes.first is None
+        else Node(Sweep(passes.first, passes, layout, raw))
+    )
     return {d: reblock(_Swept(sweep, each), layout.block_size) for d, each in layouts.items()}

@@ -167,5 +167,5 @@ def _weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[.
         return on_blocks
     second = np.nan_to_num(result[2].to_numpy())
     return lambda w, times: (
-        on_data() if objective.is_hedge(second, vector(w), order) else on_blocks
+        on_data() if objective.is_hedge(second, vector(w), order, source.single) else on_blocks
     )(w, times)

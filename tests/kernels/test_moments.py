@@ -1,4 +1,6 @@
 import os
+import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -14,13 +16,30 @@ from tests.processes import ROOT
 
 CHECK = """
 import numpy as np, daskcum as dc
-from daskcum._kernels.tiles import LANES
-x = np.random.default_rng(0).exponential(size=(777, 9))
+from daskcum._kernels.vectors import LANES
+close = np.testing.assert_allclose
+x = np.random.default_rng(0).exponential(size=(777, 19))
 expected = np.einsum("ti,tj,tk,tl->ijkl", x, x, x, x) / len(x)
-np.testing.assert_allclose(dc.moment(x, 4).to_numpy(), expected, rtol=1e-12)
+close(dc.moment(x, 4).to_numpy(), expected, rtol=1e-12)
+close(dc.moment(x[:, :2], 4).to_numpy(), expected[:2, :2, :2, :2], rtol=1e-12)
 turned = dc.moment(x, 2, lazy=True).transform(x[:7])
-np.testing.assert_allclose(turned.to_numpy(), x[:7] @ x.T @ x @ x[:7].T / len(x), rtol=1e-12)
+close(turned.to_numpy(), x[:7] @ x.T @ x @ x[:7].T / len(x), rtol=1e-12)
 print(LANES, dc.__file__)
+"""
+MORE = """
+close(dc.moment(x, 4, precision="single").to_numpy(), expected, rtol=1e-5)
+close(dc.moment(x[:, :2], 4, precision="single").to_numpy(), expected[:2, :2, :2, :2], rtol=1e-5)
+close(dc.moment(x, 3).transform(x[:11]).packed(), dc.moment(x @ x[:11].T, 3).packed(), rtol=1e-12)
+"""
+ASSEMBLY = """
+from daskcum._kernels.jit import FLOAT, INT, writes
+from daskcum._kernels.tiles import add_tile
+import numba
+def tile(sums, work, length):
+    add_tile((sums, 0, work, 0, 4096, length))
+for kind in (numba.float64, numba.float32):
+    signature = (writes(FLOAT), writes(kind), INT)
+    print(numba.njit([signature])(tile).inspect_asm(signature))
 """
 
 
@@ -39,17 +58,19 @@ print(LANES, dc.__file__)
     ],
 )
 @pytest.mark.parametrize("weighted", [False, True])
-def test_sums_match_a_product_for_each_entry(n, order, size, t, weighted):
+@pytest.mark.parametrize(("single", "error"), [(False, 1e-13), (True, 2e-6)])
+def test_sums_match_a_product_for_each_entry(n, order, size, t, weighted, single, error):
     rng = np.random.default_rng(n)
     x, centre = rng.normal(size=(t, n)), rng.normal(size=(2, n))
     weights = rng.random(t) if weighted else None
     layout, z = Layout(n, order, size), (x - centre[0] - centre[1]).T
     for index in layout.indices():
-        found = moment_sums(x, weights, centre, layout.variables(index), layout.factors(index))
+        block = layout.variables(index), layout.factors(index)
+        found = moment_sums(x, weights, centre, *block, single=single)
         products = np.ones((len(found), t)) * (weights if weighted else 1)
         for mode in layout.entries(index).T:
             products *= z[mode]
-        assert (np.abs(found - products.sum(axis=1)) <= 1e-13 * np.abs(products).sum(axis=1)).all()
+        assert (np.abs(found - products.sum(axis=1)) <= error * np.abs(products).sum(axis=1)).all()
 
 
 def test_random_blocks_fill_their_tiles_exactly():
@@ -61,13 +82,17 @@ def test_random_blocks_fill_their_tiles_exactly():
         index = tuple(sorted(rng.integers(layout.side, size=order).tolist()))
         x = rng.integers(-3, 4, size=(11, n)).astype(float)
         variables, factors = layout.variables(index), layout.factors(index)
-        found = moment_sums(x, None, np.zeros((2, n)), variables, factors)
-        np.testing.assert_array_equal(found, x[:, layout.entries(index)].prod(axis=2).sum(axis=0))
+        edges, single = np.array([0, 3, 3, 11]), bool(rng.integers(2))
+        found = moment_sums(x, None, np.zeros((2, n)), variables, factors, False, single, edges)
+        products = x[:, layout.entries(index)].prod(axis=2)
+        np.testing.assert_array_equal(
+            found, [run.sum(axis=0) for run in np.split(products, [3, 3])]
+        )
 
 
-def run_check(cwd=None, **variables):
+def run_check(cwd=None, program=CHECK, **variables):
     env = {**os.environ, **{name: str(value) for name, value in variables.items()}}
-    return subprocess.check_output([sys.executable, "-c", CHECK], env=env, cwd=cwd, text=True)
+    return subprocess.check_output([sys.executable, "-c", program], env=env, cwd=cwd, text=True)
 
 
 def test_a_processor_without_wide_vectors_and_the_cache(tmp_path):
@@ -78,14 +103,31 @@ def test_a_processor_without_wide_vectors_and_the_cache(tmp_path):
     assert "data saved" not in second
 
 
-def test_a_processor_with_narrower_vectors(tmp_path):
-    if not llvmlite.binding.get_host_cpu_features().get("avx2"):
+@pytest.mark.parametrize(("lanes", "features"), [(4, ""), (8, ",+avx512f,-avx512f")])
+def test_the_tiles_of_avx2_and_of_avx512(tmp_path, lanes, features):
+    """Without AVX-512, LLVM runs each of its vectors as two of AVX2."""
+    host = llvmlite.binding.get_host_cpu_features()
+    if not (host.get("avx2") and host.get("fma")):
         pytest.skip("no AVX2")
-    features = "+sse2,+avx,+avx2"
-    found = run_check(
-        NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=tmp_path
-    )
-    assert found.split()[0] == "4"
+    features = ",+avx512f" if lanes == 8 and host.get("avx512f") else features
+    processor = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": f"+avx,+avx2,+fma{features}"}
+    found = run_check(None, CHECK + MORE, **processor, NUMBA_CACHE_DIR=tmp_path)
+    assert found.split()[0] == str(lanes)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for x86")
+@pytest.mark.parametrize(
+    ("name", "features", "register"),
+    [("haswell", "+avx,+avx2,+fma", "ymm"), ("skylake-avx512", "+avx,+avx512f", "zmm")],
+)
+def test_a_tile_stays_in_the_widest_registers(name, features, register):
+    code = run_check(None, ASSEMBLY, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
+    loops = re.findall(r"^(\.LBB\w+):\n((?:\t.*\n)*?)\tj\w+\t\1$", code, re.M)
+    loops = [body for _, body in loops if "vfmadd" in body]
+    assert len(loops) >= 2
+    for body in loops:
+        assert all(register in line for line in body.splitlines() if "vfmadd" in line)
+        assert not re.search(r"vmov\w+\t%\w+, .*\(", body)  # no sum is stored
 
 
 def test_an_install_with_nowhere_to_cache(tmp_path):

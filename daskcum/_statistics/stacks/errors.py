@@ -16,7 +16,8 @@ from daskcum._engine.values import Constant
 from daskcum._kernels.jackknife import (
     GROUPS,
     REPLICATES,
-    leave_out_means,
+    error_terms,
+    leave_out,
     replicate_sizes,
     signs,
     standard_error,
@@ -116,21 +117,14 @@ def errors_of(form: Form, method: str, members: Members, sums: Sequence[Floats])
         tensors = (as_tensors(moments, n), as_tensors(squares, n), centre)
         return named("stderr", as_arrays(raw_errors(*tensors, size, method == "bound")))
 
-    # The weight comes first in the sums, and `leave_out_means` takes it last.
-    whole, grouped = (np.roll(each, -1, axis=0).T for each in sums[:2])
-    groups = dict(enumerate(grouped.reshape(len(dealt), GROUPS, -1).swapaxes(0, 1)))
-    shape = (len(dealt), whole.shape[1] - 1)
-    means = leave_out_means(groups, *shape)
+    whole, grouped = sums[0].ravel(), dict(enumerate(sums[1].reshape(-1, GROUPS).T))
+    left = leave_out(grouped, len(whole)).reshape(REPLICATES, -1, len(dealt))
     if not np.isnan(dealt).all():
-        means = np.where(
-            np.isnan(dealt)[:, None], means, leave_out_means(groups | {GROUPS: whole}, *shape)
-        )
-    replicates = split_orders(np.pad(means.reshape(-1, shape[1]).T, ((1, 0), (0, 0))), n, order)
+        of_counts = leave_out(grouped | {GROUPS: whole}, len(whole)).reshape(left.shape)
+        left = np.where(np.isnan(dealt), left, of_counts)
+    means = left.swapaxes(0, 1).reshape(left.shape[1], -1)  # the weight comes first
+    replicates = split_orders(means / means[0], n, order)
     sizes = replicate_sizes(members["total_weight"], members["n_samples"]).ravel()
     found = recentred(form.kind, as_tensors(replicates, n), Node(Constant("count", sizes)))
-    weights = sums[2].T.reshape(len(dealt), GROUPS, 2).swapaxes(0, 1)
-    errors = {
-        d: standard_error(each.T.reshape(REPLICATES, len(dealt), -1), weights, dealt).T
-        for d, each in as_arrays(found).items()
-    }
-    return named("stderr", errors)
+    terms = error_terms(sums[2].T.reshape(len(dealt), GROUPS, 2), dealt)
+    return named("stderr", {d: standard_error(each, terms) for d, each in as_arrays(found).items()})

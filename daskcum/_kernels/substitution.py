@@ -1,0 +1,142 @@
+"""One step of Horner's rule in a change of variables, in the tiles of the moment kernel.
+
+``source[A, i + S]`` is the coefficient of ``w[A] * y[i] * y[S]`` in a polynomial, where `i` is the
+first of the old indices. With ``y[i] = sum(matrix[j, i] * w[j])``, it adds to ``out[A + j, S]``.
+For each `A`, that is a matrix product whose rows lie in runs, in the source and in `out`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from daskcum._kernels.jit import FLOAT, INT, compiled, emitted, reads, writes
+from daskcum._kernels.products import head_starts
+from daskcum._kernels.projection import plain_product
+from daskcum._kernels.tiles import (
+    SLAB,
+    STRIDE,
+    TILE_COLUMNS,
+    TILE_ROWS,
+    aligned_zeros,
+    copy_columns,
+    scatter_tile,
+)
+from daskcum._layout import Factors, Floats, Ints, n_unique
+
+_PANEL = 256
+
+
+class Substitution(NamedTuple):
+    """The coefficients that one block of the new variables `j` is put into."""
+
+    sources: Sequence[Floats]  #: for each block of `i`, in order
+    matrix: Floats
+    places: Ints  #: the row of `out` for each `A` and `j`
+
+
+@np.errstate(all="ignore")
+def substitute(
+    shape: tuple[int, int], factors: Sequence[Factors], steps: Sequence[Substitution]
+) -> Floats:
+    """Sum some steps, whose sources have these `factors`. NaN spoils only what it goes into."""
+
+    def total(of_source: Any, of_matrix: Any) -> Floats:
+        out = np.zeros(shape[0] * shape[1] + TILE_COLUMNS)  # the last tile may reach past the end
+        for sources, matrix, places in steps:
+            blocks = [np.ascontiguousarray(of_source(each), dtype=np.float64) for each in sources]
+            _add_step(blocks, factors, of_matrix(matrix), places, shape[1], out)
+        return out[:-TILE_COLUMNS].reshape(shape)
+
+    def known(values: Floats) -> Floats:
+        return np.where(np.isnan(values), 0.0, values)
+
+    out = total(np.asarray, np.asarray)
+    if np.isnan(out.max()):
+        out = total(known, np.nan_to_num)
+        spoilt = total(np.isnan, lambda m: m != 0) + total(np.ones_like, lambda m: ~np.isfinite(m))
+        out[spoilt > 0] = np.nan
+    return out
+
+
+def _lines(source: Floats, factors: Factors, width: int) -> Ints:
+    """Give for each `i` where its entries lie, the step to the next `A`, and the first `S` it has.
+
+    The address is that of ``source[0, i + S]`` for the first `S` of all.
+    """
+    (count, times), starts = factors[0], head_starts(factors, 1)
+    stride = width // n_unique(count, times - 1)
+    firsts = [width - stride * n_unique(count - i, times - 1) for i in range(count)]
+    steps = np.full(count, source.strides[0] if len(source) > 1 else 0)
+    return np.column_stack([source.ctypes.data + 8 * starts, steps, firsts])
+
+
+def _add_step(
+    sources: Sequence[Floats],
+    factors: Sequence[Factors],
+    matrix: Floats,
+    places: Ints,
+    width: int,
+    out: Floats,
+) -> None:
+    if width == 1 and sum(times for _, times in factors[0]) == 1:
+        values = np.hstack(sources)
+        _scatter(plain_product(values, matrix, np.zeros((2, values.shape[1]))), places, out)
+        return
+    lines = np.vstack([_lines(*pair, width) for pair in zip(sources, factors, strict=True)])
+    panel_at = -(-len(matrix) // TILE_ROWS) * TILE_ROWS * STRIDE
+    work = aligned_zeros(panel_at + min(SLAB, len(lines)) * _PANEL)
+    for first in range(0, len(lines), SLAB):
+        part = matrix[:, first : first + SLAB]
+        work[:panel_at].reshape(-1, STRIDE)[: len(part), : part.shape[1]] = part
+        _add_tiles(lines[first : first + SLAB], places, width, work, panel_at, out)
+
+
+@compiled(reads(FLOAT, 2), reads(INT, 2), writes(FLOAT))
+def _scatter(values: Floats, places: Ints, out: Floats) -> None:
+    for row in range(len(places)):
+        for column in range(places.shape[1]):
+            out[np.uint64(places[row, column])] += values[row, column]
+
+
+@emitted
+def _floats_at(typing: Any, address: Any) -> Any:
+    """Point at an array by its address. A tuple of arrays would be compiled for each length."""
+    kind = numba.types.CPointer(FLOAT)
+    return kind(INT), lambda context, builder, _, given: builder.inttoptr(
+        given[0], context.get_value_type(kind)
+    )
+
+
+@compiled(reads(INT, 2), reads(INT, 2), INT, writes(FLOAT), INT, writes(FLOAT))
+def _add_tiles(
+    lines: Ints, places: Ints, width: int, work: Floats, panel_at: int, out: Floats
+) -> None:
+    # Padding has zeros, and so adds nothing to the entries that it falls on.
+    starts, depth = np.empty(panel_at // STRIDE, dtype=np.int64), len(lines)
+    depths = np.empty(_PANEL // TILE_COLUMNS, dtype=np.int64)
+    for row in range(len(places)):
+        for j in range(len(starts)):
+            starts[j] = places[row, min(j, places.shape[1] - 1)] * width
+        for low in range(0, width, _PANEL):
+            high = min(low + _PANEL, width)
+            depths[:] = 0
+            for i in range(depth):
+                source, first = _floats_at(lines[i, 0] + row * lines[i, 1]), lines[i, 2]
+                for left in range(max(low, first - first % TILE_COLUMNS), high, TILE_COLUMNS):
+                    at = np.uint64(panel_at + (left - low) * depth + i * TILE_COLUMNS)
+                    depths[np.uint64(left - low) // np.uint64(TILE_COLUMNS)] = i + 1
+                    if first <= left <= high - TILE_COLUMNS:
+                        copy_columns((work, at, lines[i, 0] + row * lines[i, 1] + 8 * left))
+                        continue
+                    for k in range(TILE_COLUMNS):
+                        inside = first <= left + k < high
+                        work[at + np.uint64(k)] = source[left + k] if inside else 0.0
+            for top in range(0, len(starts), TILE_ROWS):
+                for left in range(low, high, TILE_COLUMNS):
+                    columns = panel_at + (left - low) * depth
+                    length = depths[np.uint64(left - low) // np.uint64(TILE_COLUMNS)]
+                    scatter_tile((out, starts, top, left, work, top * STRIDE, columns, length))
