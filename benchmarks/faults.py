@@ -16,7 +16,8 @@ import numpy as np
 from distributed import Client
 
 import daskcum as dc
-from benchmarks.tools import matmul_rate, operations, samples, scratch, table, timed, two_workers
+from benchmarks.peak import peak_rate
+from benchmarks.tools import operations, samples, scratch, table, timed, two_workers
 
 
 def writer(folder, **variables):
@@ -118,7 +119,7 @@ def checkpoints():
         return process.wait()
 
     with scratch() as folder:
-        rows = int(28 * matmul_rate() * 0.7 / operations(60, 4, 1))
+        rows = int(28 * peak_rate() * 0.85 / operations(60, 4, 1))
         np.save(folder / "x.npy", samples(max(rows, 570_000), 60))
         store, times = folder / "out.zarr", {"1h": [], "2s": []}
         for interval in ("1h", "2s", "2s", "1h"):

@@ -1,43 +1,104 @@
 """Efficiency, start-up, a cluster against threads, and unhelpful chunks."""
 
+import itertools
 import subprocess
 import sys
 from functools import partial
 
 import dask
 import dask.array as da
+import numpy as np
 import zarr
+from zarr.codecs import ZstdCodec
 
 import daskcum as dc
-from benchmarks.tools import best, matmul_rate, operations, samples, scratch, table, two_workers
+from benchmarks.peak import peak_rate
+from benchmarks.tools import best, operations, samples, scratch, table, two_workers
 
 #: n, d, t and the target. Those without one lie between the others.
 SHAPES = [
-    (60, 4, 100_000, 0.65),
-    (120, 4, 20_000, 0.70),
-    (200, 3, 100_000, 0.50),
-    (30, 5, 200_000, 0.50),
-    (20, 6, 200_000, 0.55),
-    (8, 10, 1_000_000, 0.35),
-    (4, 6, 20_000_000, 0.08),
+    (60, 4, 100_000, 0.90),
+    (120, 4, 20_000, 0.90),
+    (20, 6, 200_000, 0.70),
+    (8, 10, 1_000_000, 0.55),
     (87, 4, 41_000, None),
-    (113, 3, 170_000, None),
-    (41, 5, 60_000, None),
+    (200, 3, 100_000, None),
+    (30, 5, 200_000, None),
     (13, 7, 430_000, None),
-    (7, 8, 3_000_000, None),
+    (10, 4, 10_000_000, None),
+    (4, 6, 20_000_000, None),
 ]
 
 
 def efficiency():
     rows = []
     for n, d, t, target in SHAPES:
-        before = matmul_rate()
+        before = peak_rate()
         (seconds,) = best(partial(dc.cumulants, samples(t, n), d))
-        rate = max(before, matmul_rate())
+        rate = max(before, peak_rate())
         found = f"**{operations(n, d, t) / seconds / rate:.2f}**"
         wanted = f"{target:.2f}" if target else ""
         rows.append([n, d, f"{t:,}", f"{seconds:.2f}", f"{rate / 1e9:.0f}", found, wanted])
-    return table(["n", "d", "t", "seconds", "matmul, GFLOP/s", "efficiency", "target"], rows)
+    return table(["n", "d", "t", "seconds", "peak, GFLOP/s", "share of it", "target"], rows)
+
+
+def _single():
+    x = samples(1e5, 60)
+    return partial(dc.cumulants, x, precision="single"), partial(dc.cumulants, x)
+
+
+def _narrow():
+    x = samples(1e7, 3)
+    return partial(dc.cumulants, x), x.sum
+
+
+def _errors():
+    x = samples(1e4, 60)
+    return partial(dc.cumulants, x, errors=True), partial(dc.cumulants, x)
+
+
+def _recursion(n, d):
+    x = samples(500, n)
+    return partial(dc.cumulants, x, d), partial(dc.moments, x, d, central=True)
+
+
+def _transform():
+    x, matrix = samples(2000, 120), np.random.default_rng(0).normal(size=(120, 120))
+    return partial(dc.cumulant(x, 4).transform, matrix), partial(dc.cumulant, x, 4)
+
+
+def _storing(folder, reading):
+    tensor, paths = dc.cumulant(samples(500, 123), 4), (folder / f"{k}" for k in itertools.count())
+    packed, codec = tensor.packed(), ZstdCodec(level=1, checksum=True)
+    ours, plain = tensor.to_zarr, partial(zarr.create_array, data=packed, compressors=codec)
+    if not reading:
+        return lambda: ours(next(paths)), lambda: plain(next(paths))
+    ours(folder / "ours"), plain(folder / "plain")
+    return lambda: dc.open_zarr(folder / "ours").compute(), lambda: zarr.open(folder / "plain")[...]
+
+
+def ratio_jobs(folder):
+    """List each job, its baseline, what makes the two calls, and the target."""
+    return [
+        ('`precision="single"`, n=60, t=100,000', "double", _single, 0.59),
+        ("n=3, t=10,000,000", "`x.sum()`", _narrow, 3),
+        ("`errors=True`, n=60, t=10,000", "none", _errors, 2.5),
+        ("cumulants, n=30, d=6, t=500", "central moments", partial(_recursion, 30, 6), 2),
+        ("cumulants, n=8, d=10, t=500", "central moments", partial(_recursion, 8, 10), 10),
+        ("`transform` by a square matrix, n=120", "the tensor from 2,000 rows", _transform, 2.5),
+        ("writing 80 MB", "Zarr on the packed entries", partial(_storing, folder, False), 3),
+        ("reading it", "the same", partial(_storing, folder, True), 3),
+    ]
+
+
+def ratios():
+    rows = []
+    with scratch() as folder:
+        for job, baseline, make, target in ratio_jobs(folder):
+            ours, theirs = best(*make(), repeats=5)
+            times = [f"{1000 * ours:,.0f} ms", baseline, f"{1000 * theirs:,.0f} ms"]
+            rows.append([job, *times, f"**{ours / theirs:.2f}**", target])
+    return table(["job", "time", "over", "its time", "ratio", "target"], rows)
 
 
 def start_up():
@@ -81,4 +142,4 @@ def chunks():
     return table(header, rows)
 
 
-BENCHMARKS = [efficiency, start_up, cluster, chunks]
+BENCHMARKS = [efficiency, ratios, start_up, cluster, chunks]

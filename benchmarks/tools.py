@@ -42,14 +42,6 @@ def best(*functions, repeats=3):
     return np.min(rounds[1:], axis=0).tolist()
 
 
-def matmul_rate():
-    matrix = np.random.default_rng(0).random((3000, 3000))
-    other = matrix.T.copy()
-    (seconds,) = best(lambda: matrix @ other, repeats=2)
-    time.sleep(0.2)  # BLAS's threads spin for a while
-    return 2 * 3000**3 / seconds
-
-
 def operations(n, order, t):
     return 2 * t * sum(math.comb(n + k - 1, k) for k in range(2, order + 1))
 
