@@ -1,4 +1,4 @@
-"""Run all benchmarks, or those named, and put their tables into docs/performance.md."""
+"""Run all benchmarks, or those named, and put their tables into the pages of docs/."""
 
 import re
 import sys
@@ -37,11 +37,11 @@ BENCHMARKS = {function.__name__: function for module in MODULES for function in 
 def main(names):
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
-    page = DOCS / "performance.md"
     for name in names or BENCHMARKS:
         print(f"\n## {name}\n", flush=True)
         table = isolated(BENCHMARKS[name])
         print(table, flush=True)
+        (page,) = (p for p in DOCS.glob("*.md") if f"<!-- {name} -->" in p.read_text())
         before, after = re.split(f"<!-- {name} -->.*?<!-- end -->", page.read_text(), flags=re.S)
         page.write_text(f"{before}<!-- {name} -->\n\n{table}\n\n<!-- end -->{after}")
 

@@ -1,6 +1,7 @@
 """The cost and the calibration of standard errors, and the cost of windows."""
 
 import collections
+import itertools
 
 import numpy as np
 
@@ -95,4 +96,24 @@ def windows():
     return table(header, [row])
 
 
-BENCHMARKS = [errors, coverage, weighted_coverage, windows]
+def single_precision():
+    rng, rows = np.random.default_rng(0), []
+    kinds = {
+        "exponential": lambda shape: rng.exponential(size=shape),
+        "Student-t, 3 d.f.": lambda shape: rng.standard_t(3, shape),
+        "two values": lambda shape: 0.1 * (rng.random(shape) < 0.3),
+    }
+    for (name, make), (n, order) in itertools.product(kinds.items(), [(20, 4), (6, 10)]):
+        rows.append([name, n, order])
+        for t in (100, 10_000, 1_000_000):
+            x = make((t, n))
+            single, double = (
+                dc.moment(x, order, central=True, precision=each).packed()
+                for each in ("single", "double")
+            )
+            sizes = dc.moment(np.abs(x - x.mean(axis=0)), order).packed()
+            rows[-1].append(f"{np.max(np.abs(single - double) / sizes):.1e}")
+    return table(["data", "n", "d", "t=100", "t=10,000", "t=1,000,000"], rows)
+
+
+BENCHMARKS = [single_precision, errors, coverage, weighted_coverage, windows]
