@@ -145,7 +145,7 @@ def cumulant(data: Any, order: int, **options: Unpack[Options]) -> SymmetricTens
 def cumulant(data: Any, order: int, **options: Unpack[StackOptions]) -> TensorStack: ...
 @spelled_out(StackOptions)
 def cumulant(data: Any, order: int, **options: Unpack[StackOptions]) -> Any:
-    """Compute one cumulant tensor, which needs no moment of order ``order - 1``.
+    """Compute one cumulant tensor. If it is large, that spares the moment of ``order - 1``.
 
     The parameters are those of `cumulants`.
 

@@ -131,6 +131,11 @@ def _checked(
         raise TypeError(f"lazy must be True or False, not {lazy!r}")
     if (precision := rest.pop("precision")) not in PRECISIONS:
         raise ValueError(f"precision must be 'double' or 'single', not {precision!r}")
+    if precision == "single" and method == "formula":
+        raise ValueError(
+            "the errors of raw moments are small differences, which need double precision; "
+            "leave out precision= (--precision), or pass errors='bound' (--error-bound)"
+        )
 
     def request(samples: Samples) -> Request:
         n = len(samples.variables)

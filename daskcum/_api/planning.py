@@ -167,7 +167,10 @@ def plan(
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
         single=request.single,
     )
-    notes, cost = {}, job_cost(job, machine)
+    notes: dict[str, str] = {}
+    cost = job_cost(job, machine)
+    if request.single:
+        notes["operations"] = ", in single precision"
     if stacking:
         members = stack_job(samples, request, stacking.grouping)
         batching = choose_batches(members)

@@ -54,6 +54,8 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
             f"variable {variables[k]!r} is constant, or its mean is so large beside its spread "
             f"that raw moments of order {order} have lost the digits that this needs; "
             f"compute central moments or cumulants from the data instead, or {LAZILY}"
+            + ". Double precision would keep nine digits more"
+            * summary.single
         )
     return -mean
 

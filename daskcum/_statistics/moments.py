@@ -37,7 +37,8 @@ def piece_sums(
     weights = None if piece.weights is None else piece.weights / weight_unit(first_pass)
     if isinstance(layout, Diagonal):
         return power_sums(values, weights, centre, layout.span(index[0]), layout.order, edges)
-    variables, single = np.maximum(layout.variables(index) - constant, 0), first_pass.single
+    variables = np.maximum(layout.variables(index) - constant, 0)
+    single = first_pass.single and layout.order > 1  # the jackknife's means must be exact
     factors = layout.factors(index)
     return moment_sums(values, weights, centre, variables, factors, constant, single, edges)
 

@@ -119,6 +119,10 @@ class Source:
         return self.view.projection.first.checks.single
 
     @property
+    def _first_pass(self) -> Node:
+        return Node(self.view.projection.first)
+
+    @property
     def lead(self) -> int:
         return len(set(self.pinned))
 
@@ -203,7 +207,7 @@ class Source:
         """Give the nodes of the matrix and of its loss."""
         source = self._centre()
         covariance = self._covariance(source.view)
-        matrix = apply("whitening", whitening, covariance, self.variables, rank)
+        matrix = apply("whitening", whitening, covariance, self.variables, rank, self._first_pass)
         earlier = source.losses(source.view, [2]).get(2, 0.0)
         return matrix, apply(
             "loss", rounding.loss_of_whitening, matrix, covariance, earlier, self.single
@@ -217,7 +221,14 @@ class Source:
             covariances = replicas.trusted(
                 self._covariance(replicas), self.diagonal_layout(1), order
             )
-            matrices = apply("whitening", replicated_whitening, covariances, self.variables, rank)
+            matrices = apply(
+                "whitening",
+                replicated_whitening,
+                covariances,
+                self.variables,
+                rank,
+                self._first_pass,
+            )
             replicas = replicas.then(matrices, chosen)
         view = source.view.then(matrix, chosen)
         return replace(

@@ -17,10 +17,11 @@ from daskcum._statistics import rounding
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.linear import apply_matrix
 from daskcum._statistics.standardizing import centred, check_varying
+from daskcum._statistics.summary import Summary
 from daskcum._warnings import warn
 
 #: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
-_SINGULAR = 1e-12
+_SINGULAR, _SINGULAR_IN_SINGLE = 1e-12, 3e-6
 
 
 def signed(rows: Floats) -> Floats:
@@ -47,6 +48,7 @@ def whitening(
     covariance: Floats,
     variables: Sequence[str],
     rank: int | None = None,
+    summary: Summary | None = None,
     action: str = "whiten",
     check_ties: bool = True,
 ) -> Floats:
@@ -66,7 +68,8 @@ def whitening(
         raise ValueError(
             f"cannot {action}: order 2 has a negative eigenvalue, so it is no covariance"
         )
-    real = eigenvalues > _SINGULAR * eigenvalues[-1]
+    single = summary is not None and summary.single
+    real = eigenvalues > (_SINGULAR_IN_SINGLE if single else _SINGULAR) * eigenvalues[-1]
     fewer = f", or pass rank={real.sum()} or less" if action == "whiten" and real.any() else ""
     if rank is None:
         check_varying(variances, variables, action, fewer)
@@ -75,6 +78,8 @@ def whitening(
         raise ValueError(
             f"cannot {action}: the covariance is singular, as {involved} are linearly dependent "
             f"or there are too few samples; leave one of them out, with subset() or columns={fewer}"
+            + ". Or single precision cannot tell them apart"
+            * single
         )
     # The covariance is A.T @ A, with A = root * deviations = U @ diag(sizes) @ directions.
     root = (vectors[:, real] * np.sqrt(eigenvalues[real])).T[::-1]
@@ -89,20 +94,22 @@ def whitening(
     return signed(directions[:rank]) / sizes[:rank, None]
 
 
-def replicated_whitening(covariances: Floats, variables: Sequence[str], rank: int | None) -> Floats:
+def replicated_whitening(
+    covariances: Floats, variables: Sequence[str], rank: int | None, summary: Summary
+) -> Floats:
     """Give the matrix for each replicate, with the first one's signs; NaN for a singular one."""
-    first = whitening(covariances[0], variables, rank)
+    first = whitening(covariances[0], variables, rank, summary)
     matrices = np.full((len(covariances), *first.shape), np.nan)
     for matrix, covariance in zip(matrices, covariances, strict=True):
         with contextlib.suppress(ValueError):
-            found = whitening(covariance, variables, rank, check_ties=False)
+            found = whitening(covariance, variables, rank, summary, check_ties=False)
             matrix[:] = found * np.sign((found * first).sum(axis=1, keepdims=True))
     return matrices
 
 
 def _matrix(bundle: TensorBundle, rank: int | None) -> Node:
     covariance = dense_matrix(bundle.values[2])
-    return apply("whitening", whitening, covariance, bundle.variables, rank)
+    return apply("whitening", whitening, covariance, bundle.variables, rank, bundle.summary)
 
 
 def _loss(matrix: Floats, gauge: rounding.Gauge) -> float:

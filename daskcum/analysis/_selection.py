@@ -77,17 +77,17 @@ def _check_units(covariance: Floats, names: Sequence[str]) -> None:
         )
 
 
-def _check_condition(covariance: Floats | None, grams: Grams | None) -> None:
+def _check_condition(covariance: Floats | None, grams: Grams | None, single: bool) -> None:
     roots = [grams.root] if isinstance(grams, Determinants) else []
     worst = max((np.linalg.cond(root / np.linalg.norm(root, axis=0)) for root in roots), default=1)
     if covariance is not None:
         deviations = np.sqrt(np.diag(covariance))
         worst = max(worst, np.linalg.cond(covariance / deviations / deviations[:, None]))
-    if worst > 1e10:
+    if worst > (1e4 if single else 1e10):
         warn(
-            "rounding may leave fewer than six digits of the first scores right, and decide "
-            "between close ones. The variables, or their cumulants, are nearly collinear; leave "
-            "some out with subset()"
+            f"rounding may leave fewer than {'three' if single else 'six'} digits of the first "
+            "scores right, and decide between close ones. The variables, or their cumulants, are "
+            "nearly collinear; leave some out with subset()"
         )
 
 
@@ -144,13 +144,13 @@ def select_variables(
         cumulants[whole_number(d, "order", 3)]._bundle.check_whole()
     covariance = cumulants[2].to_numpy()
     if score != "norm" or np.isnan(covariance).any():
-        whitening(covariance, names, action="select variables")
+        whitening(covariance, names, None, cumulants._summary, action="select variables")
     grams = None
     if score != "mev":
         grams = (Traces if score == "norm" else Determinants)(cumulants[d])
     if keep < len(names):
         _check_units(covariance, names)
-        _check_condition(covariance if score != "norm" else None, grams)
+        _check_condition(covariance if score != "norm" else None, grams, cumulants._summary.single)
 
     scores = {}
     while len(names) > keep:

@@ -58,7 +58,7 @@ def test_one_entry_computes_only_the_blocks_behind_it(tasks_run):
 
 @pytest.mark.parametrize("order", [4, 5, 8])
 def test_one_cumulant_skips_the_moment_below_it(order):
-    graph = dc.cumulant(da.from_array(X), order).__dask_graph__()
+    graph = dc.cumulant(da.from_array(X), order, block_size=4).__dask_graph__()
     orders = {int(key[0].split("-")[0].split("_")[-1]) for key in named(graph, "partial_")}
     assert orders == {*range(2, order - 1), order}
 

@@ -56,6 +56,7 @@ def test_with_weights_missing_values_errors_and_blocks(kind, errors, monkeypatch
     monkeypatch.setattr(samples, "HELD_BYTES", 0)
     x = X.copy()
     x[5, 1], x[:, 2] = np.nan, 7
+    errors = errors and ("bound" if kind == "moment" else True)
     options = {"weights": np.arange(700) % 4, "nan_policy": "omit", "errors": errors}
     expected = ESTIMATORS[kind](x, **options)
     for data, size in [(x, 4), (da.from_array(x, (150, -1)), None)]:
@@ -132,4 +133,22 @@ def test_refusals():
     with pytest.raises(ValueError, match="double precision"):
         dc.cumulants(X, window=10, **SINGLE)
     with pytest.raises(ValueError, match="double precision"):
+        dc.moments(X, errors=True, **SINGLE)
+    with pytest.raises(ValueError, match="double precision"):
         dc.rolling(X, window=10, step=5, **SINGLE)
+
+
+def test_errors_of_huge_counts():
+    options = {"weights": (1 + np.arange(700) % 4) * 10**14, "errors": True}
+    expected = dc.cumulants(X, **options).stderr
+    assert_close(dc.cumulants(X, **options, **SINGLE).stderr, expected, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_singular_covariance_is_noticed(seed, lazy):
+    x = skewed(1000, 3, seed)
+    result = dc.cumulants(np.column_stack([x, x[:, 0] + x[:, 1]]), lazy=lazy, **SINGLE)
+    for step in (dc.analysis.select_variables, lambda r: r.whiten().compute()):
+        with pytest.raises(ValueError, match="singular"):
+            step(result)
