@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Unpack, overload
 
-from daskcum._api.options import Options, check_double, prepare, spelled_out
+from daskcum._api.options import Options, check_for_members, prepare, spelled_out
 from daskcum._inputs.weights import with_rows_counted
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
@@ -13,7 +13,12 @@ from daskcum._results import stack_labels
 from daskcum._results.operands import aligned
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import TensorBundle, check_kind_and_orders, check_mean
+from daskcum._statistics.bundle import (
+    TensorBundle,
+    check_kind_and_orders,
+    check_mean,
+    check_shared_rows,
+)
 from daskcum._statistics.merging import merge_bundles
 from daskcum._statistics.stacks.bundle import StackBundle
 from daskcum._statistics.stacks.steps import subset
@@ -47,6 +52,7 @@ def _like(first: Any, other: Any, number: int) -> Any:
     if isinstance(other, StackBundle):
         places = list(map(other.variables.index, first.variables))
         return other if places == sorted(places) else subset(other, places)
+    check_shared_rows(other, "merge")
     check_mean(other, "merge")
     return aligned(other, first.variables, first.layout.block_size, f"result {number}")
 
@@ -126,7 +132,7 @@ def rolling(
     window, step = whole_number(window, "window"), whole_number(step, "step")
     if options.get("lazy"):
         raise ValueError("rolling computes each window; for a lazy one, pass its rows to cumulants")
-    check_double(options)
+    check_for_members(options)
     samples, request = prepare(data, "cumulant", order, options)
     check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
     samples = with_rows_counted(samples)

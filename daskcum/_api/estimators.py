@@ -84,8 +84,9 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
     weight_type : {"counts", "relative"}, optional
         Whether weights count repeated rows, or their scale means nothing. Only the errors
         differ. By default whole numbers are counts, but for floats too large to hold a fraction.
-    nan_policy : {"raise", "omit", "propagate"}
-        Refuse missing values, drop their rows, or spoil their variables' entries.
+    nan_policy : {"raise", "omit", "propagate", "pairwise"}
+        Refuse missing values, drop their rows, spoil their variables' entries, or give each entry
+        the rows that have its own variables.
     errors : bool
         Also estimate each entry's standard error, by a jackknife over 32 groups of rows.
     lazy : bool

@@ -10,7 +10,7 @@ from daskcum._inputs.loading import is_grouped, load, load_stack
 from daskcum._inputs.options import Reading
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._planning.limits import check_block_size, check_order, whole_number
-from daskcum._planning.sizes import default_layout
+from daskcum._planning.sizes import default_layout, pairwise_layout, with_masks
 from daskcum._statistics.estimate import Request
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.stacks.estimate import Stacking
@@ -18,7 +18,7 @@ from daskcum._statistics.weighting import WEIGHT_TYPES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-NAN_POLICIES = ("raise", "omit", "propagate")
+NAN_POLICIES = ("raise", "omit", "propagate", "pairwise")
 PRECISIONS = ("double", "single")
 _WINDOWS = ("window", "step", "halflife")
 
@@ -122,7 +122,9 @@ def _checked(
     rest: dict[str, Any] = {**_DEFAULTS, **options}
     nan_policy, block_size = rest.pop("nan_policy"), rest.pop("block_size", None)
     if nan_policy not in NAN_POLICIES:
-        raise ValueError(f"nan_policy must be 'raise', 'omit' or 'propagate', not {nan_policy!r}")
+        raise ValueError(
+            f"nan_policy must be 'raise', 'omit', 'propagate' or 'pairwise', not {nan_policy!r}"
+        )
     if block_size is not None:
         block_size = whole_number(block_size, "block_size")
     method = _error_method(rest.pop("errors"), kind)
@@ -136,26 +138,35 @@ def _checked(
             "the errors of raw moments are small differences, which need double precision; "
             "leave out precision= (--precision), or pass errors='bound' (--error-bound)"
         )
+    if (pairwise := nan_policy == "pairwise") and (method or precision == "single"):
+        other = "errors= (--errors)" if method else "precision='single' (--precision)"
+        raise ValueError(f"nan_policy='pairwise' does not combine with {other}; 'omit' does")
 
     def request(samples: Samples) -> Request:
         n = len(samples.variables)
         layout = default_layout(n, order, REPLICATES if method == "jackknife" else 1)
+        layout = pairwise_layout(n, order) if pairwise else layout
         if block_size is not None:
             layout = layout.with_block_size(block_size)
-            check_block_size(layout)
+            check_block_size(with_masks(layout) if pairwise else layout)
         return Request(kind, layout, nan_policy, method, weight_type, precision == "single")
 
     window, _, halflife, _ = (rest.pop(name, None) for name in (*_WINDOWS, "min_samples"))
     windowed = window is not None or halflife is not None
-    reading = Reading(**rest, keep_empty=nan_policy == "propagate", windowed=windowed)
+    reading = Reading(**rest, keep_empty=pairwise or nan_policy == "propagate", windowed=windowed)
     return reading, 1 if lazy else order, request
 
 
-def check_double(options: Options) -> None:
+def check_for_members(options: Options) -> None:
     if options.get("precision") == "single":
         raise ValueError(
             "groups, cells and windows are summed in double precision; "
             "leave out precision= (--precision)"
+        )
+    if options.get("nan_policy") == "pairwise":
+        raise ValueError(
+            "groups, cells and windows cannot be pairwise; pass nan_policy='omit' or 'propagate', "
+            "or call the estimator on each one's rows"
         )
 
 
@@ -188,6 +199,6 @@ def prepare_any(
             raise ValueError("min_samples= (--min-samples) is for the members of a stack")
         samples = load(data, reading, fitting)
         return samples, request(samples), None
-    check_double(options)
+    check_for_members(options)
     samples, stacking = load_stack(data, reading, fitting, window, step, halflife)
     return samples, request(samples), stacking._replace(min_samples=max(least, 1))

@@ -163,9 +163,10 @@ def plan(
         computed=samples.in_memory and not options.get("lazy"),
         replicates=REPLICATES if method == "jackknife" else 1,
         sums=2 if method in ("formula", "bound") else 1,
-        stored=2 if method else 1,
+        stored=2 if method or request.nan_policy == "pairwise" else 1,
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
         single=request.single,
+        pairwise=request.nan_policy == "pairwise",
     )
     notes: dict[str, str] = {}
     cost = job_cost(job, machine)

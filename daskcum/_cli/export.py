@@ -88,7 +88,7 @@ def _write_netcdf(source: Exported, path: Path) -> None:
             file.attrs["coordinates"] = further
         if source.n_samples:
             file.attrs["n_samples"] = source.n_samples
-        names = [name, f"{name}_stderr"][: len(source.columns)]
+        names = [name, *(f"{name}_{column}" for column in source.columns[1:])]
         arrays = [file.create_variable(each, (*source.sizes, *modes), np.float64) for each in names]
         for region, found in source.regions():
             for array, values in zip(arrays, found, strict=True):

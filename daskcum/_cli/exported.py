@@ -67,6 +67,7 @@ class ExportedTensor(Exported):
     def __init__(self, bundle: TensorBundle) -> None:
         layout = default_layout(bundle.layout.n, bundle.layout.order)
         super().__init__(bundle, layout)
+        self.columns = list(bundle.parts)
         self.bundle = bundle.map(lambda tensor: reblock(tensor, layout.block_size))
         self.n_samples = known_value(bundle.summary).n_samples
 

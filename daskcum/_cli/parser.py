@@ -124,7 +124,8 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
         "--nan-policy",
         choices=NAN_POLICIES,
         default="raise",
-        help="refuse missing values (default), drop their rows, or spoil their variables",
+        help="refuse missing values (default), drop their rows, spoil their variables, "
+        "or give each entry its own rows",
     )
 
     add = parser.add_argument_group("a result for each group, cell or window").add_argument

@@ -36,20 +36,29 @@ def apply(label: str, function: Callable[..., Any], *arguments: Any) -> Node:
 
 
 class Gathered(Recipe):
-    """One small value: a function of what another gives for each key of a node."""
+    """One small value: a function of what another gives for each key of a node.
+
+    That is also given the values of any `shared` nodes.
+    """
 
     def __init__(
-        self, label: str, source: Node, each: Callable[..., Any], finish: Callable[..., Any]
+        self,
+        label: str,
+        source: Node,
+        each: Callable[..., Any],
+        finish: Callable[..., Any],
+        *shared: Node,
     ) -> None:
         super().__init__(label)
-        self.source, self.each, self.finish = source, each, finish
+        self.source, self.each, self.finish, self.shared = source, each, finish, shared
 
     def inputs(self, index: Index) -> list[Node]:
-        return [self.source]
+        return [*self.shared, self.source]
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
         keys = enumerate(self.source.recipe.keys(self.source.at))
-        parts = [Task((f"partial_{self.name}", k), self.each, TaskRef(key)) for k, key in keys]
+        name, shared = f"partial_{self.name}", [TaskRef(node.key) for node in self.shared]
+        parts = [Task((name, k), self.each, TaskRef(key), *shared) for k, key in keys]
         return [*parts, Task((self.name,), self.finish, *(part.ref() for part in parts))]
 
 

@@ -19,11 +19,10 @@ from daskcum._inputs.objects.dask_frames import partitions, repeatable
 from daskcum._inputs.objects.frames import (
     frame_matrix,
 )
+from daskcum._inputs.options import PER_ROW
 from daskcum._inputs.table import Grid, Partitions, Table
 from daskcum._names import as_name, find_label, listing
 from daskcum._warnings import warn
-
-_WHAT = {"weights": "the weights", "by": "by="}
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -50,7 +49,7 @@ def places(labels: pd.Index, rows: pd.Index, option: str) -> slice | NDArray[np.
         if (found >= 0).all():
             return found
     raise ValueError(
-        f"the labels of {_WHAT[option]} do not match those of the data's rows; "
+        f"the labels of {PER_ROW[option]} do not match those of the data's rows; "
         f"align them, or pass {option}.values to go by position"
     )
 
@@ -79,25 +78,25 @@ def warn_of_labels(weights: Any, option: str = "weights") -> None:
         labels = meta_of(weights).index
     if labels is not None and not _are_positions(labels):
         warn(
-            f"the {option.replace('by', 'groups')} are matched to these rows by position, not by "
-            f"their labels; pass {option}.values to confirm that"
+            f"{PER_ROW[option].replace('by=', 'the groups')} are matched to these rows by "
+            f"position, not by their labels; pass {option}.values to confirm that"
         )
 
 
-def _part_weights(weights: pd.Series, rows: pd.Index) -> NDArray[Any]:
-    return frame_matrix(by_label(weights, lambda: rows).to_frame(), "the weights")
+def _part_weights(weights: pd.Series, rows: pd.Index, option: str) -> NDArray[Any]:
+    return frame_matrix(by_label(weights, lambda: rows, option).to_frame(), PER_ROW[option])
 
 
-def _by_partition(weights: Any, frame: Any) -> Any:
+def _by_partition(weights: Any, frame: Any, option: str) -> Any:
     if is_a(weights, "dask.dataframe", "Series") and weights.divisions == frame.divisions:
         counts, labels = partitions(weights), partitions(frame.index)
         if len(counts) == len(labels):  # the optimiser may have joined partitions
             pairs = zip(counts, labels, strict=True)
-            calls = [(_part_weights, TaskRef(w.key), TaskRef(i.key)) for w, i in pairs]
+            calls = [(_part_weights, TaskRef(w.key), TaskRef(i.key), option) for w, i in pairs]
             graph = {**counts[0].dask, **labels[0].dask}
             return from_calls(calls, [math.nan] * len(calls), 1, graph)[:, 0]
     with repeatable():
-        return by_label(weights, frame.index.compute)
+        return by_label(weights, frame.index.compute, option)
 
 
 def named_array(grid: Grid, name: Any, where: str) -> Any:
@@ -115,7 +114,7 @@ def on_grid(weights: Any, grid: Grid, where: str, option: str = "weights") -> An
     import xarray as xr
 
     holder, samples, _, keep = grid
-    what, keep = _WHAT[option], keep if option == "weights" else ()
+    what, keep = PER_ROW[option], keep if option == "weights" else ()
     sizes = {name: holder.sizes[name] for name in samples}
 
     def rows() -> pd.Index:
@@ -144,7 +143,7 @@ def on_grid(weights: Any, grid: Grid, where: str, option: str = "weights") -> An
         return by_label(weights, rows, option) if labelled else weights
     weights = weights.copy(data=decoded(weights, what))
     if others := [as_name(name) for name in weights.dims if name not in points]:
-        vary = "the weights vary" if option == "weights" else "the labels of by= vary"
+        vary = "the labels of by= vary" if option == "by" else f"{what} vary"
         raise ValueError(f"{vary} along {listing(others)}, not only along the samples")
     shared = [name for name in weights.dims if name in weights.indexes and name in holder.indexes]
     found = {n: places(weights.indexes[n], holder.indexes[n], option) for n in shared}
@@ -160,12 +159,12 @@ def on_grid(weights: Any, grid: Grid, where: str, option: str = "weights") -> An
     return variable.set_dims(sizes).transpose(*samples).data.reshape(-1)
 
 
-def aligned(weights: Any, table: Table) -> Any:
+def aligned(weights: Any, table: Table, option: str) -> Any:
     """Put weights in the order of a table's labelled rows. On a grid, they may be a name."""
     labels = table.row_labels
     assert labels is not None
     if isinstance(labels, Grid):
-        return on_grid(weights, labels, table.where)
+        return on_grid(weights, labels, table.where, option)
     if isinstance(labels, Partitions):
-        return _by_partition(weights, labels.frame)
-    return by_label(weights, lambda: labels)
+        return _by_partition(weights, labels.frame, option)
+    return by_label(weights, lambda: labels, option)

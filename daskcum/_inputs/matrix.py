@@ -14,38 +14,39 @@ from daskcum._inputs.na_values import NaValues
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
-from daskcum._inputs.weights import as_declared, pair_weights
+from daskcum._inputs.weights import as_declared, pair_weights, with_factor
 from daskcum._names import find
 from daskcum._statistics.samples import Samples
 
 
-def _in_row_order(weights: Any, tables: Sequence[Table]) -> Any:
+def _in_row_order(weights: Any, tables: Sequence[Table], role: str) -> Any:
     labelled = len(tables) == 1 and tables[0].row_labels is not None
     if labelled or len(tables) > 1 or tables[0].left_out:
         from daskcum._inputs import alignment  # pandas is slow to import
 
         if labelled:
-            return alignment.aligned(weights, tables[0])
-        alignment.warn_of_labels(weights)
+            return alignment.aligned(weights, tables[0], role)
+        alignment.warn_of_labels(weights, role)
     return weights
 
 
-def _with_named_weights(choice: Choice, name: str, missing: NaValues) -> tuple[da.Array, da.Array]:
+def _with_named_weights(choice: Choice, reading: Reading) -> tuple[da.Array, da.Array]:
     table, columns, weight, _ = choice
+    name, role, missing = reading.weights, reading.role, reading.missing
     if weight is not None:
         both = read_masked(table, choice.read, missing)
         dtype = table.dtypes[weight] if table.dtypes else None
         return both[..., :-1], as_declared(both[..., -1], dtype)
-    matrix, weights = read_masked(table, columns, missing), _in_row_order(name, [table])
+    matrix, weights = read_masked(table, columns, missing), _in_row_order(name, [table], role)
     if isinstance(weights, str):
-        find(name, table.names, "column", f" in {table.where} for the weights")
-    return matrix, pair_weights(matrix, weights)[1]
+        find(name, table.names, "column", f" in {table.where} for the {role}")
+    return matrix, pair_weights(matrix, weights, role)[1]
 
 
 def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     tables, weights, given_weights = [choice.table for choice in choices], None, reading.weights
     if isinstance(given_weights, str):
-        pairs = [_with_named_weights(choice, given_weights, reading.missing) for choice in choices]
+        pairs = [_with_named_weights(choice, reading) for choice in choices]
         parts = [part for part, _ in pairs]
         weights = da.concatenate([part for _, part in pairs])
     else:
@@ -57,7 +58,8 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     ]
     matrix = parts[0] if len(parts) == 1 else da.concatenate(parts)
     if weights is None and given_weights is not None:
-        matrix, weights = pair_weights(matrix, _in_row_order(given_weights, tables))
+        weights = _in_row_order(given_weights, tables, reading.role)
+        matrix, weights = pair_weights(matrix, weights, reading.role)
         weights = as_declared(weights, getattr(given_weights, "dtype", None))
     if matrix.shape[0] == 0:
         raise ValueError(f"there are no samples: {tables[0].where} is empty")
@@ -65,9 +67,13 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         table.estimated_rows if math.isnan(part.shape[0]) else part.shape[0]
         for table, part in zip(tables, parts, strict=True)
     )
+    variables = choices[0].variables
+    if reading.role == "factor" and weights is not None:  # it becomes the last variable
+        variables = (*variables, "the factor")
+        matrix, weights = with_factor(matrix, weights), None
     return Samples(
         data=matrix,
-        variables=choices[0].variables,
+        variables=variables,
         weights=weights,
         in_memory=tables[0].in_memory and not is_dask_collection(given_weights),
         remote=all(table.remote for table in tables),

@@ -14,6 +14,8 @@ from daskcum._names import as_name
 
 #: The options that say where in a text file or a sheet its table is, and how it is written.
 LAYOUT_OPTIONS = ("decimal", "header", "skiprows", "nrows", "comment", "names", "table")
+#: How messages name each option that gives a value for each row.
+PER_ROW = {"weights": "the weights", "factor": "the factor's values", "by": "by="}
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Reading:
     var: Any = None
     columns: Any = None
     weights: Any = None
+    #: What `weights` holds. A "factor" is read and matched to the rows alike, and may be negative.
+    role: str = "weights"
     na_values: Any = None
     sep: str | None = None
     decimal: str | None = None

@@ -12,34 +12,35 @@ import numpy as np
 
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
-from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._kernels.piece import check_dtype, dense_chunk, real_array
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.weighting import check_not_negative
 
 
-def _as_dask(weights: Any, cells: tuple[Any, ...]) -> da.Array:
+def _as_dask(weights: Any, cells: tuple[Any, ...], role: str) -> da.Array:
     if hasattr(weights, "to_dask_array"):
         from daskcum._inputs.objects.dask_frames import repeatable
 
         with repeatable():
             weights = weights.to_dask_array()
     if not isinstance(weights, da.Array):
-        weights = decoded(weights, "the weights")
+        weights = decoded(weights, f"the {role}")
     if not weights.ndim or weights.shape[1:] not in (
         (),
         cells if isinstance(weights, da.Array) else (),
     ):
         raise ValueError(
-            "weights must be a column's name or have one value for each row, "
+            f"{role} must be a column's name or have one value for each row, "
             f"not shape {weights.shape}"
         )
-    check_dtype(weights.dtype, "weights")
+    check_dtype(weights.dtype, role)
     if isinstance(weights, da.Array):
         return weights
-    values = np.array(real_array(weights, "weights"), dtype=np.float64)  # the user's may change
-    check_not_negative(np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0))
-    if not values.any():
-        raise ValueError("all the weights are zero; at least one must be positive")
+    values = np.array(real_array(weights, role), dtype=np.float64)  # the user's may change
+    if role == "weights":
+        check_not_negative(np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0))
+        if not values.any():
+            raise ValueError("all the weights are zero; at least one must be positive")
     return as_declared(from_memory(values[:, None])[:, 0], weights.dtype)
 
 
@@ -50,9 +51,9 @@ def as_declared(weights: da.Array, dtype: Any) -> da.Array:
     return weights.astype(dtype) if narrow else weights
 
 
-def pair_weights(data: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
+def pair_weights(data: da.Array, weights: Any, role: str) -> tuple[da.Array, da.Array]:
     """Give the data and the weights, with the same chunks of rows."""
-    counts = _as_dask(weights, data.shape[1:-1])
+    counts = _as_dask(weights, data.shape[1:-1], role)
     unknown = math.isnan(data.shape[0]), math.isnan(counts.shape[0])
     if data.numblocks[0] == counts.numblocks[0] and (
         all(unknown) or (any(unknown) and data.numblocks[0] == 1)
@@ -60,8 +61,22 @@ def pair_weights(data: da.Array, weights: Any) -> tuple[da.Array, da.Array]:
         return data, counts  # their lengths are compared chunk by chunk, once they are read
     data, counts = with_known_rows(data), with_known_rows(counts)
     if len(counts) != len(data):
-        raise ValueError(f"there are {len(counts):,} weights for {len(data):,} rows")
+        what = role.replace("factor", "values of the factor")
+        raise ValueError(f"there are {len(counts):,} {what} for {len(data):,} rows")
     return data, counts.rechunk({0: data.chunks[0]}, method="tasks")
+
+
+def _beside(chunk: Any, factor: Any) -> Any:
+    if len(chunk) != len(factor):
+        raise ValueError(f"there are {len(factor):,} values of the factor for {len(chunk):,} rows")
+    return np.hstack([real_array(each, "data") for each in (dense_chunk(chunk), factor)])
+
+
+def with_factor(data: da.Array, factor: da.Array) -> da.Array:
+    """Add a last column, which `pair_weights` has chunked."""
+    data, chunks = data.rechunk({1: -1}, method="tasks"), (data.chunks[0], (data.shape[1] + 1,))
+    meta = np.empty((0, 0), np.result_type(data.dtype, factor.dtype, float))
+    return data.map_blocks(_beside, factor[:, None], chunks=chunks, meta=meta)  # type: ignore[no-any-return]
 
 
 def with_rows_counted(samples: Samples, chunk_rows: Sequence[int] = ()) -> Samples:

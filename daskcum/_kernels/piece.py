@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._layout import Floats
+
+#: Whether rows with a missing value are dropped; or only those whose weight is missing.
+Omit: TypeAlias = bool | Literal["weights"]
 
 
 class Piece(NamedTuple):
@@ -101,7 +104,7 @@ def _join(arrays: list[Any], axis: int) -> Any:
 
 
 def make_piece(
-    chunks: list[list[Any]], weights: list[Any] | None, rows: slice, omit: bool
+    chunks: list[list[Any]], weights: list[Any] | None, rows: slice, omit: Omit
 ) -> Piece:
     """Join a grid of chunks, take `rows` of it, and drop the rows that do not count."""
     if len(chunks) == 1:
@@ -122,7 +125,7 @@ def make_piece(
     return usable(values, counts, omit)[0]
 
 
-def usable(values: NDArray[Any], counts: Floats | None, omit: bool) -> tuple[Piece, Any, Any]:
+def usable(values: NDArray[Any], counts: Floats | None, omit: Omit) -> tuple[Piece, Any, Any]:
     """Drop the rows that do not count. Also give masks of those kept and omitted, or None."""
     kept: Any = True
     omitted: Any = False
@@ -137,7 +140,7 @@ def usable(values: NDArray[Any], counts: Floats | None, omit: bool) -> tuple[Pie
             )
         kept, omitted, lowest = counts > 0, np.isnan(counts), float(np.nanmin(counts, initial=0.0))
     gaps: Any = 0
-    if omit and (missing := np.isnan(values)).any():
+    if omit is True and (missing := np.isnan(values)).any():
         incomplete = missing.any(axis=1) & kept
         if not (kept & ~incomplete).any():
             gaps = missing[incomplete].sum(axis=0)

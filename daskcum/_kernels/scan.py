@@ -143,7 +143,10 @@ def exact_sum(rows: Floats, weights: Floats | None = None) -> Floats:
 
 
 def exact_ratio(total: Floats, weight: Floats) -> Floats:
-    """Divide one `exact_sum` by another of a single column."""
+    """Divide one `exact_sum` by another, of a single column or of as many."""
+    if weight.shape[1] > 1:
+        each = zip(total.T, weight.T, strict=True)
+        return np.hstack([exact_ratio(top[:, None], bottom[:, None]) for top, bottom in each])
     estimate = total[0] / weight[0, 0]
     rows = np.vstack([total, estimate, estimate])
     residual = exact_sum(rows, np.array([1.0, 1.0, -weight[0, 0], -weight[1, 0]]))

@@ -42,6 +42,7 @@ class Job(NamedTuple):
     stored: int  #: tensors in the result, for each order
     read_time: float = 0.0  #: of one value
     single: bool = False  #: whether the products are float32
+    pairwise: bool = False
 
 
 class Machine(NamedTuple):
@@ -66,19 +67,21 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     layout, rows = job.layout, sum(job.chunk_rows)
     layouts = [layout.with_order(d) for d in range(1, layout.order + 1)]
     summed = layouts if job.replicates > 1 or job.sums > 1 else layouts[1:]
-    cuts = sizes.cut_samples(job.chunk_rows, layout)
+    summed = list(map(sizes.with_masks, layouts)) if job.pairwise else summed
+    cuts = sizes.cut_samples(job.chunk_rows, summed[-1] if job.pairwise else layout)
     threads = machine.workers * machine.threads
 
     copies = sizes.live_partials(len(cuts), threads) + 2 * (job.replicates - 1)
     steps = 1 + (3 * job.replicates if job.replicates > 1 else 4 * (job.sums - 1))
-    working = sum(each.nbytes for each in layouts) * (job.sums * copies + steps)
+    held = 2 * summed if job.pairwise else layouts
+    working = sum(each.nbytes for each in held) * (job.sums * copies + steps)
     budget = machine.workers * machine.wave_bytes
     n_waves = math.ceil(working / budget)
 
     n_blocks = sum(each.n_blocks for each in layouts)
     n_sums = job.sums * sum(each.n_blocks for each in summed)
     reductions = math.ceil((len(cuts) - 1) / (sizes.FAN_IN - 1))
-    small = job.replicates == job.sums == 1 and sizes.is_swept(layout)
+    small = job.replicates == job.sums == 1 and sizes.is_swept(layout) and not job.pairwise
     swept = small and not (job.in_memory or job.held)
     n_sums = 1 if swept or (small and layout.side == 1) else n_sums
     reads = 1 if job.held or swept else 1 + n_waves

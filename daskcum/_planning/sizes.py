@@ -84,6 +84,15 @@ def default_layout(n: int, order: int, replicates: int = 1) -> Layout:
     return Layout(n, order, even)
 
 
+def with_masks(layout: Layout) -> Layout:
+    """Give the blocks that are summed for a pairwise result: of each variable and its mask."""
+    return Layout(2 * layout.n, layout.order, 2 * layout.block_size)
+
+
+def pairwise_layout(n: int, order: int) -> Layout:
+    return Layout(n, order, max(1, default_layout(2 * n, order).block_size // 2))
+
+
 def storable_layout(layout: Layout) -> Layout:
     """Keep a user's block size, unless it would make far too many store chunks."""
     actual, best = _write_times(layout)

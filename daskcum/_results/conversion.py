@@ -78,7 +78,11 @@ def to_xarray(bundle: TensorBundle) -> xr.Dataset:
 
     bundle.check_whole()
     arrays = {}
-    for suffix, tensors in [("", bundle.values), ("_stderr", bundle.errors)]:
+    for suffix, tensors in [
+        ("", bundle.values),
+        ("_stderr", bundle.errors),
+        ("_count", bundle.counts),
+    ]:
         for order, tensor in tensors.items():
             axes = [range(tensor.layout.n)] * order
             data = to_dask(tensor) if bundle.lazy else dense(tensor, axes)
@@ -102,5 +106,5 @@ def to_pandas(bundle: TensorBundle) -> pd.DataFrame:
     bundle.check_whole()
     remedy = "use `daskcum export`, which writes it block by block"
     check_memory(layout.nbytes * 2 * (layout.order + 2), "a table of all entries", remedy)
-    columns = dict(zip(["value", "stderr"], map(packed, bundle.computed().tensors), strict=False))
+    columns = dict(zip(bundle.parts, map(packed, bundle.computed().tensors), strict=True))
     return entry_table(bundle.variables, entries(((layout.n, layout.order),)), **columns)

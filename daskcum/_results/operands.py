@@ -35,7 +35,9 @@ def match_labels(labels: Sequence[Any], variables: Sequence[str], what: str) -> 
     raise ValueError(f"the labels of {what} differ from the variables in {listing(odd)}")
 
 
-def per_variable(value: Any, variables: Sequence[str], ndim: int, what: str) -> Floats:
+def per_variable(
+    value: Any, variables: Sequence[str], ndim: int, what: str, finite: bool = True
+) -> Floats:
     """Give a vector or a matrix whose last axis runs over the variables, matching any labels."""
     labels = None
     if isinstance(value, dict):
@@ -48,7 +50,7 @@ def per_variable(value: Any, variables: Sequence[str], ndim: int, what: str) -> 
     if array.ndim != ndim or array.shape[-1] != len(variables) or not array.size:
         wanted = f"({len(variables)},)" if ndim == 1 else f"(m, {len(variables)})"
         raise ValueError(f"{what} must have shape {wanted}, not {np.shape(value)}")
-    if not np.isfinite(array).all():
+    if np.isnan(array).any() or (finite and np.isinf(array).any()):
         raise ValueError(f"{what} has NaN or infinite values")
     return array if labels is None else array[..., match_labels(labels, variables, what)].copy()
 

@@ -50,8 +50,16 @@ class Result(Collection[TensorBundle]):
             return None
         return self._of(replace(bundle.only_errors(), origin=bundle.origin.then("stderr")))
 
+    @property
+    def counts(self) -> Self | None:
+        """The number of rows behind each entry with ``nan_policy="pairwise"``, else None."""
+        bundle = self._bundle
+        if not bundle.counts:
+            return None
+        return self._of(replace(bundle.only_counts(), origin=bundle.origin.then("counts")))
+
     def subset(self, variables: Any) -> Self:
-        """Keep some variables, in the given order. Standard errors are kept too.
+        """Keep some variables, in the given order. Standard errors and counts are kept too.
 
         Parameters
         ----------

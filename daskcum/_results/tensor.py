@@ -230,7 +230,7 @@ class SymmetricTensor(Algebra):
         return next(iter(dataset.data_vars.values()))
 
     def to_pandas(self) -> pd.DataFrame:
-        """Give a row for each unique entry: its variables, ``value`` and any ``stderr``.
+        """Give a row for each unique entry: variables, ``value``, any ``stderr`` or ``count``.
 
         Examples
         --------

@@ -35,6 +35,8 @@ def facts(bundle: TensorBundle | StackBundle) -> dict[str, str]:
         found["total weight"] = f"{summary.total_weight:g}"
     if bundle.error_method:
         found["errors"] = bundle.error_method
+    if bundle.pairwise:
+        found["missing values"] = "pairwise"
     if single := summary.single if summary else bool(bundle.source and bundle.source.single):
         found["precision"] = "single"
     losses = {order: known_value(loss) for order, loss in bundle.losses.items()}

@@ -39,6 +39,9 @@ class TensorBundle:
     second: TensorRecipe | None = None
     #: The samples and the steps since, while a lazy result can still move down to them.
     source: Source | None = None
+    #: Whether each entry has its own rows; and their numbers, if they are kept.
+    pairwise: bool = False
+    counts: Mapping[int, TensorRecipe] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -50,8 +53,14 @@ class TensorBundle:
         return tuple(self.values)
 
     @property
+    def parts(self) -> dict[str, Mapping[int, TensorRecipe]]:
+        """The values, and whatever else there is for each entry."""
+        found = {"value": self.values, "stderr": self.errors, "count": self.counts}
+        return {name: tensors for name, tensors in found.items() if tensors}
+
+    @property
     def tensors(self) -> list[TensorRecipe]:
-        return [*self.values.values(), *self.errors.values()]
+        return [tensor for part in self.parts.values() for tensor in part.values()]
 
     @property
     def order_two(self) -> TensorRecipe | None:
@@ -83,10 +92,10 @@ class TensorBundle:
         return digest(self.origin.identity(samples), self.form, self.error_method)
 
     def blocks(self) -> list[Node]:
-        """List the blocks. A block's errors follow it, as they share work."""
+        """List the blocks. A block's errors or counts follow it, as they share work."""
         nodes = []
         for order, tensor in self.values.items():
-            pair = [tensor, self.errors[order]] if self.errors else [tensor]
+            pair = [part[order] for part in self.parts.values()]
             nodes += [Node(each, index) for index in tensor.indices() for each in pair]
         return nodes
 
@@ -102,6 +111,7 @@ class TensorBundle:
             self,
             values={order: self.values[order]},
             errors=errors,
+            counts={d: count for d, count in self.counts.items() if d == order},
             losses={d: loss for d, loss in self.losses.items() if d == order},
             second=self.order_two if leans else None,
         )
@@ -116,12 +126,25 @@ class TensorBundle:
         bare = self.without_errors()
         return replace(bare, kind="tensor", values=self.errors, second=None, source=source)
 
+    def only_counts(self) -> TensorBundle:
+        """Likewise for the counts."""
+        return replace(
+            self,
+            kind="tensor",
+            values=self.counts,
+            counts={},
+            second=None,
+            losses={},
+            pairwise=False,
+        )
+
     def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> TensorBundle:
-        """Replace each tensor, of values and of errors."""
+        """Replace each tensor, of values, errors and counts."""
         return replace(
             self,
             values={order: function(tensor) for order, tensor in self.values.items()},
             errors={order: function(tensor) for order, tensor in self.errors.items()},
+            counts={order: function(tensor) for order, tensor in self.counts.items()},
             second=self.second and function(self.second),
             source=None,
         )
@@ -191,6 +214,15 @@ def check_kind_and_orders(
         raise ValueError(
             f"cannot {action} a result with only the orders {list(orders)}: "
             f"that needs order {', '.join(map(str, absent))} too"
+        )
+
+
+def check_shared_rows(bundle: TensorBundle, action: str) -> None:
+    if bundle.pairwise:
+        raise ValueError(
+            f"cannot {action} a pairwise result: each of its entries has its own rows and means, "
+            "so they describe no one set of samples. Compute what you need from the data, or pass "
+            "nan_policy='omit' to the estimator"
         )
 
 

@@ -10,7 +10,7 @@ from daskcum._algebra.polynomial import ByOrder, Term, polynomial, products
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
-from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders
+from daskcum._statistics.bundle import TensorBundle, check_mean, check_orders, check_shared_rows
 from daskcum._statistics.kstats import kstat_terms
 from daskcum._statistics.rounding import LAZILY, followed, tolerance
 from daskcum._statistics.shifting import powers, shift
@@ -62,6 +62,7 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
 
 def to_central(bundle: TensorBundle) -> dict[int, TensorRecipe]:
     """Give the central moments of orders two and up."""
+    check_shared_rows(bundle, "centre or convert")
     higher = {d: tensor for d, tensor in bundle.values.items() if d > 1}
     if bundle.kind == "central_moment" or not higher:
         return higher

@@ -7,11 +7,12 @@ from functools import partial
 
 from daskcum._hashing import digest
 from daskcum._layout import Layout
-from daskcum._planning.sizes import cut_samples
+from daskcum._planning.sizes import cut_samples, with_masks
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.first_pass import SampleChecks
 from daskcum._statistics.kstats import check_kstat
 from daskcum._statistics.origin import Origin
+from daskcum._statistics.pairwise import pairwise
 from daskcum._statistics.passes import FirstPassRecipe, Pieces
 from daskcum._statistics.projection import Projection
 from daskcum._statistics.samples import Samples
@@ -32,7 +33,8 @@ class Request:
 def sample_checks(samples: Samples, request: Request) -> SampleChecks:
     kind, order, method = request.kind, request.layout.order, request.error_method
     power = order * (2 if method in ("formula", "bound") else 1)
-    check = partial(check_kstat, order, method is not None) if kind == "kstat" else None
+    least = 1 if request.nan_policy == "pairwise" else order  # an entry that is too short is NaN
+    check = partial(check_kstat, least, method is not None) if kind == "kstat" else None
     # K-statistics take any whole weights as counts.
     dtype = None if samples.weights is None or kind == "kstat" else samples.weights.dtype
     weighting = Weighting.of(request.weight_type, dtype)
@@ -51,6 +53,7 @@ def origin_of(samples: Samples, request: Request, weighting: Weighting) -> Origi
         request.weight_type,
         narrow,
         *["single"] * request.single,
+        *["pairwise"] * (request.nan_policy == "pairwise"),
     )
     return Origin(digest(samples.data.name, weights, request.nan_policy, weighting), asked)
 
@@ -58,10 +61,15 @@ def origin_of(samples: Samples, request: Request, weighting: Weighting) -> Origi
 def estimate(samples: Samples, request: Request) -> TensorBundle:
     """Describe orders one and up. Only those that are asked for later are computed."""
     layout, method, checks = request.layout, request.error_method, sample_checks(samples, request)
-    pieces = Pieces(samples, cut_samples(samples.chunk_rows, layout), request.nan_policy == "omit")
-    view = View(Projection.of(FirstPassRecipe(pieces, checks)))
-    replicas = view._replace(replicated=True) if method == "jackknife" else None
-    bundle = Source(request.kind, samples.variables, view, method, replicas).bundle(layout)
+    if request.nan_policy == "pairwise":
+        pieces = Pieces(samples, cut_samples(samples.chunk_rows, with_masks(layout)), "weights")
+        passes = Projection.of(FirstPassRecipe(pieces, checks)).passes
+        bundle = pairwise(request.kind, samples.variables, passes, layout)
+    else:
+        cuts, omit = cut_samples(samples.chunk_rows, layout), request.nan_policy == "omit"
+        view = View(Projection.of(FirstPassRecipe(Pieces(samples, cuts, omit), checks)))
+        replicas = view._replace(replicated=True) if method == "jackknife" else None
+        bundle = Source(request.kind, samples.variables, view, method, replicas).bundle(layout)
     rows = samples.data.shape[0]
     counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
     origin = origin_of(samples, request, checks.weighting)

@@ -123,7 +123,8 @@ def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[Piec
     return (
         f"no samples are left: all {n_rows} rows have a missing value ({listed or 'in the weights'}"
         f"{more}). Leave the emptiest variables out with columns= (--columns), or pass "
-        "nan_policy='propagate' to spoil only the entries of those that lack any"
+        "nan_policy='pairwise' to give each entry its own rows, or nan_policy='propagate' to spoil "
+        "only the entries of those that lack any"
     )
 
 
@@ -153,7 +154,9 @@ def finish_first_pass(
 
     sound = np.asarray(~np.isnan(totals).any(axis=0) & (n_samples > 0))
     ranges = np.array([low, high])
-    mean = exact_mean(exact_sum(totals), weight, ranges)
+    present = [part.present for part in parts if part.present is not None]
+    own = exact_sum(np.vstack(present)) if present else weight
+    mean, sound = exact_mean(exact_sum(totals), own, ranges), sound & (own[0] > 0)
     _check_range(variables, checks, sound, mean[0], ranges, n_samples)
 
     total_weight = float(weight[0, 0])

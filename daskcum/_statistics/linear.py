@@ -49,7 +49,9 @@ def apply_matrix(bundle: TensorBundle, matrix: Node, variables: tuple[str, ...])
     bundle.check_whole()
     layout = transformed_layout(bundle.layout, len(variables))
     summary = apply("summary", _transformed_summary, bundle.summary, matrix)
-    result = bundle.without_errors().map(lambda tensor: Transformed(tensor, matrix, layout))
+    result = replace(bundle.without_errors(), counts={}).map(
+        lambda t: Transformed(t, matrix, layout)
+    )
     values = dict(result.values)
     if 1 in values and bundle.has_mean and bundle.kind in ("cumulant", "moment", "kstat"):
         values[1] = mean_tensor(summary, layout)

@@ -10,7 +10,7 @@ from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe, reduction_tree
 from daskcum._engine.values import after
-from daskcum._kernels.piece import Piece, dense_chunk, make_piece
+from daskcum._kernels.piece import Omit, Piece, dense_chunk, make_piece
 from daskcum._layout import Index
 from daskcum._planning.sizes import FAN_IN, VALUE_TIME, Cut
 from daskcum._statistics.first_pass import FirstPass, SampleChecks, finish_first_pass
@@ -26,7 +26,7 @@ CHANGED = (
 class Pieces(Recipe):
     """One node whose keys are all the pieces of the samples."""
 
-    def __init__(self, samples: Samples, cuts: Sequence[Any], omit: bool) -> None:
+    def __init__(self, samples: Samples, cuts: Sequence[Any], omit: Omit) -> None:
         super().__init__("load")
         self.samples, self.cuts, self.omit = samples, cuts, omit
         self.keep = Keep.ALWAYS if samples.held else Keep.NEVER
@@ -54,7 +54,7 @@ class Pieces(Recipe):
         return map(self.load, self.keys(index), self.cuts)
 
 
-def _load(width: int, weights: list[Any] | None, cut: Cut, omit: bool, *chunks: Any) -> Piece:
+def _load(width: int, weights: list[Any] | None, cut: Cut, omit: Omit, *chunks: Any) -> Piece:
     bands = [list(map(dense_chunk, chunks[k : k + width])) for k in range(0, len(chunks), width)]
     length = sum(len(band[0]) for band in bands)
     rows = slice(length * cut.part // cut.parts, length * (cut.part + 1) // cut.parts)
@@ -66,9 +66,9 @@ class Scans(Recipe):
 
     keep = Keep.NEVER
 
-    def __init__(self, pieces: Pieces, allow_nan: bool) -> None:
+    def __init__(self, pieces: Pieces, nan_policy: str) -> None:
         super().__init__("scan")
-        self.pieces, self.allow_nan = pieces, allow_nan
+        self.pieces, self.nan_policy = pieces, nan_policy
 
     def inputs(self, index: Index) -> list[Node]:
         return [Node(self.pieces)]
@@ -84,7 +84,7 @@ class Scans(Recipe):
             places = tuple(
                 dict.fromkeys(samples.locate_missing[cut.chunks.start : cut.chunks.stop])
             )
-            options = (samples.variables, self.allow_nan, samples.look_for_codes, places)
+            options = (samples.variables, self.nan_policy, samples.look_for_codes, places)
             yield Task(key, total_piece, TaskRef(piece), *options)
 
 
@@ -104,7 +104,7 @@ class FirstPassRecipe(Recipe):
     def __init__(self, pieces: Pieces, checks: SampleChecks) -> None:
         super().__init__("mean")
         self.pieces, self.checks = pieces, checks
-        self.scans = Scans(pieces, checks.nan_policy == "propagate")
+        self.scans = Scans(pieces, checks.nan_policy)
 
     def inputs(self, index: Index) -> list[Node]:
         return [Node(self.scans)]
@@ -174,7 +174,7 @@ class RereadPieces(Recipe):
 
 def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:
     names = [str(column) for column in range(piece.values.shape[1])]
-    if total_piece(piece, names, True).checksums != first_pass.checksums[number]:
+    if total_piece(piece, names, "propagate").checksums != first_pass.checksums[number]:
         raise ValueError(CHANGED)
     return piece
 

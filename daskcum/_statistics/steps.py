@@ -18,7 +18,7 @@ from daskcum._names import numbered
 from daskcum._planning.routes import is_worth_leaving, transform_time
 from daskcum._planning.sizes import default_layout
 from daskcum._statistics import conversion, linear, rounding, standardizing, whitening
-from daskcum._statistics.bundle import TensorBundle, check_orders
+from daskcum._statistics.bundle import TensorBundle, check_orders, check_shared_rows
 from daskcum._statistics.origin import Origin
 from daskcum._statistics.source import Source
 from daskcum._statistics.summary import Summary, bare_summary
@@ -139,6 +139,7 @@ def subset(bundle: TensorBundle, variables: Sequence[int]) -> TensorBundle:
 
 
 def transform(bundle: TensorBundle, matrix: Floats, variables: tuple[str, ...]) -> TensorBundle:
+    check_shared_rows(bundle, "transform")
     if source := values_source(bundle):
         lead, n = source.lead, len(source.variables)
         chosen = np.append(np.arange(lead), n + np.arange(len(matrix)))

@@ -23,6 +23,8 @@ class PieceTotals(NamedTuple):
     lowest_weight: float
     missing: Any  #: as in the piece
     codes: Mapping[int, Suspects]  #: by column
+    #: If it is pairwise, the totals leave missing values out; these are the weights of the rest.
+    present: Floats | None = None
 
     @property
     def checksums(self) -> tuple[Checksum, Checksum]:
@@ -32,7 +34,7 @@ class PieceTotals(NamedTuple):
 def total_piece(
     piece: Piece,
     variables: Sequence[str],
-    allow_nan: bool,
+    nan_policy: str,
     look_for_codes: bool = False,
     places: Sequence[Callable[[], str] | None] = (),
 ) -> PieceTotals:
@@ -41,6 +43,16 @@ def total_piece(
         raise ValueError(
             f"a chunk has {values.shape[1]} columns, not the declared {len(variables)}"
         )
+    if nan_policy == "pairwise":
+        found, missing = (
+            total_piece(piece, variables, "propagate", look_for_codes),
+            np.isnan(values),
+        )
+        filled = total_piece(
+            piece._replace(values=np.where(missing, 0, values)), variables, "raise"
+        )
+        columns = found.columns._replace(total=filled.columns.total)
+        return found._replace(columns=columns, present=scan(1.0 - missing, weights).total)
     with np.errstate(all="ignore"):
         nearest = values.astype(np.float64, copy=False)
         columns = scan(nearest, weights)
@@ -48,9 +60,9 @@ def total_piece(
             fine = scan((values - nearest).astype(np.float64), weights)
             total = exact_sum(np.vstack([columns.total, fine.total]))
             checksum = columns.checksum.then(fine.checksum)
-            columns = ColumnTotals(total, values.min(axis=0), values.max(axis=0), checksum)
+            columns = ColumnTotals(total, np.fmin.reduce(values), np.fmax.reduce(values), checksum)
     for column in np.flatnonzero(~np.isfinite(columns.total[0])).tolist():
-        _explain(values[:, column], variables[column], allow_nan, places)
+        _explain(values[:, column], variables[column], nan_policy == "propagate", places)
     codes = suspects(nearest, columns.low, columns.high) if look_for_codes else {}
     rest = (piece.lowest_weight, piece.missing, codes)
 
@@ -82,5 +94,6 @@ def _explain(
         place = next(filter(None, (locate() for locate in places if locate)), "")
         raise ValueError(
             f"variable {name!r} has missing values (NaN){place}; pass nan_policy='omit' to drop "
-            "incomplete rows, or nan_policy='propagate' to spoil only that variable's entries"
+            "incomplete rows, nan_policy='pairwise' to give each entry its own rows, or "
+            "nan_policy='propagate' to spoil only that variable's entries"
         )

@@ -107,8 +107,31 @@ def replicated_whitening(
     return matrices
 
 
-def _matrix(bundle: TensorBundle, rank: int | None) -> Node:
+def _unless_negative(covariance: Floats, variables: Sequence[str], action: str) -> Floats:
+    if lacking := listing(compress(variables, map(any, np.isnan(covariance)))):
+        raise ValueError(f"cannot {action}: {lacking} have too few rows in common for a covariance")
+    deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
+    units = np.where(deviations > 0, deviations, np.inf)
+    eigenvalues = np.linalg.eigvalsh(covariance / units / units[:, None])
+    if eigenvalues[0] < -_SINGULAR * eigenvalues[-1]:
+        raise ValueError(
+            f"cannot {action}: the correlations have a negative eigenvalue, {eigenvalues[0]:.2g}, "
+            "as can happen with nan_policy='pairwise', so some sum of the variables would have a "
+            "negative variance. Pass nan_policy='omit', or shrink the result with analysis.shrink"
+        )
+    return covariance
+
+
+def checked_covariance(bundle: TensorBundle, action: str) -> Node:
+    """Give order two. Refuse that of a pairwise result, if no samples could have it."""
     covariance = dense_matrix(bundle.values[2])
+    if not bundle.pairwise:
+        return covariance
+    return apply("matrix", _unless_negative, covariance, bundle.variables, action)
+
+
+def _matrix(bundle: TensorBundle, rank: int | None) -> Node:
+    covariance = checked_covariance(bundle, "whiten")
     return apply("whitening", whitening, covariance, bundle.variables, rank, bundle.summary)
 
 

@@ -53,20 +53,27 @@ class Header:
     losses: Mapping[int, Floats] = field(default_factory=dict)  #: known once it is complete
     version: str = __version__  #: of the daskcum that began it
     stack: StackHeader | None = None
+    pairwise: bool = False
+    has_counts: bool = False
 
     @property
     def of_first_release(self) -> bool:
         return self.version == "0.1.0"
 
-    def array_name(self, order: int, errors: bool = False) -> str:
-        return f"{self.kind}_{order}{'_stderr' if errors else ''}"
+    @property
+    def columns(self) -> list[str]:
+        """What there is for each entry, by the names of `TensorBundle.parts`."""
+        return ["value", *["stderr"] * bool(self.error_method), *["count"] * self.has_counts]
+
+    def array_name(self, order: int, column: str = "value") -> str:
+        return f"{self.kind}_{order}_{column}".removesuffix("_value")
 
     def arrays(self) -> dict[str, Layout]:
         """Give the blocks of each array of entries."""
         return {
-            self.array_name(order, errors): Layout(len(self.variables), order, self.block_size)
+            self.array_name(order, column): Layout(len(self.variables), order, self.block_size)
             for order in self.orders
-            for errors in ([False, True] if self.error_method else [False])
+            for column in self.columns
         }
 
     def dimensions(self) -> list[str]:
@@ -92,7 +99,7 @@ class Header:
             mean, remainder = ([None if math.isnan(v) else v for v in row] for row in rows)
         rounding = {str(order): loss.tolist() for order, loss in self.losses.items()}
         return {
-            "format": 2 if self.stack else 1,
+            "format": 2 if self.stack or self.pairwise else 1,
             "version": self.version,
             "kind": self.kind,
             "orders": list(self.orders),
@@ -109,6 +116,7 @@ class Header:
             **({"precision": "single"} if summary.single else {}),
             **({"rounding": rounding} if rounding else {}),
             **({"stack": self.stack._asdict()} if self.stack else {}),
+            **({"pairwise": {"counts": self.has_counts}} if self.pairwise else {}),
             "fingerprint": self.fingerprint,
             "id": self.id,
             "complete": self.complete,
@@ -159,8 +167,10 @@ def read_header(location: Location) -> Header | None:
             losses={int(d): np.array(v, float) for d, v in found.get("rounding", {}).items()},
             version=found["version"],
             stack=StackHeader(*map(found["stack"].__getitem__, StackHeader._fields))
-            if found["format"] == 2
+            if found["format"] == 2 and "pairwise" not in found
             else None,
+            pairwise="pairwise" in found,
+            has_counts="pairwise" in found and found["pairwise"]["counts"],
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

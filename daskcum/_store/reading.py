@@ -77,15 +77,17 @@ def describe_store(
     """Give the bundle that a header promises, with a tensor from `make` for each array."""
     arrays = header.arrays()
 
-    def tensors(errors: bool) -> dict[int, TensorRecipe]:
-        names = {order: header.array_name(order, errors) for order in header.orders}
+    def tensors(column: str) -> dict[int, TensorRecipe]:
+        names = {d: header.array_name(d, column) for d in header.orders if column in header.columns}
         return {order: make(name, arrays[name]) for order, name in names.items()}
 
     return TensorBundle(
         kind=header.kind,
         variables=header.variables,
-        values=tensors(False),
-        errors=tensors(True) if header.error_method else {},
+        values=tensors("value"),
+        errors=tensors("stderr"),
+        counts=tensors("count"),
+        pairwise=header.pairwise,
         error_method=header.error_method,
         summary=Node(Constant("summary", header.summary)),
         # The first release gave some different results one fingerprint.

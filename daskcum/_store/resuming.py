@@ -27,6 +27,8 @@ def difference(old: Header, new: Header) -> str:
     for name in _OPTIONS:
         if getattr(old, name) != getattr(new, name):
             return f"other options or steps ({name}={getattr(old, name)!r:.80})"
+    if old.pairwise != new.pairwise:
+        return "another nan_policy"
     if old.summary.single != new.summary.single:
         return "another precision"
     if old.stack != new.stack:

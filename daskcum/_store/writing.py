@@ -173,6 +173,8 @@ def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
     header = Header(
         *options, size, bundle.error_method, summary, None, uuid.uuid4().hex, stack=stack
     )
+    if isinstance(bundle, TensorBundle):
+        header = replace(header, pairwise=bundle.pairwise, has_counts=bool(bundle.counts))
     return replace(header, fingerprint=resuming.fingerprint(header, identity))
 
 
@@ -214,9 +216,7 @@ def _write_blocks(
     create_arrays(target, header)
     nodes = []
     for order in bundle.values:
-        tensors = {header.array_name(order): bundle.values[order]}
-        if bundle.errors:
-            tensors[header.array_name(order, errors=True)] = bundle.errors[order]
+        tensors = {header.array_name(order, name): p[order] for name, p in bundle.parts.items()}
         writes = {name: Write(target, header, name, tensor) for name, tensor in tensors.items()}
         wanted = [Node(write, index) for name, write in writes.items() for index in missing[name]]
         nodes += sorted(wanted, key=lambda node: node.at)

@@ -64,6 +64,16 @@ def test_the_first_stack_opens_whole():
     np.testing.assert_allclose(stack.stderr.diagonal(1)[0, 0], x[:5].std(axis=0, ddof=1) / 5**0.5)
 
 
+def test_the_first_pairwise_store_opens_whole():
+    result = dc.open_zarr(RECORDS / "format-2-pairwise.zarr")  # a: 0 0 4 - 8; é: - 3 7 1 2
+    assert (result.kind, result.variables, result.n_samples) == ("cumulant", ("a", "é"), 5)
+    assert [result.counts[d].packed().tolist() for d in result] == [[4, 4], [4, 3, 4]]
+    np.testing.assert_allclose(result[1].packed(), [3, 13 / 4])
+    np.testing.assert_allclose(result[2].packed(), [11, -4 / 3, 83 / 16])
+    with pytest.raises(ValueError, match="pairwise"):
+        dc.merge(result, result)
+
+
 @pytest.mark.parametrize(
     ("name", "estimator", "x", "options"),
     [
@@ -166,11 +176,12 @@ def release(tmp_path):
     return lambda *arguments: in_release(COMMIT, tmp_path, "-c", *arguments)
 
 
-def test_the_release_refuses_a_stack_for_its_format(release):
+@pytest.mark.parametrize("name", ["format-2.zarr", "format-2-pairwise.zarr"])
+def test_the_release_refuses_a_later_format(release, name):
     code = (
         "import sys, daskcum\ntry: daskcum.open_zarr(sys.argv[1])\nexcept ValueError as e: print(e)"
     )
-    message = release(code, RECORDS / "format-2.zarr")
+    message = release(code, RECORDS / name)
     assert "has store format 2, but daskcum 0.1.0 reads only format 1; upgrade" in message
 
 

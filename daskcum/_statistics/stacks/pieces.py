@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from daskcum._engine.recipe import Keep, Key
 from daskcum._kernels.members import Runs
-from daskcum._kernels.piece import Piece, dense_chunk, real_array, usable
+from daskcum._kernels.piece import Omit, Piece, dense_chunk, real_array, usable
 from daskcum._layout import Ints
 from daskcum._planning.batches import Batching, Grid
 from daskcum._statistics.passes import Pieces
@@ -71,7 +71,7 @@ def _assembled(shape: Sequence[int], axes: Sequence[int], parts: Sequence[Any]) 
     return out
 
 
-def _load(shape: Sequence[int], stretch: Stretch, omit: bool, data: Any, weights: Any) -> Piece:
+def _load(shape: Sequence[int], stretch: Stretch, omit: Omit, data: Any, weights: Any) -> Piece:
     n_rows, *cells, n = shape
     axes = [*range(1, len(cells) + 1), 0]
     # Each variable lies in one run, as the kernel reads it.
