@@ -1,4 +1,4 @@
-"""From tensors to answers: portfolios, non-Gaussianity, variable selection and outliers."""
+"""From tensors to answers: portfolios, risk, shrinkage, non-Gaussianity, selection and outliers."""
 
 from daskcum.analysis._gaussianity import non_gaussianity
 from daskcum.analysis._outliers import cumulant_outliers, mahalanobis, rx_outliers
@@ -10,10 +10,12 @@ from daskcum.analysis._portfolio import (
     portfolio_objective,
 )
 from daskcum.analysis._selection import Selection, select_variables
+from daskcum.analysis._shrinkage import Shrinkage, shrink
 
 __all__ = [
     "Objective",
     "Selection",
+    "Shrinkage",
     "cumulant_outliers",
     "mahalanobis",
     "non_gaussianity",
@@ -23,4 +25,5 @@ __all__ = [
     "portfolio_objective",
     "rx_outliers",
     "select_variables",
+    "shrink",
 ]

@@ -1,7 +1,9 @@
-"""Checks of the results that the analyses take."""
+"""Checks of the results and numbers that the analyses take."""
 
 from __future__ import annotations
 
+import math
+from numbers import Real
 from typing import Any
 
 from daskcum._results.stack import TensorStack
@@ -20,3 +22,14 @@ def tensor_set(result: Any) -> TensorSet:
 def as_cumulants(result: Any) -> TensorSet:
     """Convert moments. K-statistics are estimates of cumulants already."""
     return result if tensor_set(result).kind == "kstat" else result.to_cumulants()  # type: ignore[no-any-return]
+
+
+def number(
+    value: Any, name: str, low: float = -math.inf, high: float = math.inf, below: bool = False
+) -> float:
+    """Give a finite number from `low` to `high`, or to `below` it."""
+    found = float(value) if isinstance(value, Real) else math.nan
+    if not (low <= found <= high and math.isfinite(found)) or (below and found == high):
+        limits = f" from {low} to {'below ' * below}{high}" * math.isfinite(low)
+        raise ValueError(f"{name} must be a number{limits}, not {value!r}")
+    return found

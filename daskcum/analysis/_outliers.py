@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from typing import Any, NamedTuple, Unpack
 
 import dask.array as da
@@ -26,6 +25,7 @@ from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import dense
 from daskcum._statistics.estimate import Request, estimate
 from daskcum._statistics.whitening import whitening
+from daskcum.analysis._checks import number
 
 #: The ratio of a Gaussian's standard deviation to its median absolute deviation.
 _MAD_SCALE = 1.4826
@@ -66,11 +66,6 @@ def _whiten(data: Any, order: int, nan_policy: str, options: ReadOptions) -> _Wh
 def _distances(white: _Whitened) -> Any:
     distances = (white.rows**2).sum(axis=1)
     return distances.compute() if white.in_memory else distances
-
-
-def _check_number(value: Any, name: str, low: float, high: float = math.inf) -> None:
-    if not isinstance(value, Real) or not low <= float(value) < high:
-        raise ValueError(f"{name} must be a number from {low} to below {high}, not {value!r}")
 
 
 @spelled_out(ReadOptions)
@@ -118,7 +113,7 @@ def rx_outliers(
     >>> np.flatnonzero(dc.analysis.rx_outliers([0, 1] * 10 + [30]))
     array([20])
     """
-    _check_number(quantile, "quantile", 0, 1)
+    number(quantile, "quantile", 0, 1, below=True)
     white = _whiten(data, 2, nan_policy, options)
     return white.label(_distances(white) > chdtri(white.rows.shape[1], 1 - quantile))
 
@@ -174,8 +169,8 @@ def cumulant_outliers(
     array([7])
     """
     rank = whole_number(rank, "rank")
-    _check_number(threshold, "threshold", 0)
-    _check_number(tolerance, "tolerance", 0, 1)
+    number(threshold, "threshold", 0, below=True)
+    number(tolerance, "tolerance", 0, 1, below=True)
     white = _whiten(data, 4, nan_policy, options)
     rows = with_known_rows(white.rows)
     rank = min(rank, rows.shape[1])
