@@ -9,14 +9,17 @@ from daskcum.analysis._portfolio import (
     portfolio_hessian,
     portfolio_objective,
 )
+from daskcum.analysis._risk import Risk, expected_shortfall, value_at_risk
 from daskcum.analysis._selection import Selection, select_variables
 from daskcum.analysis._shrinkage import Shrinkage, shrink
 
 __all__ = [
     "Objective",
+    "Risk",
     "Selection",
     "Shrinkage",
     "cumulant_outliers",
+    "expected_shortfall",
     "mahalanobis",
     "non_gaussianity",
     "portfolio",
@@ -26,4 +29,5 @@ __all__ = [
     "rx_outliers",
     "select_variables",
     "shrink",
+    "value_at_risk",
 ]

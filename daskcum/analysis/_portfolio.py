@@ -15,12 +15,14 @@ from daskcum._results.operands import per_variable
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics import objective, questions
+from daskcum._statistics.bundle import check_mean
 from daskcum._statistics.steps import values_source
+from daskcum._statistics.summary import mean_of
 from daskcum._warnings import warn
 from daskcum.analysis._checks import tensor_set
 
 
-def _derivatives(
+def derivatives(
     result: TensorSet, tensors: Mapping[int, SymmetricTensor], weights: Any, times: int
 ) -> dict[int, Any]:
     """Differentiate ``tensor.contract(weights)`` in the weights, for some tensors of `result`."""
@@ -55,7 +57,7 @@ def portfolio(result: TensorSet, weights: Any) -> pd.Series:
     >>> dc.analysis.portfolio(c, [0.5, 0.5]).to_dict()
     {1: 1.0, 2: 3.0, 3: 6.0, 4: -6.0}
     """
-    values = _derivatives(tensor_set(result), result, weights, 0)
+    values = derivatives(tensor_set(result), result, weights, 0)
     return pd.Series(values, name=result.kind).rename_axis("order")
 
 
@@ -68,7 +70,7 @@ def portfolio_gradient(result: TensorSet, weights: Any) -> pd.DataFrame:
     >>> dc.analysis.portfolio_gradient(c, {"a": 1, "b": 0}).loc[2].to_dict()
     {'a': 2.0, 'b': -4.0}
     """
-    rows = list(_derivatives(tensor_set(result), result, weights, 1).values())
+    rows = list(derivatives(tensor_set(result), result, weights, 1).values())
     return pd.DataFrame(rows, pd.Index(list(result), name="order"), list(result.variables))
 
 
@@ -84,7 +86,7 @@ def portfolio_hessian(result: TensorSet, weights: Any) -> dict[int, pd.DataFrame
     b -4.0  8.0
     """
     names = list(tensor_set(result).variables)
-    found = _derivatives(result, result, weights, 2)
+    found = derivatives(result, result, weights, 2)
     return {d: pd.DataFrame(hessian, names, names) for d, hessian in found.items()}
 
 
@@ -122,17 +124,16 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     >>> minimize(fun, [0, 0], jac=jac, hess=hess, method="trust-exact").x.round(3)
     array([5.5, 2. ])
     """
-    if not isinstance(coefficients, Mapping) or not coefficients:
-        raise ValueError("coefficients must map at least one order to its factor, as in {2: 1.0}")
-    tensors = {d: tensor_set(result)[d] for d in coefficients}
-    factors = {int(d): float(c) for d, c in coefficients.items() if c} or {min(tensors): 0.0}
-    if result.kind == "central_moment" and coefficients.get(1):
+    given = checked_factors(coefficients)
+    tensors = {d: tensor_set(result)[d] for d in given}
+    factors = {int(d): c for d, c in given.items() if c} or {min(tensors): 0.0}
+    if result.kind == "central_moment" and given.get(1):
         warn(
             "order 1 of central moments is zero, so the mean return does not count in this "
             "objective; add it yourself, or use cumulants, whose order 1 is the mean"
         )
 
-    total = _weighted_sum(result, factors)
+    total = weighted_sum(result, factors)
 
     def derivative(times: int) -> Callable[[Any], Any]:
         return lambda weights: total(weights, times)
@@ -140,13 +141,24 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     return Objective(derivative(0), derivative(1), derivative(2))
 
 
-def _weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..., Any]:
+def checked_factors(coefficients: Any) -> dict[Any, float]:
+    if not isinstance(coefficients, Mapping) or not coefficients:
+        raise ValueError("coefficients must map at least one order to its factor, as in {2: 1.0}")
+    return {d: float(c) for d, c in coefficients.items()}
+
+
+def mean_returns(result: TensorSet, action: str) -> Floats:
+    check_mean(tensor_set(result)._bundle, action)
+    return mean_of(result._summary)
+
+
+def weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..., Any]:
     """Choose between the tensors, the rows in memory, and a reading of the data for each call."""
     lazy, source = {d: result[d] for d in factors}, values_source(result._bundle)
 
     def of(tensors: Mapping[int, SymmetricTensor]) -> Callable[..., Any]:
         return lambda weights, times: sum(
-            factors[d] * each for d, each in _derivatives(result, tensors, weights, times).items()
+            factors[d] * each for d, each in derivatives(result, tensors, weights, times).items()
         )
 
     def vector(weights: Any) -> Floats:
