@@ -1,6 +1,7 @@
 """From tensors to answers: portfolios, risk, shrinkage, non-Gaussianity, selection and outliers."""
 
 from daskcum.analysis._gaussianity import non_gaussianity
+from daskcum.analysis._optimizing import optimize_portfolio
 from daskcum.analysis._outliers import cumulant_outliers, mahalanobis, rx_outliers
 from daskcum.analysis._portfolio import (
     Objective,
@@ -22,6 +23,7 @@ __all__ = [
     "expected_shortfall",
     "mahalanobis",
     "non_gaussianity",
+    "optimize_portfolio",
     "portfolio",
     "portfolio_gradient",
     "portfolio_hessian",
