@@ -7,6 +7,7 @@ from benchmarks import (
     algebra,
     estimators,
     faults,
+    finance,
     paper,
     peers,
     questions,
@@ -28,6 +29,7 @@ MODULES = [
     stacks,
     algebra,
     questions,
+    finance,
     faults,
     paper,
 ]
