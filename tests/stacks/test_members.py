@@ -125,7 +125,7 @@ def test_cells_combine_with_groups_and_windows(small_batches, method):
 def test_kstats_agree_with_pandas(method):
     grouped, rolled = LABELLED.groupby("site"), FRAME.rolling(20)
     for stack, peer in [(dc.kstats(grouped), grouped), (dc.kstats(FRAME, window=20), rolled)]:
-        for order, expected in [(3, peer.skew()), (4, peer.kurt())]:
+        for order, expected in [(3, peer.skew()), (4, peer.aggregate(pd.Series.kurt))]:
             found = stack.standardize().diagonal(order).to_pandas()
             np.testing.assert_allclose(found, expected.dropna(), 1e-8)
             assert found.index.equals(expected.dropna().index)

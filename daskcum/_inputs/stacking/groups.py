@@ -27,7 +27,7 @@ _ONE_KEY = "takes one label for each row; join several into one column, as with 
 
 
 def _of_pandas(grouped: Any) -> tuple[Any, Labels, Any]:
-    if hasattr(type(grouped), "_apply") and "GroupBy" in type(grouped).__name__:  # and resampled
+    if type(grouped).__name__.lower().endswith("resamplergroupby"):
         raise ValueError(f"a stack {_ONE_KEY}")
     grouper, frame = grouped._grouper, grouped.obj  # pandas has no public way to these
     if grouper.result_index.nlevels > 1:
