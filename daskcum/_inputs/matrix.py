@@ -70,7 +70,7 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     variables = choices[0].variables
     if reading.role == "factor" and weights is not None:  # it becomes the last variable
         variables = (*variables, "the factor")
-        matrix, weights = with_factor(matrix, weights), None
+        matrix, weights = with_factor(matrix, weights, reading.missing.everywhere.numbers), None
     return Samples(
         data=matrix,
         variables=variables,

@@ -29,6 +29,8 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
         from daskcum._inputs.formats.zarr_stores import zarr_table
 
         return [zarr_table(data, reading)]
+    if isinstance(data, Mapping) and hasattr(data, "_bundle"):
+        raise TypeError("this takes samples, not a result; pass the data that the result came from")
     records = getattr(getattr(data, "dtype", None), "names", None)
     if records or isinstance(data, Mapping) or _is_frame(data):
         reading.refuse(f"data of type {type(data).__name__}")

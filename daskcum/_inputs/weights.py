@@ -12,7 +12,7 @@ import numpy as np
 
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
-from daskcum._kernels.piece import check_dtype, dense_chunk, real_array
+from daskcum._kernels.piece import check_dtype, real_array
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.weighting import check_not_negative
 
@@ -66,17 +66,19 @@ def pair_weights(data: da.Array, weights: Any, role: str) -> tuple[da.Array, da.
     return data, counts.rechunk({0: data.chunks[0]}, method="tasks")
 
 
-def _beside(chunk: Any, factor: Any) -> Any:
+def _beside(chunk: Any, factor: Any, codes: Sequence[Any]) -> Any:
     if len(chunk) != len(factor):
         raise ValueError(f"there are {len(factor):,} values of the factor for {len(chunk):,} rows")
-    return np.hstack([real_array(each, "data") for each in (dense_chunk(chunk), factor)])
+    kind = factor.dtype if factor.dtype.kind == "f" else float
+    factor = np.where(np.isin(factor, np.array(codes).astype(kind)), np.nan, real_array(factor))
+    return np.hstack([real_array(chunk), factor])
 
 
-def with_factor(data: da.Array, factor: da.Array) -> da.Array:
-    """Add a last column, which `pair_weights` has chunked."""
+def with_factor(data: da.Array, factor: da.Array, codes: Sequence[Any]) -> da.Array:
+    """Add a last column, which `pair_weights` has chunked. In it, `codes` mean missing."""
     data, chunks = data.rechunk({1: -1}, method="tasks"), (data.chunks[0], (data.shape[1] + 1,))
     meta = np.empty((0, 0), np.result_type(data.dtype, factor.dtype, float))
-    return data.map_blocks(_beside, factor[:, None], chunks=chunks, meta=meta)  # type: ignore[no-any-return]
+    return data.map_blocks(_beside, factor[:, None], codes, chunks=chunks, meta=meta)  # type: ignore[no-any-return]
 
 
 def with_rows_counted(samples: Samples, chunk_rows: Sequence[int] = ()) -> Samples:

@@ -47,6 +47,9 @@ def per_variable(
     elif getattr(value, "dims", None) and value.dims[-1] in value.indexes:  # xarray
         labels = list(value.indexes[value.dims[-1]])
     array = np.array(real_array(value, what), dtype=np.float64)
+    if labels and (names := set(map(as_name, labels))) < set(variables):
+        absent = listing(name for name in variables if name not in names)
+        raise ValueError(f"{what} must have a value for each variable, also for {absent}")
     if array.ndim != ndim or array.shape[-1] != len(variables) or not array.size:
         wanted = f"({len(variables)},)" if ndim == 1 else f"(m, {len(variables)})"
         raise ValueError(f"{what} must have shape {wanted}, not {np.shape(value)}")

@@ -221,8 +221,8 @@ def check_shared_rows(bundle: TensorBundle, action: str) -> None:
     if bundle.pairwise:
         raise ValueError(
             f"cannot {action} a pairwise result: each of its entries has its own rows and means, "
-            "so they describe no one set of samples. Compute what you need from the data, or pass "
-            "nan_policy='omit' to the estimator"
+            "so they describe no one set of samples. Estimate what you need from the data, such as "
+            "cumulants or central moments, or pass nan_policy='omit' to the estimator"
         )
 
 

@@ -71,7 +71,8 @@ class Contraction:
     def _loss(self, scales: _Scales, vector: Floats, value: Floats) -> Floats:
         kind, order, covariance = self._bundle.kind, self._order, scales.covariance
         noise = scales.gauge.noise_of(vector[None])
-        if np.isnan(value[0]) and not scales.gauge.sizes[vector != 0].all():
+        gaps = self._bundle.pairwise or not scales.gauge.sizes[vector != 0].all()
+        if np.isnan(value[0]) and gaps:
             return np.zeros(1)  # from a variable with missing values
         with np.errstate(all="ignore"):
             variance = None if covariance is None else np.array([vector @ covariance @ vector])

@@ -117,7 +117,7 @@ def _unless_negative(covariance: Floats, variables: Sequence[str], action: str) 
         raise ValueError(
             f"cannot {action}: the correlations have a negative eigenvalue, {eigenvalues[0]:.2g}, "
             "as can happen with nan_policy='pairwise', so some sum of the variables would have a "
-            "negative variance. Pass nan_policy='omit', or shrink the result with analysis.shrink"
+            "negative variance. Pass nan_policy='omit', or use analysis.shrink on the data"
         )
     return covariance
 

@@ -18,6 +18,8 @@ from daskcum._layout import Floats
 _ROUNDS, _NEWTON_STEPS = 40, 8
 #: How far the gradient may be from that of a minimum, as a share of the terms that make it.
 _TOLERANCE = 1e-10
+#: The same for the terms at the start, as those of weights that run away would hide any slope.
+_LOOSEST = 1e-8
 #: Weights that grow this much have no minimum to find.
 _RUNAWAY = 1e12
 
@@ -58,6 +60,7 @@ class _Search:
             start = region.nearest(np.linspace(-1, 1, n) / n)
         self.first_size = np.abs(start).sum() or 1.0
         self.point, self.stiffness = self.at(start), 30.0
+        self.first_terms = self.terms().max()
 
     def at(self, w: Floats) -> _Point:
         return _Point(w, *(self.function(w, times) for times in range(3)))
@@ -66,15 +69,16 @@ class _Search:
     def size(self) -> float:
         return float(max(np.abs(self.point.w).sum(), self.first_size))
 
-    def slack(self, point: _Point) -> Floats:
-        w, _, gradient, hessian = point
-        terms = np.abs(gradient) + np.abs(hessian) @ np.abs(w)
-        return np.asarray(_TOLERANCE * (terms + np.abs(np.diag(hessian)) * self.size))
+    def terms(self) -> Floats:
+        w, _, gradient, hessian = self.point
+        summed = np.abs(hessian) @ np.abs(w) + np.abs(np.diag(hessian)) * self.size
+        return np.asarray(np.abs(gradient) + summed)
 
     def prices(self) -> tuple[float, float]:
         """Give the most that selling a unit gains, and the least that buying one costs."""
-        (w, _, gradient, _), slack = self.point, self.slack(self.point)
-        cash = self.region.budget is None
+        (w, _, gradient, _), cash = self.point, self.region.budget is None
+        most = _LOOSEST * max(self.first_terms, np.abs(gradient).max())
+        slack = np.minimum(_TOLERANCE * self.terms(), most)
         selling = (gradient - slack)[w > self.region.low].max(initial=0 if cash else -np.inf)
         return selling, (gradient + slack)[w < self.region.high].min(initial=0 if cash else np.inf)
 
@@ -155,8 +159,10 @@ def minimum(function: Callable[[Floats, int], Any], region: Region) -> Floats:
         search.descend()
         search.refine()
         if not (search.size < _RUNAWAY * search.first_size and np.isfinite(search.point.value)):
-            raise RuntimeError(
-                "the optimiser did not converge: the objective falls without end as the weights "
-                "grow; give bounds, or more weight to an even order"
-            )
-    raise RuntimeError(f"the optimiser did not converge to a minimum in {_ROUNDS} rounds")
+            break
+    raise RuntimeError(
+        f"the optimiser did not converge to a minimum in {_ROUNDS} rounds"
+        if search.size < 1e3 * search.first_size
+        else "the optimiser did not converge: the objective falls without end as the weights "
+        "grow; give bounds, or more weight to an even order"
+    )

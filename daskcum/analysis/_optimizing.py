@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any
@@ -110,10 +111,7 @@ def optimize_portfolio(
     >>> dc.analysis.optimize_portfolio(c, {2: 1}).round(9).to_dict()
     {'a': 0.8, 'b': 0.2}
     """
-    from daskcum.analysis._minimizing import (
-        Region,
-        minimum,
-    )  # SciPy's optimisers are slow to import
+    from daskcum.analysis import _minimizing  # SciPy's optimisers are slow to import
 
     variables, bundle = tensor_set(result).variables, result._bundle
     given = {d: number(c, "a coefficient") for d, c in checked_factors(coefficients).items()}
@@ -121,7 +119,7 @@ def optimize_portfolio(
     if not any(given.values()):
         raise ValueError("all the coefficients are zero, so any weights would do")
     budget = None if budget is None else number(budget, "budget")
-    region = Region(*_limits(bounds, budget, variables), budget)
+    region = _minimizing.Region(*_limits(bounds, budget, variables), budget)
     if factors and bundle.pairwise and 2 in result:
         Session().value(checked_covariance(bundle, "optimise"), "daskcum")
 
@@ -139,7 +137,11 @@ def optimize_portfolio(
             f"cannot optimise: the result is NaN for {spoilt}; leave them out with subset(), "
             "or pass another nan_policy"
         )
-    return pd.Series(minimum(function, region), list(variables), name="weight")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "rounding may leave")
+        found = _minimizing.minimum(function, region)
+    function(found, 0)  # only here does rounding deserve a warning
+    return pd.Series(found, list(variables), name="weight")
 
 
 def _spoilt(result: TensorSet, function: Any) -> str:

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
+from daskcum._layout import Floats
 from daskcum._results.operands import per_variable
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics.bundle import check_orders
 from daskcum._warnings import warn
 from daskcum.analysis._checks import number, tensor_set
 from daskcum.analysis._portfolio import derivatives, mean_returns
+
+Loss = Callable[[Any, Any, Any], Any]
 
 #: An imaginary step this small carries a derivative through a formula, with all its digits.
 _STEP = 1e-30
@@ -36,13 +39,13 @@ class Risk(NamedTuple):
     contributions: pd.Series
 
 
-def _quantile_loss(tail: float, skewness: Any, kurtosis: Any) -> Any:
+def _quantile_loss(tail: Any, skewness: Any, kurtosis: Any) -> Any:
     y = ndtri(tail)
     second = (y**3 - 3 * y) * kurtosis / 24 - (2 * y**3 - 5 * y) * skewness**2 / 36
     return -(y + (y**2 - 1) * skewness / 6 + second)
 
 
-def _mean_loss(tail: float, skewness: Any, kurtosis: Any) -> Any:
+def _mean_loss(tail: Any, skewness: Any, kurtosis: Any) -> Any:
     """Integrate the Edgeworth density beyond the quantile, but give no less than that."""
     c = -_quantile_loss(tail, skewness, kurtosis)
     second = (c**6 - 9 * c**4 + 9 * c**2 + 3) * skewness**2 / 72
@@ -51,31 +54,46 @@ def _mean_loss(tail: float, skewness: Any, kurtosis: Any) -> Any:
     return np.where(mean.real > -c.real, mean, -c)
 
 
-def _check_monotone(tail: float, skewness: float, kurtosis: float) -> None:
+def _check_monotone(loss: Loss, tail: float, skewness: float, kurtosis: float) -> None:
     """Look as far as one deviation beyond the quantile, and three at least, on both sides."""
     reach = max(3.0, 1 - ndtri(tail))
     a, b, c = kurtosis / 8 - skewness**2 / 6, skewness / 3, 1 - kurtosis / 8 + 5 * skewness**2 / 36
     y = np.clip([-reach, reach, -b / (2 * a) if a > 0 else 0], -reach, reach)
+    further = loss(np.geomspace(tail, ndtr(-reach), 50), skewness, kurtosis)
+    where = f"at this portfolio's skewness of {skewness:.3g} and excess kurtosis of {kurtosis:.3g}"
     if ((a * y + b) * y + c).min() < 0:
         warn(
-            f"at this portfolio's skewness of {skewness:.3g} and excess kurtosis of {kurtosis:.3g},"
-            " the Cornish-Fisher expansion is not monotone, so it is the quantile of no "
+            f"{where}, the Cornish-Fisher expansion is not monotone, so it is the quantile of no "
             "distribution; check the figure against the portfolio's own quantiles"
+        )
+    elif further.min() < further[0]:
+        warn(
+            f"{where}, the expansion of the shortfall is not monotone: it is smaller at a higher "
+            "level, so may be far off here; check it against the portfolio's own worst returns"
         )
 
 
-def _risk(result: TensorSet, weights: Any, level: float, loss: Callable[..., Any]) -> Risk:
+def _check_pairwise(result: TensorSet, vector: Floats) -> None:
+    if (variance := result[2].contract(vector)) < 0:
+        raise ValueError(
+            f"this portfolio has a negative variance, {variance:.2g}, as can happen with "
+            "nan_policy='pairwise'. Pass nan_policy='omit', or use analysis.shrink on the data"
+        )
+    if np.isnan(result[4].contract(vector)):
+        raise ValueError(
+            "some of this portfolio's assets have too few rows in common; result.counts shows which"
+        )
+
+
+def _risk(result: TensorSet, weights: Any, level: float, loss: Loss) -> Risk:
     tail = 1 - number(level, "level", 0.5, 1, below=True)
     check_orders(tensor_set(result)._bundle, "measure risk with", (2, 3, 4))
     vector = per_variable(weights, result.variables, 1, "the weights")
     means = np.where(vector == 0, 0.0, vector * mean_returns(result, "measure risk"))
     result = result.to_moments(central=True) if result.kind == "moment" else result
     tensors = {d: result[d] for d in (2, 3, 4)}
-    if result._bundle.pairwise and (second := result[2].contract(vector)) < 0:
-        raise ValueError(
-            f"this portfolio has a negative variance, {second:.2g}, as can happen with "
-            "nan_policy='pairwise'. Pass nan_policy='omit', or shrink the result"
-        )
+    if result._bundle.pairwise:
+        _check_pairwise(result, vector)
     totals, slopes = (derivatives(result, tensors, vector, times) for times in (0, 1))
 
     total, parts = 0.0, np.zeros(len(vector))
@@ -90,7 +108,7 @@ def _risk(result: TensorSet, weights: Any, level: float, loss: Callable[..., Any
         moments = result.kind in ("moment", "central_moment")
         skewness, kurtosis = third / variance**1.5, fourth / variance**2 - 3 * moments
         found = deviation * np.sqrt(variance) * loss(tail, skewness, kurtosis)
-        _check_monotone(tail, skewness[0].real, kurtosis[0].real)
+        _check_monotone(loss, tail, skewness[0].real, kurtosis[0].real)
         total, parts = found[0].real, found.imag / _STEP
     return Risk(float(total - means.sum()), pd.Series(parts - means, list(result.variables)))
 
@@ -127,8 +145,9 @@ def value_at_risk(result: TensorSet, weights: Any, level: float = 0.95) -> Risk:
 def expected_shortfall(result: TensorSet, weights: Any, level: float = 0.95) -> Risk:
     """Give the mean loss beyond `value_at_risk`, whose parameters it takes.
 
-    Where the expansion gives less than the value at risk, as it can far in the tail, this is the
-    value at risk.
+    It integrates the Edgeworth density, as in Boudt, Peterson and Croux (2008). Where that gives
+    less than the value at risk, as it can far in the tail, this is the value at risk. It also warns
+    if the figure would be smaller at a higher level.
 
     Examples
     --------

@@ -10,16 +10,20 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
+from daskcum._api.estimators import moment
 from daskcum._api.options import ReadOptions, check_names, spelled_out
 from daskcum._engine.recipe import TensorRecipe
 from daskcum._inputs.loading import load
 from daskcum._inputs.options import Reading
+from daskcum._kernels.piece import real_array
+from daskcum._layout import Floats
 from daskcum._planning.limits import check_tensor, fits_memory, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout
 from daskcum._results.tensor_set import TensorSet
 from daskcum._statistics import linear, shrinkage
 from daskcum._statistics.bundle import TensorBundle
 from daskcum._statistics.estimate import Request, estimate
+from daskcum._statistics.samples import Samples
 from daskcum._statistics.targets import GAUSSIAN, TARGETS, Target
 from daskcum.analysis._checks import number
 
@@ -62,7 +66,24 @@ def _check(target: str, factor: Any, nan_policy: str, estimating: bool) -> None:
         )
 
 
-def _target(whole: TensorSet, name: str) -> tuple[Target, list[float]]:
+def _on_overlaps(chunk: Any) -> Any:
+    """Give each variable on the rows that have the factor, then the factor on each one's rows."""
+    values = real_array(chunk)
+    own, factor = values[:, :-1], values[:, -1:]
+    return np.hstack([own + 0 * factor, factor + 0 * own])
+
+
+def _pairwise_loadings(whole: TensorSet, samples: Samples) -> Floats:
+    """Scale each overlap's correlation by the variable's own deviation, so none can exceed it."""
+    shape = (samples.data.chunks[0], (2 * len(samples.variables) - 2,))
+    pairs = samples.data.map_blocks(_on_overlaps, chunks=shape, meta=np.empty((0, 0)))
+    variances = moment(pairs, 2, central=True, nan_policy="pairwise", dim=0, na_values=[])
+    products = np.sqrt(variances.diagonal()).reshape(2, -1).prod(axis=0)
+    correlations = np.nan_to_num(whole[2][-1, :-1] / np.where(products > 0, products, np.inf))
+    return np.asarray(correlations * np.sqrt(whole[2].diagonal()[:-1]))
+
+
+def _target(whole: TensorSet, name: str, samples: Samples) -> tuple[Target, list[float]]:
     """Also give the deviation of any factor, which is the last variable."""
     own = {d: whole[d].diagonal() for d in whole}
     if name != "factor":
@@ -71,7 +92,9 @@ def _target(whole: TensorSet, name: str) -> tuple[Target, list[float]]:
         raise ValueError("the factor does not vary, so it explains nothing; choose another target")
     factor = {d: moments[-1] / deviation**d for d, moments in own.items()}
     own = {d: moments[:-1] for d, moments in own.items()}
-    return Target(False, own, whole[2][-1, :-1] / deviation, factor), [deviation]
+    pairwise = whole._bundle.pairwise
+    loadings = _pairwise_loadings(whole, samples) if pairwise else whole[2][-1, :-1] / deviation
+    return Target(False, own, loadings, factor), [deviation]
 
 
 @spelled_out(ReadOptions)
@@ -131,7 +154,7 @@ def shrink(
         return bundle.computed() if fits_memory(4 * lazy.nbytes) else bundle
 
     whole = TensorSet._of(sample := held(replace(lazy, counts={})))
-    model, deviation = _target(whole, target)
+    model, deviation = _target(whole, target, samples)
     if deviation:
         size = default_layout(width - 1, order).block_size
         sample = held(linear.subset(sample, range(width - 1), size))

@@ -142,3 +142,17 @@ def test_it_raises_if_it_finds_no_minimum(monkeypatch):
 def test_refusals(given, message):
     with pytest.raises((ValueError, KeyError), match=message):
         optimize_portfolio(**{"result": RESULT, "coefficients": UTILITY, **given})
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("x", [X[:4], np.column_stack([X, X[:, 0] + 1e-7])])
+def test_a_riskless_gain_has_no_minimum(x, lazy):
+    with pytest.raises(RuntimeError, match="did not converge"):
+        optimize_portfolio(dc.cumulants(x, 2, lazy=lazy), {1: -1, 2: 25}, bounds=None)
+
+
+def test_a_perfect_hedge_warns_once():
+    with pytest.warns(UserWarning, match="rounding") as caught:
+        found = optimize_portfolio(dc.cumulants(FRAME.assign(g=-FRAME.a)), {2: 1})
+    assert len(caught) == 1
+    np.testing.assert_allclose(found[["a", "g"]], 0.5)

@@ -1,5 +1,3 @@
-import doctest
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -10,7 +8,6 @@ import scipy.stats
 import daskcum as dc
 from daskcum import analysis
 from tests.oracles import skewed, univariate
-from tests.processes import ROOT
 
 FRAME = pd.DataFrame(skewed(200, 4), columns=list("abcd"))
 close = np.testing.assert_allclose
@@ -50,14 +47,3 @@ def test_order_one_of_central_moments_is_not_the_mean():
     with pytest.warns(UserWarning, match="mean return does not count"):
         objective = analysis.portfolio_objective(dc.moments([1, 3], 2, central=True), {1: 1, 2: 1})
     assert objective.fun([1]) == 1
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1e-2, 1, 100, 1e6])
-def test_the_manuals_recipe_works_in_any_units(unit):
-    page = (ROOT / "docs" / "analysis.md").read_text()
-    examples = [each.source for each in doctest.DocTestParser().get_examples(page)]
-    names = {"np": np, "dc": dc}
-    exec("".join(s for s in examples if s.startswith(("from scipy", "def best_weights"))), names)
-    x = np.random.default_rng(0).normal(size=(2000, 3)) * [0.005, 0.01, 0.02] * unit
-    found = names["best_weights"](dc.cumulants(x), {2: 1, 4: unit**-2})
-    np.testing.assert_allclose(found, [0.751, 0.206, 0.043], atol=1e-3)

@@ -70,14 +70,23 @@ def test_an_expansion_that_is_not_monotone_warns(measure, skewness, kurtosis):
 
 @both
 def test_refusals(measure):
-    result, nan = dc.cumulants(X), np.nan
+    result, nan, pairwise = dc.cumulants(X), np.nan, {"nan_policy": "pairwise"}
     ragged = [row for v in (1, -1) for row in ([v, v, nan], [nan, v, v], [v, nan, -v])]
     for arguments, message in [
+        ((result, {"0": 1, "2": 0}), "also for '1', '3'"),
+        ((dc.cumulants([[1, nan], [2, nan], [nan, 1], [nan, 3]], **pairwise), [1, 1]), "in common"),
         ((result, W, 95), "level must be"),
         ((result, W, 0.05), "level must be"),
         ((dc.cumulants(X, 3), W), "needs order 4"),
         ((dc.TensorSet.from_tensors({d: result[d] for d in (2, 3, 4)}), W), "without the mean"),
-        ((dc.cumulants(ragged, nan_policy="pairwise"), [1, -1, 1]), "negative variance"),
+        ((dc.cumulants(ragged, **pairwise), [1, -1, 1]), "negative variance"),
     ]:
         with pytest.raises(ValueError, match=message):
             measure(*arguments)
+
+
+def test_a_shortfall_that_falls_as_the_level_rises_warns():
+    student = dc.TensorSet.from_tensors({1: [0], 2: [[1]], 3: [[[0]]], 4: [[[[3]]]]})
+    with pytest.warns(UserWarning, match="shortfall is not monotone"):
+        high = expected_shortfall(student, [1], 0.98).total
+    assert expected_shortfall(student, [1], 0.995).total < high

@@ -158,3 +158,22 @@ def test_a_sample_that_is_its_own_target(x, target):
 def test_refusals(given, message):
     with pytest.raises((ValueError, TypeError, KeyError), match=message):
         shrink(FRAME, **given)
+
+
+@pytest.mark.parametrize("volatility", [0.2, 5])
+def test_assets_listed_in_an_unusual_market_keep_their_own_moments(volatility):
+    f = F * np.where(np.arange(60) < 40, 1, volatility)
+    x = X + f[:, None]
+    x[:40, 1:] = np.nan
+    ragged = shrink(x, nan_policy="pairwise", intensity=1, **options("factor", f)).result[2]
+    late = shrink(x[40:, 1:], intensity=1, **options("factor", f[40:])).result[2]
+    close(ragged[1:, 1:], late.to_numpy())
+    assert np.linalg.eigvalsh(ragged.to_numpy())[0] > 0
+
+
+def test_codes_in_the_factor_and_a_result_in_the_place_of_data():
+    coded = options("factor", np.append(F[:-1], -99))
+    found = shrink(X, nan_policy="omit", na_values=-99, **coded).result
+    assert_close(found, shrink(X[:-1], **options("factor", F[:-1])).result)
+    with pytest.raises(TypeError, match="not a result"):
+        shrink(found)
