@@ -138,4 +138,5 @@ def rolling(
     samples = with_rows_counted(samples)
     if window > samples.n_rows:
         warn(f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}")
-    return ((first, TensorSet._of(each)) for first, each in windows(samples, request, window, step))
+    found = windows(samples, request, window, step)
+    return ((first + samples.first_row, TensorSet._of(each)) for first, each in found)

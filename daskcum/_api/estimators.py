@@ -77,6 +77,10 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
         Which of the tables in a text file or a sheet, from 0.
     storage_options : dict, optional
         Passed to fsspec for a URL.
+    lags : int or sequence of int, optional
+        Take each variable as it was so many rows earlier: 2 means ``(0, 1, 2)``, and gives ``x``,
+        ``x[-1]`` and ``x[-2]``. The first rows, which lack a lag, are dropped; with `by`, those of
+        each group, whose lags are among its own rows.
     block_size : int, optional
         Variables along each side of a block. It changes no value beyond rounding.
     weights : array or str, optional

@@ -38,6 +38,7 @@ class ReadOptions(TypedDict, total=False):
     names: Any
     table: int | None
     storage_options: Mapping[str, Any] | None
+    lags: Any
 
 
 class Options(ReadOptions, total=False):

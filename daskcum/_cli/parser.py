@@ -33,9 +33,9 @@ def _span(text: str) -> int | float | str:
     return float(text) if re.fullmatch(r"[0-9]*\.[0-9]+", text) else text
 
 
-def _lines(text: str) -> int | list[int]:
+def _counts(text: str) -> int | list[int]:
     if not re.fullmatch(r"[0-9]+(,[0-9]+)*,?", text):
-        raise argparse.ArgumentTypeError("must be a count, or lines from 0, as in 2,3 or 2,")
+        raise argparse.ArgumentTypeError("must be a count, or a list from 0, as in 2,3 or 2,")
     return [int(line) for line in text.split(",") if line] if "," in text else int(text)
 
 
@@ -114,6 +114,7 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
         metavar="[NAME=]VALUE,...",
         help="further numbers or words that mean missing, in all columns or in one",
     )
+    add("--lags", type=_counts, metavar="N|LAG,...", help="the lags 0 to N, or these")
     add("--weights", metavar="COLUMN", help="the column that weighs the rows")
     add(
         "--weight-type",
@@ -142,7 +143,7 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--header", type=_header, metavar="yes|no|LINE", help="LINE counts from 0")
     add("--names", type=_names, metavar="A,B", help="names for all columns, in place of any header")
-    add("--skiprows", type=_lines, metavar="N|LINE,...", help="the first N lines, or these from 0")
+    add("--skiprows", type=_counts, metavar="N|LINE,...", help="the first N lines, or these from 0")
     add("--nrows", type=int, metavar="N", help="the most rows to read from each file")
     add("--comment", metavar="MARK", help="what starts a comment, such as // or @")
     add("--table", type=int, metavar="N", help="which of a file's tables, from 0")

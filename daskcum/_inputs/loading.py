@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from daskcum._engine.dask_internals import check_array_backend
 from daskcum._extras import is_a
+from daskcum._inputs.lagging import lagged
 from daskcum._inputs.matrix import as_samples
 from daskcum._inputs.opening import open_tables
 from daskcum._inputs.options import Reading
 from daskcum._inputs.variables import Choice, choose_variables, point_out
+from daskcum._inputs.weights import check_fixed_order, with_factor, with_rows_counted
 from daskcum._names import as_name
 from daskcum._planning.limits import check_tensor
 from daskcum._statistics.samples import Samples
@@ -33,18 +38,34 @@ def _choose(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Read
         data, reading = with_own_columns(data, reading)
     tables = open_tables(data, reading)
     choices = choose_variables(tables, reading)
-    check_tensor(
-        len(choices[0].columns), order if tables[0].in_memory else 1, tables[0].estimated_rows
-    )
+    width = len(choices[0].columns) * max(1, len(reading.delays))
+    check_tensor(width, order if tables[0].in_memory else 1, tables[0].estimated_rows)
     point_out(choices, reading)
+    if reading.delays:
+        from daskcum._inputs.stacking.sequence import check_in_time  # pandas is slow to import
+
+        check_in_time(choices, reading.by is not None)
     return choices, reading
+
+
+def _padded(label: Callable[[Any], Any], count: int, values: Any) -> Any:
+    """Give the rows that lack a lag what an omitted row has."""
+    blank = np.zeros(count, dtype=bool) if values.dtype == bool else np.full(count, np.nan)
+    return label(np.concatenate([blank, values]))
 
 
 def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Callable[[Any], Any]]:
     """Also give a function that labels a value for each row as the rows are labelled."""
     choices, reading = _choose(data, reading, order)
     label = choices[0].table.label if len(choices) == 1 else lambda values: values
-    return as_samples(choices, reading), label
+    samples = as_samples(choices, reading)
+    if reading.delays:
+        check_fixed_order(samples)
+        samples = lagged(with_rows_counted(samples), reading.delays)[0]
+        label = partial(_padded, label, samples.first_row)
+    if reading.role == "factor" and samples.weights is not None:
+        samples = with_factor(samples, reading.missing.everywhere.numbers)
+    return samples, label
 
 
 def is_grouped(data: Any) -> bool:

@@ -14,7 +14,7 @@ from daskcum._inputs.na_values import NaValues
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
-from daskcum._inputs.weights import as_declared, pair_weights, with_factor
+from daskcum._inputs.weights import as_declared, pair_weights
 from daskcum._names import find
 from daskcum._statistics.samples import Samples
 
@@ -67,13 +67,9 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         table.estimated_rows if math.isnan(part.shape[0]) else part.shape[0]
         for table, part in zip(tables, parts, strict=True)
     )
-    variables = choices[0].variables
-    if reading.role == "factor" and weights is not None:  # it becomes the last variable
-        variables = (*variables, "the factor")
-        matrix, weights = with_factor(matrix, weights, reading.missing.everywhere.numbers), None
     return Samples(
         data=matrix,
-        variables=variables,
+        variables=choices[0].variables,
         weights=weights,
         in_memory=tables[0].in_memory and not is_dask_collection(given_weights),
         remote=all(table.remote for table in tables),

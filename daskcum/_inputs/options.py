@@ -8,9 +8,12 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from daskcum._extras import is_a
 from daskcum._inputs.na_values import NaValues
 from daskcum._names import as_name
+from daskcum._planning.limits import MAX_VARIABLES, whole_number
 
 #: The options that say where in a text file or a sheet its table is, and how it is written.
 LAYOUT_OPTIONS = ("decimal", "header", "skiprows", "nrows", "comment", "names", "table")
@@ -41,6 +44,9 @@ class Reading:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     #: Whether a column with no value stays a variable, as missing values are to propagate.
     keep_empty: bool = False
+    #: Whether complex columns are read, each as its real part and then its imaginary one.
+    in_parts: bool = False
+    lags: Any = None
     keep: Any = None
     by: Any = None
     windowed: bool = False  #: whether the rows' own labels, such as their dates, are wanted
@@ -48,6 +54,18 @@ class Reading:
     @cached_property
     def missing(self) -> NaValues:
         return NaValues.of(self.na_values)
+
+    @cached_property
+    def delays(self) -> Sequence[int]:
+        """Each lag that `lags` means; none if it is not given."""
+        if self.lags is None:
+            return ()
+        if isinstance(self.lags, str) or not np.iterable(self.lags):
+            return tuple(range(whole_number(self.lags, "lags", 0, MAX_VARIABLES) + 1))
+        lags = tuple(whole_number(lag, "each of the lags", 0) for lag in self.lags)
+        if not lags or len(set(lags)) < len(lags):
+            raise ValueError(f"lags must have at least one lag, and none twice, not {lags}")
+        return lags
 
     @property
     def by_name(self) -> str | None:

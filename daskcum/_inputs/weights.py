@@ -10,6 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskcum._engine.dask_internals import has_shuffle
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
 from daskcum._kernels.piece import check_dtype, real_array
@@ -74,11 +75,18 @@ def _beside(chunk: Any, factor: Any, codes: Sequence[Any]) -> Any:
     return np.hstack([real_array(chunk), factor])
 
 
-def with_factor(data: da.Array, factor: da.Array, codes: Sequence[Any]) -> da.Array:
-    """Add a last column, which `pair_weights` has chunked. In it, `codes` mean missing."""
-    data, chunks = data.rechunk({1: -1}, method="tasks"), (data.chunks[0], (data.shape[1] + 1,))
-    meta = np.empty((0, 0), np.result_type(data.dtype, factor.dtype, float))
-    return data.map_blocks(_beside, factor[:, None], codes, chunks=chunks, meta=meta)  # type: ignore[no-any-return]
+def with_factor(samples: Samples, codes: Sequence[Any]) -> Samples:
+    """Make a last variable of what was read as the weights. In it, `codes` mean missing."""
+    data, factor = samples.data.rechunk({1: -1}, method="tasks"), samples.weights
+    assert factor is not None
+    chunks, meta = (data.chunks[0], (data.shape[1] + 1,)), np.empty((0, 0))
+    data = data.map_blocks(_beside, factor[:, None], codes, chunks=chunks, meta=meta)
+    return replace(samples, data=data, variables=(*samples.variables, "the factor"), weights=None)
+
+
+def check_fixed_order(samples: Samples) -> None:
+    if not samples.in_memory and has_shuffle(samples.graph):
+        raise ValueError("the rows come from a shuffle, in no fixed order; persist() them first")
 
 
 def with_rows_counted(samples: Samples, chunk_rows: Sequence[int] = ()) -> Samples:

@@ -31,6 +31,7 @@ class Samples:
     #: For each chunk of rows, if it is from text: says where its file first misses a value.
     locate_missing: Sequence[Callable[[], str] | None] = ()
     look_for_codes: bool = True  #: whether to warn of values such as -9999
+    first_row: int = 0  #: the input's rows before these, which lags have dropped
 
     @property
     def n_rows(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskcum._engine.dask_internals import has_shuffle
+from daskcum._inputs.lagging import lagged
 from daskcum._inputs.objects.dask_frames import OWN_LABELS
 from daskcum._inputs.options import Reading
 from daskcum._inputs.stacking.groups import groups
@@ -17,7 +17,7 @@ from daskcum._inputs.stacking.labels import Labels, grid_array, of_index, plain
 from daskcum._inputs.stacking.windows import Windows
 from daskcum._inputs.table import Grid
 from daskcum._inputs.variables import Choice
-from daskcum._inputs.weights import with_rows_counted
+from daskcum._inputs.weights import check_fixed_order, with_rows_counted
 from daskcum._names import as_name
 from daskcum._statistics.samples import Samples
 from daskcum._statistics.stacks.estimate import Stacking
@@ -61,20 +61,18 @@ def stacked(
     dims, coords = _cells(choices[0])
     labels: Any = None
     if windows or reading.by is not None:
-        if not samples.in_memory and has_shuffle(samples.graph):
-            raise ValueError(
-                "the rows come from a shuffle, in no fixed order; persist() them first"
-            )
+        check_fixed_order(samples)
         labels = of_index(choices, reading) if windows else groups(choices, reading)
     read_together = isinstance(labels, Labels) and isinstance(reading.weights, str | None)
     samples = with_rows_counted(samples, labels.chunk_rows if read_together else ())
     n_rows = len(samples.data)
     if not n_rows:
         raise ValueError(f"there are no samples: {choices[0].table.where} is empty")
+    if reading.delays and reading.by is None:
+        samples = lagged(samples, reading.delays)[0]
     if windows:
-        grouping, values = windows.over(
-            labels.per_row() if isinstance(labels, Labels) else labels, n_rows
-        )
+        index = labels.per_row() if isinstance(labels, Labels) else labels
+        grouping, values = windows.over(index, n_rows, samples.first_row)
         name = "window"
     elif labels is not None:
         if len(labels.codes) != n_rows:
@@ -82,10 +80,14 @@ def stacked(
             raise ValueError(f"by= has {len(labels.codes):,} labels for {n_rows:,} rows{several}")
         if not len(values := labels.values):
             raise ValueError("there are no groups: no row has a label for by=")
-        grouping = Grouping(np.arange(len(values)), np.arange(len(values)) + 1, labels.codes)
+        codes = labels.codes
+        if reading.delays:
+            samples, codes = lagged(samples, reading.delays, codes)
+        grouping = Grouping(np.arange(len(values)), np.arange(len(values)) + 1, codes)
         name = "group" if values.name is None else as_name(values.name).removeprefix(OWN_LABELS)
     else:
-        return samples, Stacking(Grouping(np.array([0]), np.array([n_rows])), dims, coords)
+        grouping = Grouping(np.array([0]), np.array([len(samples.data)]))
+        return samples, Stacking(grouping, dims, coords)
     if name in (*dims, *coords.coords):
         raise ValueError(f"the stack would have two dimensions {name!r}; rename one of them")
     first = xr.Dataset(coords={name: pd.Index(values, name=name)})

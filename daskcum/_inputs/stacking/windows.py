@@ -52,9 +52,10 @@ class Windows(NamedTuple):
         )
         return cls(window, step, halflife, need)
 
-    def over(self, index: pd.Index | None, n_rows: int) -> tuple[Grouping, pd.Index]:
-        """Give the windows over rows with these labels, and the windows' own."""
+    def over(self, index: pd.Index | None, n_rows: int, first: int) -> tuple[Grouping, pd.Index]:
+        """Give the windows over the rows from `first` on, and the windows' own labels."""
         length, step, halflife, need = self
+        index, n_rows = None if index is None else index[first:], n_rows - first
         if isinstance(index, pd.MultiIndex):
             timed = [k for k, level in enumerate(index.levels) if level.dtype.kind in "mM"]
             index = index.get_level_values(timed[0]) if len(timed) == 1 else None
@@ -72,7 +73,7 @@ class Windows(NamedTuple):
         if isinstance(step, int):
             check_members((n_rows - shortest) / step)
             stops = np.arange(n_rows, max(shortest, 1) - 1, -step)[::-1].copy()
-            labels = pd.Index(stops - 1) if index is None else plain(index[stops - 1])
+            labels = pd.Index(first + stops - 1) if index is None else plain(index[stops - 1])
             ends = times.asi8[stops - 1] if need else stops - 1
             if need and not isinstance(labels, pd.PeriodIndex) and labels.dtype.kind not in "mM":
                 labels = times[stops - 1]
