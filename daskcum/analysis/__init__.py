@@ -1,8 +1,9 @@
-"""From tensors to answers: portfolios, risk, shrinkage, non-Gaussianity, selection and outliers."""
+"""From tensors to answers: portfolios, sources, directions, selection and outliers."""
 
+from daskcum.analysis._distances import mahalanobis, rx_outliers
 from daskcum.analysis._gaussianity import non_gaussianity
 from daskcum.analysis._optimizing import optimize_portfolio
-from daskcum.analysis._outliers import cumulant_outliers, mahalanobis, rx_outliers
+from daskcum.analysis._outliers import cumulant_outliers, outlier_scores
 from daskcum.analysis._portfolio import (
     Objective,
     portfolio,
@@ -24,6 +25,7 @@ __all__ = [
     "mahalanobis",
     "non_gaussianity",
     "optimize_portfolio",
+    "outlier_scores",
     "portfolio",
     "portfolio_gradient",
     "portfolio_hessian",

@@ -24,6 +24,12 @@ def as_cumulants(result: Any) -> TensorSet:
     return result if tensor_set(result).kind == "kstat" else result.to_cumulants()  # type: ignore[no-any-return]
 
 
+def raise_or_omit(nan_policy: str) -> str:
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}")
+    return nan_policy
+
+
 def number(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, below: bool = False
 ) -> float:

@@ -23,7 +23,13 @@ _TIE = 1e-11
 _UNLIKE = 10
 
 
-class Selection(NamedTuple):
+class _Fields(NamedTuple):
+    removed: tuple[str, ...]
+    kept: tuple[str, ...]
+    scores: pd.Series
+
+
+class Selection(_Fields):
     """What `select_variables` found.
 
     Attributes
@@ -34,6 +40,8 @@ class Selection(NamedTuple):
         In their original order.
     scores : Series
         By removed variable: the score of those that remained after it.
+    positions : tuple of int
+        The places of `kept` among the result's variables. It is no field of the tuple.
 
     Examples
     --------
@@ -42,9 +50,7 @@ class Selection(NamedTuple):
     {'b': 3.0}
     """
 
-    removed: tuple[str, ...]
-    kept: tuple[str, ...]
-    scores: pd.Series
+    positions: tuple[int, ...]
 
 
 def _log_det(matrix: Floats) -> float:
@@ -171,4 +177,6 @@ def select_variables(
         if grams:
             grams.remove(k)
     series = pd.Series(scores, name=score, dtype=float).rename_axis("removed")
-    return Selection(tuple(scores), tuple(names), series)
+    selection = Selection(tuple(scores), tuple(names), series)
+    selection.positions = tuple(map(cumulants.variables.index, names))
+    return selection

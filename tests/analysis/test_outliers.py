@@ -6,6 +6,7 @@ import scipy.optimize
 import scipy.stats
 import xarray as xr
 
+import daskcum as dc
 from daskcum import analysis
 
 close = np.testing.assert_allclose
@@ -54,3 +55,21 @@ def test_outliers_are_labelled_and_omitted_rows_are_none(detector):
     image = detector(cube.chunk(y=20), dim=("y", "x"), nan_policy="omit")
     assert image.dims == ("y", "x")
     np.testing.assert_array_equal(image.to_numpy().ravel(), series)
+
+
+@pytest.mark.parametrize("threshold", [2.5, 4.1])
+def test_scores_are_what_is_held_against_the_threshold(threshold):
+    x = pd.DataFrame(np.random.default_rng(0).standard_t(4, (400, 4)), np.arange(400) * 2)
+    x.iloc[5, 1], options = np.nan, {"rank": 2, "threshold": threshold, "nan_policy": "omit"}
+    scores = dc.analysis.outlier_scores(x, **options)
+    pd.testing.assert_series_equal(scores > threshold, dc.analysis.cumulant_outliers(x, **options))
+    assert scores.index[scores.isna()].tolist() == [10]
+    lazy = dc.analysis.outlier_scores(da.from_array(x.to_numpy(), 90), **options)
+    np.testing.assert_allclose(lazy, scores)
+
+
+def test_the_score_of_one_variable_is_its_robust_distance():
+    x = np.random.default_rng(0).uniform(size=99)
+    distances = np.abs(x - np.median(x))
+    expected = distances / (1.4826 * np.median(distances))
+    np.testing.assert_allclose(dc.analysis.outlier_scores(x), expected, atol=1e-14)

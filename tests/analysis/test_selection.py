@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,3 +74,15 @@ def test_unlike_units_get_a_warning_whose_way_out_works():
     with pytest.warns(UserWarning, match=r"units.*standardize\(\)"):
         analysis.select_variables(result, keep=2)
     assert analysis.select_variables(result.standardize(), keep=2).kept == ("1", "2")
+
+
+def test_positions_stand_outside_the_tuple_and_survive_pickling():
+    x = np.random.default_rng(0).normal(size=(4000, 4)) ** [1, 2, 1, 2]
+    selection = dc.analysis.select_variables(dc.cumulants(dict(zip("3210", x.T, strict=True))), 2)
+    for found in (selection, pickle.loads(pickle.dumps(selection)), copy.deepcopy(selection)):
+        _, kept, _ = found
+        assert (kept, found.positions) == (("2", "0"), (1, 3))
+        assert (type(found), found._fields) == (
+            dc.analysis.Selection,
+            ("removed", "kept", "scores"),
+        )
