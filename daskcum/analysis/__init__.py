@@ -2,6 +2,7 @@
 
 from daskcum.analysis._distances import mahalanobis, rx_outliers
 from daskcum.analysis._gaussianity import non_gaussianity
+from daskcum.analysis._jade import Separation, jade
 from daskcum.analysis._optimizing import optimize_portfolio
 from daskcum.analysis._outliers import cumulant_outliers, outlier_scores
 from daskcum.analysis._portfolio import (
@@ -19,9 +20,11 @@ __all__ = [
     "Objective",
     "Risk",
     "Selection",
+    "Separation",
     "Shrinkage",
     "cumulant_outliers",
     "expected_shortfall",
+    "jade",
     "mahalanobis",
     "non_gaussianity",
     "optimize_portfolio",
