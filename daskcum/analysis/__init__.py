@@ -1,5 +1,6 @@
 """From tensors to answers: portfolios, sources, directions, selection and outliers."""
 
+from daskcum.analysis._decomposition import Decomposition, decompose
 from daskcum.analysis._distances import mahalanobis, rx_outliers
 from daskcum.analysis._gaussianity import non_gaussianity
 from daskcum.analysis._jade import Separation, jade
@@ -17,12 +18,14 @@ from daskcum.analysis._selection import Selection, select_variables
 from daskcum.analysis._shrinkage import Shrinkage, shrink
 
 __all__ = [
+    "Decomposition",
     "Objective",
     "Risk",
     "Selection",
     "Separation",
     "Shrinkage",
     "cumulant_outliers",
+    "decompose",
     "expected_shortfall",
     "jade",
     "mahalanobis",
