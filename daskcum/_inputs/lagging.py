@@ -33,7 +33,7 @@ class _Span(NamedTuple):
     rows: range
     earlier: Ints  #: the rows before them that their lags reach, in order
     kept: NDArray[np.bool_] | slice  #: those of `rows` that have every lag
-    count: int
+    n_kept: int
 
 
 def _in_groups(groups: NDArray[Any], depth: int) -> tuple[Ints, NDArray[np.bool_]]:
@@ -94,7 +94,8 @@ def _taking(
 
 
 def _array(name: str, tasks: Sequence[Task], source: da.Array, shape: Any, meta: Any) -> da.Array:
-    graph = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, [source])
+    sources: Any = [source]
+    graph = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, sources)
     return da.Array(graph, name, shape, meta=meta)
 
 
@@ -123,7 +124,11 @@ def _values(
             ]
             parts = [*(tail.ref() for tail in tails), _taking(None, data, edges, span, cell)]
             tasks += [*tails, Task((f"lags-{token}", k, *cell), _beside, lags, own, *parts)]
-    shape = (tuple(span.count for span in spans), *data.chunks[1:-1], (data.shape[-1] * len(lags),))
+    shape = (
+        tuple(span.n_kept for span in spans),
+        *data.chunks[1:-1],
+        (data.shape[-1] * len(lags),),
+    )
     return _array(f"lags-{token}", tasks, data, shape, np.empty((0,) * data.ndim))
 
 
@@ -136,7 +141,7 @@ def _weights(
         for k, span in enumerate(spans)
         for cell in product(*map(range, cells))
     ]
-    shape = (tuple(span.count for span in spans), *weights.chunks[1:])
+    shape = (tuple(span.n_kept for span in spans), *weights.chunks[1:])
     return _array(name, tasks, weights, shape, meta_of(weights))
 
 
@@ -147,7 +152,7 @@ def lagged(samples: Samples, lags: Sequence[int], groups: Groups = None) -> tupl
     data, depth = samples.data.rechunk({-1: -1}, method="tasks"), max(lags)
     edges = np.cumsum([0, *data.chunks[0]]).tolist()
     most = max(depth, 1, chunks.CHUNK_BYTES // (8 * len(lags) * math.prod(data.chunksize[1:])))
-    spans = [span for span in _spans(edges, most, groups, depth) if span.count]
+    spans = [span for span in _spans(edges, most, groups, depth) if span.n_kept]
     if not spans:
         within = " in its own group" * (groups is not None)
         raise ValueError(

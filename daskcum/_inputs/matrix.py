@@ -32,12 +32,12 @@ def _in_row_order(weights: Any, tables: Sequence[Table], role: str) -> Any:
 
 def _with_named_weights(choice: Choice, reading: Reading) -> tuple[da.Array, da.Array]:
     table, columns, weight, _ = choice
-    name, role, missing = reading.weights, reading.role, reading.missing
+    name, role = reading.weights, reading.role
     if weight is not None:
-        both = read_masked(table, choice.read, missing)
+        both = read_masked(table, choice.read, reading)
         dtype = table.dtypes[weight] if table.dtypes else None
         return both[..., :-1], as_declared(both[..., -1], dtype)
-    matrix, weights = read_masked(table, columns, missing), _in_row_order(name, [table], role)
+    matrix, weights = read_masked(table, columns, reading), _in_row_order(name, [table], role)
     if isinstance(weights, str):
         find(name, table.names, "column", f" in {table.where} for the {role}")
     return matrix, pair_weights(matrix, weights, role)[1]
@@ -50,7 +50,7 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         parts = [part for part, _ in pairs]
         weights = da.concatenate([part for _, part in pairs])
     else:
-        parts = [read_masked(choice.table, choice.columns, reading.missing) for choice in choices]
+        parts = [read_masked(choice.table, choice.columns, reading) for choice in choices]
     locators = [
         locate
         for (table, columns, *_), part in zip(choices, parts, strict=True)
@@ -67,9 +67,12 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         table.estimated_rows if math.isnan(part.shape[0]) else part.shape[0]
         for table, part in zip(tables, parts, strict=True)
     )
+    variables = choices[0].variables
+    if reading.in_parts:
+        variables = tuple(name + part for name in variables for part in ("", ".imag"))
     return Samples(
         data=matrix,
-        variables=choices[0].variables,
+        variables=variables,
         weights=weights,
         in_memory=tables[0].in_memory and not is_dask_collection(given_weights),
         remote=all(table.remote for table in tables),

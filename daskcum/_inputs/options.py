@@ -44,7 +44,7 @@ class Reading:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     #: Whether a column with no value stays a variable, as missing values are to propagate.
     keep_empty: bool = False
-    #: Whether complex columns are read, each as its real part and then its imaginary one.
+    #: Whether each column is read as two variables: its real part, and its imaginary one.
     in_parts: bool = False
     lags: Any = None
     keep: Any = None

@@ -41,16 +41,17 @@ class Piece(NamedTuple):
         return values.astype(np.float64), np.zeros_like(centre)
 
 
-def check_dtype(dtype: np.dtype[Any], what: str = "the data") -> None:
-    if dtype.kind == "c":
+def check_dtype(dtype: np.dtype[Any], what: str = "the data", real: bool = True) -> None:
+    if dtype.kind == "c" and real:
         raise TypeError(
-            f"{what} is complex, and daskcum handles real numbers only; "
-            "pass the real and imaginary parts as separate variables"
+            f"{what} is complex, and this takes real numbers only. For complex data, there are "
+            "daskcum.analysis.complex_cumulant and daskcum.analysis.music; or pass the real and "
+            "imaginary parts as separate variables"
         )
     if dtype.kind == "m":
         raise TypeError(f"{what} holds durations; make them numbers, as .dt.total_seconds() does")
     # Kind "V" with a safe cast covers add-on float types such as bfloat16.
-    if dtype.kind not in "biufO" and not (dtype.kind == "V" and np.can_cast(dtype, np.float64)):
+    if dtype.kind not in "biufcO" and not (dtype.kind == "V" and np.can_cast(dtype, np.float64)):
         raise TypeError(f"{what} must hold real numbers, but has type {dtype}")
 
 
@@ -93,6 +94,13 @@ def real_array(array: Any, what: str = "the data") -> NDArray[Any]:
     if rounded:
         values = np.ascontiguousarray(source, dtype=np.longdouble)
     return values if mask is np.ma.nomask else np.where(mask, np.nan, values)
+
+
+def number_array(array: Any, what: str = "the data") -> NDArray[Any]:
+    """Convert as `real_array` does, but leave complex numbers so."""
+    if (array := dense_chunk(array)).dtype.kind != "c":
+        return real_array(array, what)
+    return np.asarray(np.ma.filled(array, np.nan))
 
 
 def _join(arrays: list[Any], axis: int) -> Any:

@@ -20,7 +20,7 @@ from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
 from daskcum._inputs.objects.arrays import array_table, matrix_table, read_lazily
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
-from daskcum._kernels.piece import dense_chunk, real_array
+from daskcum._kernels.piece import dense_chunk, number_array
 from daskcum._names import find
 from daskcum._planning.limits import check_memory
 from daskcum._urls import Url
@@ -51,7 +51,7 @@ def _table(shapes: Shapes, load: Callable[[str], Any], reading: Reading, where: 
     if len(chosen) > 1:
         reading.refuse(f"the vectors of {where}")
         columns = [np.ravel(load(name)) for name in chosen]
-        table = matrix_table(np.column_stack(list(map(real_array, columns))), chosen, where)
+        table = matrix_table(np.column_stack(list(map(number_array, columns))), chosen, where)
         return replace(table, dtypes=[column.dtype for column in columns])
     array = load(chosen[0])
     array = array.ravel() if vectors and reading.dim is reading.keep is None else array
@@ -119,7 +119,8 @@ def _read_transposed(array: FileArray, region: Any, url: Url, name: str) -> NDAr
     with opened(url) as file, h5py.File(file) as root:
         if root[name].shape[::-1] != array.shape:
             raise ValueError(f"{url} has changed since it was opened; repeat the call")
-        return np.asarray(root[name][region[::-1]]).T
+        values = np.asarray(root[name][region[::-1]]).T
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
 def mat73_table(url: Url, reading: Reading) -> Table:
@@ -129,10 +130,14 @@ def mat73_table(url: Url, reading: Reading) -> Table:
 
     def visit(name: str, item: Any) -> None:
         text = np.bytes_(item.attrs.get("MATLAB_class", b"")) == b"char"
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and not text:
+        if not isinstance(item, h5py.Dataset) or text:
+            return
+        dtype = item.dtype
+        dtype = np.result_type(1j, dtype["real"]) if dtype.names == ("real", "imag") else dtype
+        if dtype.kind in "biufc":
             sparse = "MATLAB_sparse" in item.parent.attrs
             if not name.startswith("#") and not sparse and "MATLAB_empty" not in item.attrs:
-                found[name] = item.shape[::-1], item.dtype, (item.chunks or (1,) * item.ndim)[::-1]
+                found[name] = item.shape[::-1], dtype, (item.chunks or (1,) * item.ndim)[::-1]
 
     with opened(url) as file, h5py.File(file) as root:
         root.visititems(visit)

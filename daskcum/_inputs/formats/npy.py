@@ -57,7 +57,7 @@ def npy_table(url: Url, reading: Reading) -> Table:
         offset = file.tell()
     if dtype.hasobject:
         raise TypeError(f"{url} holds pickled objects, which are not read; save it as numbers")
-    check_dtype(dtype, str(url))
+    check_dtype(dtype, str(url), real=False)
     size = size_of(url)
     if size < offset + math.prod(shape) * dtype.itemsize:
         raise ValueError(f"{url} is truncated: it is too short for its shape {shape}")

@@ -50,7 +50,7 @@ def check_shape(shape: Sequence[float], where: str = "the data") -> None:
 def matrix_table(array: Any, names: Sequence[str] | None = None, where: str = "the data") -> Table:
     """Describe a NumPy array or a dask array. With `names`, it may have axes of cells."""
     check_shape((array.shape[0], array.shape[-1]) if names else array.shape, where)
-    check_dtype(array.dtype, where)
+    check_dtype(array.dtype, where, real=False)
     if isinstance(array, da.Array) and is_sparse(meta_of(array)):
         array = array.map_blocks(dense_chunk, meta=np.empty((0,) * array.ndim, array.dtype))
     matrix = array[:, None] if array.ndim == 1 else array

@@ -26,7 +26,7 @@ from daskcum._inputs.guessing.columns import (
 )
 from daskcum._inputs.na_values import Codes, NaValues
 from daskcum._inputs.table import Table
-from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._kernels.piece import check_dtype, number_array, real_array
 from daskcum._names import as_name
 
 _SAMPLE_ROWS = 2000
@@ -74,7 +74,7 @@ def _values(column: pd.Series, where: str) -> NDArray[Any]:
         warn_of_signs({where: holds})
         return to_numbers(pa.array(cells, pa.string()), Numerals(), holds, where)
     if isinstance(column.dtype, np.dtype):
-        return real_array(column.to_numpy(), where)
+        return number_array(column.to_numpy(), where)
     if column.dtype.kind in "mMV":
         check_dtype(np.dtype("m8[s]" if column.dtype.kind == "m" else "M8[s]"), where)
     # Integers are kept whole until `real_array` has seen whether float64 can hold them.

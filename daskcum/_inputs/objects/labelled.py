@@ -20,7 +20,7 @@ from daskcum._inputs.guessing.columns import DURATIONS, left_out_by_name
 from daskcum._inputs.objects.arrays import check_shape, matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import OFF_THE_SAMPLES, Grid, Table
-from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._kernels.piece import check_dtype, number_array
 from daskcum._names import as_name, find_label, listing
 from daskcum._planning.limits import check_tensor
 
@@ -174,13 +174,14 @@ def _columns_table(arrays: Sequence[xr.DataArray], grid: Grid, where: str) -> Ta
 
     def read(columns: list[int]) -> da.Array:
         for array in (arrays[k] for k in columns):
-            check_dtype(array.dtype, f"{as_name(array.name)!r} of {where}")
+            check_dtype(array.dtype, f"{as_name(array.name)!r} of {where}", real=False)
             if set(array.dims) - set(grid.keep) != set(samples):
                 raise ValueError(f"{array.name!r} does not lie along the samples, {samples}")
         parts = [conventions(k).decode(_matrix(arrays[k], grid, len(columns))) for k in columns]
         if in_memory:
             parts = [
-                part if part.dtype in ("float32", "float64") else real_array(part) for part in parts
+                part if part.dtype in ("float32", "float64") else number_array(part)
+                for part in parts
             ]
             if not grid.keep:
                 return from_memory(np.hstack(parts))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import pandas as pd
 
@@ -26,7 +27,7 @@ def _starts_earlier(table: Table, other: Table) -> bool:
 def check_in_time(choices: Sequence[Choice], grouped: bool) -> None:
     """Go by the labels that are at hand; none is read."""
     for table, *_ in choices:
-        rows = table.row_labels
+        rows: Any = table.row_labels
         if isinstance(rows, Grid):
             if sum(rows.holder.sizes[name] > 1 for name in rows.dims) > 1:
                 raise ValueError(
