@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from daskcum import combinatorics as combinatorics
     from daskcum import plot as plot
     from daskcum import reference as reference
+    from daskcum import sklearn as sklearn
 
 __all__ = [
     "Plan",
@@ -37,6 +38,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name in ("analysis", "combinatorics", "plot", "reference"):
+    if name in ("analysis", "combinatorics", "plot", "reference", "sklearn"):
         return _importlib.import_module(f"daskcum.{name}")
     raise AttributeError(f"module 'daskcum' has no attribute {name!r}")
