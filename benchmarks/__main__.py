@@ -13,6 +13,7 @@ from benchmarks import (
     questions,
     reading,
     scale,
+    signals,
     simulation,
     speed,
     stacks,
@@ -30,6 +31,7 @@ MODULES = [
     algebra,
     questions,
     finance,
+    signals,
     faults,
     paper,
 ]

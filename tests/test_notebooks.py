@@ -7,7 +7,8 @@ from tests.processes import ROOT, environment
 
 def execute(notebook, folder):
     client = NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}})
-    client.execute(env=environment(MPLBACKEND="module://matplotlib_inline.backend_inline"))
+    inline = "module://matplotlib_inline.backend_inline"
+    client.execute(env=environment(MPLBACKEND=inline, FOETAL_ECG="absent"))  # no download
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
