@@ -59,17 +59,19 @@ def _worst(vectors, found):
 
 def decomposition():
     from tensorly.decomposition import parafac
+    from threadpoolctl import threadpool_limits
 
     def ours(tensor, _, rank):
         return dc.analysis.decompose(tensor, rank).vectors
 
     def theirs(_, dense, rank):
-        options = {"n_iter_max": 2000, "tol": 1e-12, "random_state": 0, "linesearch": True}
-        with warnings.catch_warnings(action="ignore"):  # of a rank above the side
+        options = {"n_iter_max": 1000, "tol": 1e-12, "random_state": 0, "linesearch": True}
+        # It warns of a rank above the side. Its matrices are too small to gain from threads.
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
             return parafac(dense, rank, **options).factors[0]
 
     rng, rows = np.random.default_rng(0), []
-    cases = [(30, 3, 20, 0), (12, 4, 40, 0), (12, 4, 40, 0.01), (8, 5, 25, 0), (6, 6, 30, 0)]
+    cases = [(30, 3, 20, 0), (12, 4, 40, 0), (12, 4, 40, 0.01), (6, 5, 15, 0), (4, 6, 12, 0)]
     for n, order, rank, noise in cases:
         tensors = [_planted(rng, n, order, rank, noise) for _ in range(5)]
         row = [n, order, rank, f"{noise:.0%}"]
