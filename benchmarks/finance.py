@@ -9,6 +9,8 @@ import daskcum as dc
 from benchmarks.tools import best, gb, isolated, peak_memory, samples, table, timed
 
 TARGETS = ["independent", "identical", "factor"]
+#: Above 50 assets, Riskfolio-Lib leaves its exact model for an approximation.
+RISKFOLIO_SIZES = (20, 50)
 
 
 def market_model(rng, t, loadings):
@@ -124,5 +126,4 @@ def portfolios():
     return table(header, rows)
 
 
-RISKFOLIO_SIZES = (20, 40)
 BENCHMARKS = [finance, shrinkage, portfolios]

@@ -84,7 +84,14 @@ class JADE(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Bas
     def inverse_transform(self, X: Any) -> Any:
         """Mix sources into features."""
         check_is_fitted(self)
-        return check_array(X) @ self.mixing_.T + self.mean_
+        names = self.get_feature_names_out()
+        named = set(getattr(X, "columns", ())) == set(names)
+        sources = check_array(X[list(names)] if named else X)
+        if sources.shape[1] != len(names):
+            raise ValueError(
+                f"X has {sources.shape[1]} columns, but there are {len(names)} sources"
+            )
+        return sources @ self.mixing_.T + self.mean_
 
 
 class CumulantSelector(SelectorMixin, base.BaseEstimator):
@@ -188,7 +195,7 @@ class CumulantOutlierDetector(base.OutlierMixin, base.BaseEstimator):
     def score_samples(self, X: Any) -> Any:
         """Give the negative of `daskcum.analysis.outlier_scores`, so lower is more unusual."""
         rows = _rows(self, X)
-        return -np.nan_to_num(self._detection.scores_of(rows), posinf=1e300)
+        return -self._detection.scores_of(rows)
 
     def decision_function(self, X: Any) -> Any:
         """Give the scores less `offset_`, which are negative for outliers."""

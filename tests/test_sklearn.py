@@ -91,3 +91,16 @@ def test_without_scikit_learn_the_extra_is_named():
     code = "import sys; sys.modules['sklearn'] = None; import daskcum.analysis, daskcum.sklearn"
     message = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "pip install 'daskcum[sklearn]'" in message
+
+
+def test_the_detector_ranks_rows_where_most_are_equal():
+    x = np.vstack([np.zeros((700, 3)), skewed(300, 3)])
+    model = CumulantOutlierDetector(0.1).fit(x)
+    assert ((model.predict(x) < 0).sum(), model.predict([[1e6] * 3]).item()) == (100, -1)
+
+
+def test_sources_are_mixed_back_by_name():
+    model = JADE().set_output(transform="pandas")
+    close(model.inverse_transform(model.fit_transform(FRAME).iloc[:, ::-1]), FRAME.to_numpy())
+    with pytest.raises(ValueError, match="4 columns, but there are 2 sources"):
+        JADE(2).fit(FRAME).inverse_transform(FRAME)

@@ -41,11 +41,17 @@ def _choose(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Read
     width = len(choices[0].columns) * max(1, len(reading.delays))
     check_tensor(width, order if tables[0].in_memory else 1, tables[0].estimated_rows)
     point_out(choices, reading)
+    return choices, reading
+
+
+def _samples(choices: list[Choice], reading: Reading) -> Samples:
+    samples = as_samples(choices, reading)
     if reading.delays:
         from daskcum._inputs.stacking.sequence import check_in_time  # pandas is slow to import
 
+        check_fixed_order(samples)
         check_in_time(choices, reading.by is not None)
-    return choices, reading
+    return samples
 
 
 def _padded(label: Callable[[Any], Any], count: int, values: Any) -> Any:
@@ -58,9 +64,8 @@ def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Cal
     """Also give a function that labels a value for each row as the rows are labelled."""
     choices, reading = _choose(data, reading, order)
     label = choices[0].table.label if len(choices) == 1 else lambda values: values
-    samples = as_samples(choices, reading)
+    samples = _samples(choices, reading)
     if reading.delays:
-        check_fixed_order(samples)
         samples = lagged(with_rows_counted(samples), reading.delays)[0]
         label = partial(_padded, label, samples.first_row)
     if reading.role == "factor" and samples.weights is not None:
@@ -85,4 +90,4 @@ def load_stack(
     choices, reading = _choose(data, reading, order)
     if reading.keep is not None:
         members.check_cells(choices)
-    return members.stacked(as_samples(choices, reading), choices, reading, spans)
+    return members.stacked(_samples(choices, reading), choices, reading, spans)

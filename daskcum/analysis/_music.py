@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from daskcum._api.options import ReadOptions, spelled_out
+from daskcum._extras import is_a
 from daskcum._layout import n_unique
 from daskcum._planning.limits import check_order, whole_number
 from daskcum._results.operands import match_labels
@@ -73,8 +74,8 @@ def music(
     Parameters
     ----------
     data : complex, samples by sensors
-    steering : array_like or DataFrame, directions by sensors
-        What the sensors get from a source in each direction. A frame's columns are matched to them.
+    steering : array_like, DataFrame or DataArray, directions by sensors
+        What the sensors get from a source in each direction. Any labels are matched to them.
     n_sources : int
         For `n` evenly spaced sensors in a line, up to ``order / 2 * (n - 1)``.
     order : int
@@ -82,8 +83,8 @@ def music(
 
     Returns
     -------
-    ndarray, or Series for a DataFrame
-        For each direction, the reciprocal of the null spectrum. That lies between 0 and 1.
+    ndarray, or Series for labelled steering
+        For each direction, the reciprocal of the null spectrum, so at least 1.
 
     Examples
     --------
@@ -98,6 +99,7 @@ def music(
         raise ValueError(f"order must be even, such as 2, 4 or 6, not {order}")
     n_sources, plain = whole_number(n_sources, "n_sources"), (half + 1) // 2
     parts = of_parts(data, 2 * half, nan_policy, options)
+    steering = steering.to_pandas() if is_a(steering, "xarray", "DataArray") else steering
     rows = _unit_rows(steering, parts.variables[::2])
     _check_resolvable(rows, half, plain, n_sources)
 

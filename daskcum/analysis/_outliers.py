@@ -18,6 +18,8 @@ from daskcum.analysis._distances import Whitened, whiten, whiten_chunk
 
 #: The ratio of a Gaussian's standard deviation to its median absolute deviation.
 _MAD_SCALE = 1.4826
+#: Where most whitened values are equal, this keeps their rounding from counting as a distance.
+_LEAST_SPREAD = 1e-13
 
 
 class _Round(NamedTuple):
@@ -25,10 +27,8 @@ class _Round(NamedTuple):
     medians: Floats
     spreads: Floats
 
-    @np.errstate(divide="ignore", invalid="ignore")
     def scores(self, projections: Floats) -> Floats:
-        distances = np.abs(projections - self.medians)
-        return np.asarray(np.where(distances == 0, 0, distances / self.spreads).max(axis=1))
+        return np.asarray((np.abs(projections - self.medians) / self.spreads).max(axis=1))
 
 
 class Detection(NamedTuple):
@@ -68,7 +68,7 @@ def detect(
             break
         medians = np.median(projections[kept], axis=0)
         spreads = _MAD_SCALE * np.median(np.abs(projections[kept] - medians), axis=0)
-        rounds.append(_Round(directions, medians, spreads))
+        rounds.append(_Round(directions, medians, np.maximum(spreads, _LEAST_SPREAD)))
         scores = np.maximum(scores, rounds[-1].scores(projections))
         if not (scores[kept] > threshold).any():
             break

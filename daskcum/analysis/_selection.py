@@ -41,7 +41,8 @@ class Selection(_Fields):
     scores : Series
         By removed variable: the score of those that remained after it.
     positions : tuple of int
-        The places of `kept` among the result's variables. It is no field of the tuple.
+        The places of `kept` among the result's variables. It is no field of the tuple, so
+        ``_replace`` drops it. For pandas' ``iloc``, make it a list.
 
     Examples
     --------

@@ -129,8 +129,9 @@ def test_music_of_order_two_is_the_classic_one_and_matches_labels():
     noise = np.linalg.eigh(np.cov(x.T))[1][:, :2]
     expected = 3 / np.square(np.abs(rows @ noise.conj())).sum(axis=1)
     frame = pd.DataFrame(7 * rows, DEGREES, list("abc"))[list("cab")]
-    found = music(pd.DataFrame(x, columns=list("abc")), frame, 1, order=2)
-    pd.testing.assert_series_equal(found, pd.Series(expected, DEGREES))
+    for labelled in (frame, xr.DataArray(frame)):
+        found = music(pd.DataFrame(x, columns=list("abc")), labelled, 1, order=2)
+        pd.testing.assert_series_equal(found, pd.Series(expected, DEGREES), check_names=False)
     for some in (slice(0, 1), slice(0, 8)):  # few directions do not tell the array's limit
         close(music(x, rows[some], 2, order=2), music(x, rows, 2, order=2)[some])
 

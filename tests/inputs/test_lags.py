@@ -1,3 +1,5 @@
+from functools import partial
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -135,16 +137,25 @@ def test_an_autoregression_has_the_third_cumulants_of_theory():
 
 
 def test_rows_that_start_with_the_newest_get_a_warning(tmp_path):
-    FRAME[::-1].to_csv(tmp_path / "x.csv")
-    for data in (FRAME[::-1], xr.DataArray(FRAME[::-1]), tmp_path / "x.csv"):
+    frame = FRAME.rename_axis("time")[::-1]
+    frame.to_csv(tmp_path / "x.csv")
+    frame.to_parquet(tmp_path / "x.parquet")
+    frame.to_xarray().to_netcdf(tmp_path / "x.nc", engine="scipy")
+    held = [frame, frame.reset_index(), pd.concat({"a": frame}), frame.to_xarray()]
+    lazy = [dd.from_pandas(each, 3, sort=False) for each in held[:2]]
+    for data in (*held, *lazy, *tmp_path.iterdir()):
         with pytest.warns(UserWarning, match="each lag is a later time"):
             dc.cumulants(data, lags=1, columns=["x"])
 
 
-def test_files_out_of_order_get_a_warning(tmp_path):
-    FRAME[:31].to_csv(tmp_path / "jan.csv")
-    FRAME[31:].to_csv(tmp_path / "feb.csv")
-    with pytest.warns(UserWarning, match=r"jan\.csv starts before .*feb\.csv"):
+@pytest.mark.parametrize("suffix", ["csv", "nc"])
+def test_files_out_of_order_get_a_warning(suffix, tmp_path):
+    for name, part in [("jan", FRAME[:31]), ("feb", FRAME[31:])]:
+        write = (
+            part.to_csv if suffix == "csv" else partial(part.to_xarray().to_netcdf, engine="scipy")
+        )
+        write(tmp_path / f"{name}.{suffix}")
+    with pytest.warns(UserWarning, match=r"jan\.\w+ starts before .*feb\."):
         dc.cumulants(tmp_path, lags=1, columns=["x"])
 
 

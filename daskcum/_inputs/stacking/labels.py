@@ -90,7 +90,7 @@ def joined(parts: Sequence[Labels]) -> Labels:
     return Labels(np.concatenate(codes or [found.codes]), found.values, list(map(len, codes)))
 
 
-def _computed(parts: Sequence[Any], remote: bool = True) -> list[Any]:
+def computed(parts: Sequence[Any], remote: bool = True) -> list[Any]:
     lazy = {k: part for k, part in enumerate(parts) if is_dask_collection(part)}
     found: Any = lazy and compute(lazy, scheduler=None if remote else "threads")[0]
     return [found.get(k, part) for k, part in enumerate(parts)]
@@ -99,7 +99,7 @@ def _computed(parts: Sequence[Any], remote: bool = True) -> list[Any]:
 def read_parts(parts: Sequence[Any], remote: bool = True) -> Labels:
     """Join labels that are at hand or delayed. Only codes leave the tasks."""
     calls = [delayed(coded)(part) if is_dask_collection(part) else coded(part) for part in parts]
-    return joined(_computed(calls, remote))
+    return joined(computed(calls, remote))
 
 
 def without_missing(labels: Labels, codes: Codes) -> Labels:
@@ -168,7 +168,7 @@ def of_index(choices: Sequence[Choice], reading: Reading) -> pd.Index | Labels |
         return first.append(rest) if rest else first  # type: ignore[no-any-return]
     if len(choices) == 1 and table.row_labels is not None:
         assert table.labels
-        first, *rest = _computed(table.labels(None, read))
+        first, *rest = computed(table.labels(None, read))
         return first.append(rest) if rest else first  # type: ignore[no-any-return]
     if all(c.table.dates in c.table.names and c.table.labels for c in choices):
         return of_columns(choices, [c.table.names.index(c.table.dates) for c in choices], reading)

@@ -2,48 +2,61 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import pandas as pd
 
+from daskcum._inputs.stacking.labels import computed, grid_array, plain
 from daskcum._inputs.stacking.times import run_backwards
-from daskcum._inputs.table import Grid, Table
+from daskcum._inputs.table import Grid
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
 from daskcum._warnings import warn
 
+#: In a long table, many rows have the first date.
+_SEEN = 100_000
 
-def _starts_earlier(table: Table, other: Table) -> bool:
-    """Compare the first times of two files: dates as text, or numbers with their units."""
-    if not table.times or not other.times or type(table.times[0]) is not type(other.times[0]):
-        return False
-    if isinstance(table.times[0], str):
-        return run_backwards(pd.Index([other.times[0], table.times[0]]))
-    return bool(table.times[0][0] == other.times[0][0] and table.times[0] < other.times[0])
+
+def _first_times(choice: Choice) -> pd.Index:
+    """Give the first distinct times of the rows, if they have any. It reads one chunk at most."""
+    table, rows, found = choice.table, choice.table.row_labels, []
+    if isinstance(rows, Grid):
+        dims = [name for name in rows.dims if rows.holder.sizes[name] > 1] or rows.dims[:1]
+        if len(dims) > 1:
+            raise ValueError(
+                f"lags run along one dimension of samples, but {table.where} has "
+                f"{listing(map(as_name, dims))}; put the others in keep=, and pool() them"
+            )
+        if dims[0] in rows.holder.indexes and rows.holder.indexes[dims[0]].nlevels == 1:
+            found = [grid_array(rows, dims[0], table.where).to_index()]
+    elif table.times:
+        return pd.Index(list(dict.fromkeys(map(str, table.times))))
+    elif table.labels and (rows is not None or table.dates in table.names):
+        column = table.names.index(table.dates) if table.dates in table.names else None
+        chosen = choice.read if column is None else [column]
+        part = computed(table.labels(column, chosen)[:1], table.remote)[0]
+        labels = part if isinstance(part, pd.Index) else pd.Index(part)
+        if column is not None:
+            return plain(labels[:_SEEN].dropna().unique())  # type: ignore[no-any-return]
+        found = list(map(labels.get_level_values, range(labels.nlevels)))
+    kinds = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
+    timed = (each for each in found if isinstance(each, kinds) or hasattr(each, "calendar"))
+    return next(timed, pd.Index([]))[:_SEEN].unique()
 
 
 def check_in_time(choices: Sequence[Choice], grouped: bool) -> None:
-    """Go by the labels that are at hand; none is read."""
-    for table, *_ in choices:
-        rows: Any = table.row_labels
-        if isinstance(rows, Grid):
-            if sum(rows.holder.sizes[name] > 1 for name in rows.dims) > 1:
-                raise ValueError(
-                    f"lags run along one dimension of samples, but {table.where} has "
-                    f"{listing(map(as_name, rows.dims))}; put the others in keep=, and pool() them"
+    seen = [(choice.table.where, _first_times(choice)) for choice in choices]
+    for where, times in seen:
+        if len(times) > 1 and run_backwards(times):
+            warn(f"{where} starts with the newest row, so each lag is a later time; sort it")
+            return
+    for (first, earlier), (second, later) in pairwise(() if grouped else seen):
+        with contextlib.suppress(TypeError):  # times of unlike kinds
+            if len(both := earlier[:1].append(later[:1]).unique()) > 1 and run_backwards(both):
+                warn(
+                    f"{second} starts before {first}, but the lags take it to follow; "
+                    "list the files in the order of time"
                 )
-            rows = rows.holder.indexes.get(rows.dims[0])
-        timed = isinstance(rows, pd.DatetimeIndex | pd.PeriodIndex)
-        labels = rows if timed else pd.Index(table.times)
-        if labels.nlevels == 1 and len(labels) > 1 and run_backwards(labels):
-            warn(f"{table.where} starts with the newest row, so each lag is a later time; sort it")
-            return
-    for first, second in pairwise(choice.table for choice in choices if not grouped):
-        if _starts_earlier(second, first):
-            warn(
-                f"{second.where} starts before {first.where}, but the lags take it to follow; "
-                "list the files in the order of time"
-            )
-            return
+                return
