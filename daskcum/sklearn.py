@@ -185,8 +185,8 @@ class CumulantOutlierDetector(base.OutlierMixin, base.BaseEstimator):
         auto = self.contamination == "auto"
         share = 0 if auto else number(self.contamination, "contamination, unless 'auto',", 0, 0.5)
         data, options = _fitted_on(self, X)
-        _, found = detect(data, self.rank, self.threshold, self.tolerance, "raise", options)
-        self._detection = found._replace(scores=np.empty(0))
+        settings = self.rank, self.threshold, self.tolerance
+        _, _, self._detector = detect(data, *settings, "raise", options)
         self.offset_ = -float(self.threshold)
         if not auto:
             self.offset_ = float(np.quantile(self.score_samples(X), share))
@@ -195,7 +195,7 @@ class CumulantOutlierDetector(base.OutlierMixin, base.BaseEstimator):
     def score_samples(self, X: Any) -> Any:
         """Give the negative of `daskcum.analysis.outlier_scores`, so lower is more unusual."""
         rows = _rows(self, X)
-        return -self._detection.scores_of(rows)
+        return -self._detector.scores_of(rows)
 
     def decision_function(self, X: Any) -> Any:
         """Give the scores less `offset_`, which are negative for outliers."""

@@ -78,11 +78,8 @@ def to_xarray(bundle: TensorBundle) -> xr.Dataset:
 
     bundle.check_whole()
     arrays = {}
-    for suffix, tensors in [
-        ("", bundle.values),
-        ("_stderr", bundle.errors),
-        ("_count", bundle.counts),
-    ]:
+    for part, tensors in bundle.parts.items():
+        suffix = "" if part == "value" else f"_{part}"
         for order, tensor in tensors.items():
             axes = [range(tensor.layout.n)] * order
             data = to_dask(tensor) if bundle.lazy else dense(tensor, axes)

@@ -44,6 +44,13 @@ def _singular_pairs(root: Floats, deviations: Floats) -> tuple[Floats, Floats]:
     return values * (work[0] / work[1]), (right if tall else left).T
 
 
+def _correlations(covariance: Floats) -> tuple[Floats, Floats]:
+    """Give the correlations, which are zero for a constant variable, and the deviations."""
+    deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
+    units = np.where(deviations > 0, deviations, np.inf)
+    return covariance / units / units[:, None], deviations
+
+
 def whitening(
     covariance: Floats,
     variables: Sequence[str],
@@ -61,9 +68,8 @@ def whitening(
         raise ValueError(
             f"cannot {action}: there are missing values (NaN) or infinite ones in {spoilt}"
         )
-    deviations = np.sqrt(np.maximum(variances, 0))
-    units = np.where(deviations > 0, deviations, np.inf)
-    eigenvalues, vectors = np.linalg.eigh(covariance / units / units[:, None])
+    correlations, deviations = _correlations(covariance)
+    eigenvalues, vectors = np.linalg.eigh(correlations)
     if eigenvalues[0] < -1e-3 * eigenvalues[-1]:
         raise ValueError(
             f"cannot {action}: order 2 has a negative eigenvalue, so it is no covariance"
@@ -110,9 +116,7 @@ def replicated_whitening(
 def _unless_negative(covariance: Floats, variables: Sequence[str], action: str) -> Floats:
     if lacking := listing(compress(variables, map(any, np.isnan(covariance)))):
         raise ValueError(f"cannot {action}: {lacking} have too few rows in common for a covariance")
-    deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
-    units = np.where(deviations > 0, deviations, np.inf)
-    eigenvalues = np.linalg.eigvalsh(covariance / units / units[:, None])
+    eigenvalues = np.linalg.eigvalsh(_correlations(covariance)[0])
     if eigenvalues[0] < -_SINGULAR * eigenvalues[-1]:
         raise ValueError(
             f"cannot {action}: the correlations have a negative eigenvalue, {eigenvalues[0]:.2g}, "

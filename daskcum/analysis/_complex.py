@@ -76,5 +76,6 @@ def complex_cumulant(
     >>> [dc.analysis.complex_cumulant(symbols, 4, k).item() for k in (2, 0)]
     [(-1+0j), (1+0j)]
     """
-    conjugated = whole_number(conjugated, "conjugated", 0, check_order(order))
-    return joined(of_parts(data, check_order(order), nan_policy, options), conjugated)
+    order = check_order(order)
+    conjugated = whole_number(conjugated, "conjugated", 0, order)
+    return joined(of_parts(data, order, nan_policy, options), conjugated)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -14,7 +14,7 @@ from daskcum._inputs.chunks import with_known_rows
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, whole_number
 from daskcum.analysis._checks import number
-from daskcum.analysis._distances import Whitened, whiten, whiten_chunk
+from daskcum.analysis._distances import whiten, whiten_chunk
 
 #: The ratio of a Gaussian's standard deviation to its median absolute deviation.
 _MAD_SCALE = 1.4826
@@ -31,10 +31,9 @@ class _Round(NamedTuple):
         return np.asarray((np.abs(projections - self.medians) / self.spreads).max(axis=1))
 
 
-class Detection(NamedTuple):
-    """The scores of some rows, and what scores others alike."""
+class Detector(NamedTuple):
+    """The whitening and the rounds that were found on some rows, which can score any others."""
 
-    scores: Floats
     whitening: Sequence[tuple[Floats, Floats]]
     rounds: Sequence[_Round]
 
@@ -47,7 +46,8 @@ class Detection(NamedTuple):
 
 def detect(
     data: Any, rank: int, threshold: float, tolerance: float, nan_policy: str, options: ReadOptions
-) -> tuple[Whitened, Detection]:
+) -> tuple[Floats, Callable[[Any], Any], Detector]:
+    """Give the rows' scores, what labels a value for each row, and what scores other rows."""
     rank = whole_number(rank, "rank")
     number(threshold, "threshold", 0, below=True)
     number(tolerance, "tolerance", 0, 1, below=True)
@@ -73,7 +73,7 @@ def detect(
         if not (scores[kept] > threshold).any():
             break
         kept, previous = scores <= threshold, size
-    return white, Detection(scores, white.steps, rounds)
+    return scores, white.label, Detector(white.steps, rounds)
 
 
 @spelled_out(ReadOptions)
@@ -121,8 +121,8 @@ def cumulant_outliers(
     >>> np.flatnonzero(dc.analysis.cumulant_outliers(x))
     array([7])
     """
-    white, found = detect(data, rank, threshold, tolerance, nan_policy, options)
-    return white.label(found.scores > threshold)
+    scores, label, _ = detect(data, rank, threshold, tolerance, nan_policy, options)
+    return label(scores > threshold)
 
 
 @spelled_out(ReadOptions)
@@ -145,5 +145,5 @@ def outlier_scores(
     >>> dc.analysis.outlier_scores([1, 2, 3, 4, 5]).round(2)
     array([1.35, 0.67, 0.  , 0.67, 1.35])
     """
-    white, found = detect(data, rank, threshold, tolerance, nan_policy, options)
-    return white.label(found.scores)
+    scores, label, _ = detect(data, rank, threshold, tolerance, nan_policy, options)
+    return label(scores)

@@ -105,7 +105,7 @@ def _risk(result: TensorSet, weights: Any, level: float, loss: Loss) -> Risk:
             (totals[d] + 1j * _STEP * np.where(vector == 0, 0.0, vector * slopes[d])) / deviation**d
             for d in tensors
         )
-        moments = result.kind in ("moment", "central_moment")
+        moments = result.kind == "central_moment"
         skewness, kurtosis = third / variance**1.5, fourth / variance**2 - 3 * moments
         found = deviation * np.sqrt(variance) * loss(tail, skewness, kurtosis)
         _check_monotone(loss, tail, skewness[0].real, kurtosis[0].real)
