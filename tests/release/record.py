@@ -1,6 +1,6 @@
-"""Record a release from its own commit: ``python -m tests.release.record VERSION COMMIT``.
+"""Record a release from its own commit: ``python -m tests.release.record VERSION``.
 
-What is recorded is never written anew.
+It must be listed in `releases.py`. What is recorded is never written anew.
 """
 
 import contextlib
@@ -14,30 +14,13 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-import xarray as xr
+import dask
+import zarr
 
 import daskcum as dc
 from tests.processes import ROOT
-from tests.release import program, stores, surface
-
-RECORDS = ROOT / "tests" / "data"
-
-
-def plain(value):
-    """Give a value as JSON holds it, with the types and the labels of labelled ones."""
-    if isinstance(value, pd.Series | pd.DataFrame):
-        labels = [[axis.name, list(axis)] for axis in value.axes]
-        return plain({type(value).__name__: value.to_numpy().T, "labels": labels})
-    if isinstance(value, xr.DataArray):
-        labels = {name: value[name].to_numpy() for name in value.dims}
-        return plain({"DataArray": value.to_numpy(), "labels": labels})
-    if isinstance(value, dict):
-        return {str(key): plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    return [plain(each) for each in value] if isinstance(value, list | tuple) else value
+from tests.release import surface
+from tests.release.releases import RELEASES, plain, run
 
 
 def in_release(commit, folder, *arguments):
@@ -55,29 +38,56 @@ def _save(path, values):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+class _FullDisk(zarr.storage.WrapperStore):
+    """Takes some chunks of entries, and then no more."""
+
+    room = 0
+
+    async def set(self, key, value):
+        if "/c/" in key and _holds_entries(key):
+            self.room -= 1
+            if self.room < 0:
+                raise OSError("the disk is full")
+        await super().set(key, value)
+
+
+def _holds_entries(key):
+    return key.startswith(("cumulant_", "moment_", "central_moment_", "kstat_", "tensor_"))
+
+
+def _write_half(stores, name, folder, whole):
+    """Write until half of the chunks of the store `whole` are there."""
+    keys = (str(path.relative_to(whole)) for path in whole.glob("*/c/**/*") if path.is_file())
+    folder.mkdir(parents=True)
+    store = _FullDisk(zarr.storage.LocalStore(folder))
+    store.room = sum(map(_holds_entries, keys)) // 2
+    with dask.config.set(scheduler="sync"), contextlib.suppress(OSError):
+        stores.write(name, store)
+
+
 def record(version):
     assert dc.__version__ == version
-    folder = RECORDS / f"release-{version}"
-    folder.mkdir()
-    _save(folder / "surface.json", surface.surface())
+    release = RELEASES[version]
+    release.folder.mkdir()
+    _save(release.folder / "surface.json", surface.surface())
 
     values = {}
-    for part in program.PARTS:
+    for part in release.program.PARTS:
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-            values[part.__name__] = program.run(part)
-    _save(folder / "program.json", values)
+            values[part.__name__] = run(part)
+    _save(release.folder / "program.json", values)
 
-    written = Path("stores")
+    stores, whole, half = release.stores, Path("stores/whole"), Path("stores/half")
     for name in stores.RESULTS:
-        stores.write(name, written / "whole" / name)
-        stores.write_half(name, written / "half" / name, written / "whole" / name)
-    held = {name: stores.held(dc.open_zarr(written / "whole" / name)) for name in stores.RESULTS}
-    _save(folder / "stores.json", held)
-    shutil.make_archive(folder / "stores", "xztar", written)
+        stores.write(name, whole / name)
+        _write_half(stores, name, half / name, whole / name)
+    held = {name: stores.held(dc.open_zarr(whole / name)) for name in stores.RESULTS}
+    _save(release.folder / "stores.json", held)
+    shutil.make_archive(release.folder / "stores", "xztar", "stores")
 
 
 if __name__ == "__main__":
-    version, commit = sys.argv[1:]
+    (version,) = sys.argv[1:]
     with tempfile.TemporaryDirectory() as scratch:
         code = f"from tests.release.record import record; record({version!r})"
-        in_release(commit, scratch, "-c", code)
+        in_release(RELEASES[version].commit, scratch, "-c", code)

@@ -56,6 +56,19 @@ def _names():
                 yield from _parameters(name, value)
 
 
+def _estimators():
+    """List what the classes for scikit-learn add to its own, which vary with its version."""
+    module = importlib.import_module("daskcum.sklearn")
+    for member in module.__all__:
+        name, cls = f"{module.__name__}.{member}", getattr(module, member)
+        yield name, "class"
+        yield from _parameters(name, cls)
+        for method, value in inspect.getmembers(cls, inspect.isfunction):
+            if method[0] != "_" and value.__module__ == module.__name__:
+                yield f"{name}.{method}", "method"
+                yield from _parameters(f"{name}.{method}", value)
+
+
 def _flags(name, parser):
     positions = [action for action in parser._actions if not action.option_strings]
     for action in parser._actions:
@@ -72,7 +85,8 @@ def _flags(name, parser):
 
 def surface():
     settings = {f"setting {name}": repr(value) for name, value in _config._DEFAULTS.items()}
-    return {**dict(_names()), **dict(_flags("$ daskcum", make_parser())), **settings}
+    flags = _flags("$ daskcum", make_parser())
+    return {**dict(_names()), **dict(_estimators()), **dict(flags), **settings}
 
 
 def breaks(released, current):

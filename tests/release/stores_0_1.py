@@ -1,11 +1,7 @@
-"""A result of each kind that format 1 holds, and the release's way of writing it."""
+"""A result of each kind that release 0.1.0 stores, all in format 1."""
 
-import contextlib
-
-import dask
 import dask.array as da
 import numpy as np
-import zarr
 
 import daskcum as dc
 
@@ -55,29 +51,6 @@ RESULTS = {
 
 def write(name, store, x=X, **options):
     RESULTS[name](x).to_zarr(store, layout="full" if name == "full" else "sorted", **options)
-
-
-class _FullDisk(zarr.storage.WrapperStore):
-    """Takes some chunks of entries, and then no more."""
-
-    room = 0
-
-    async def set(self, key, value):
-        if "/c/" in key and not key.startswith("i"):
-            self.room -= 1
-            if self.room < 0:
-                raise OSError("the disk is full")
-        await super().set(key, value)
-
-
-def write_half(name, folder, whole):
-    """Write until half of the chunks of the store `whole` are there."""
-    chunks = [path for path in whole.glob("*_*/c/**/*") if path.is_file()]
-    folder.mkdir(parents=True)
-    store = _FullDisk(zarr.storage.LocalStore(folder))
-    store.room = len(chunks) // 2
-    with dask.config.set(scheduler="sync"), contextlib.suppress(OSError):
-        write(name, store)
 
 
 def held(result):

@@ -1,4 +1,4 @@
-"""A user's program: each function uses some released features, and gives what they gave.
+"""A program for release 0.1.0: each function uses some features, and gives what they gave.
 
 It runs in an empty folder, and uses only public names. Never change it to suit new code.
 """
@@ -6,7 +6,6 @@ It runs in an empty folder, and uses only public names. Never change it to suit 
 import pickle
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import dask
@@ -20,7 +19,7 @@ import zarr
 
 import daskcum as dc
 from daskcum import analysis, combinatorics, plot, reference
-from tests.release.stores import COUNTS, FRACTIONS, GAPPY, NAMES, X, held
+from tests.release.stores_0_1 import COUNTS, FRACTIONS, GAPPY, NAMES, X, held
 
 FRAME = pd.DataFrame(X - [0, 1000, 0], columns=NAMES)
 WEIGHTS = [0.5, 0.2, 0.3]
@@ -240,9 +239,3 @@ def refusals():
 
 PARTS = [estimators, objects, files, entries, algebra, lazy_results, analyses, plots]
 PARTS += [the_paper, the_command, refusals]
-
-
-def run(part):
-    """Run one part. A later release may add a warning, which stops no program."""
-    with warnings.catch_warnings(action="ignore"):
-        return part()

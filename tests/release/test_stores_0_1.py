@@ -1,42 +1,26 @@
-"""A store written by a release opens, merges and resumes; and the release opens ours."""
+"""A store written by release 0.1.0 opens, merges and resumes; and that release opens ours."""
 
-import json
 import shutil
-import subprocess
-import tarfile
 
 import numpy as np
 import pytest
 
 import daskcum as dc
 from tests.oracles import Exact, assert_close
-from tests.processes import ROOT
-from tests.release.record import RECORDS, in_release
-from tests.release.recorded import COMMIT, FOLDER, VERSION, assert_same, recorded
-from tests.release.stores import COUNTS, FRACTIONS, GAPPY, RESULTS, X, held, write
+from tests.release.releases import FIRST, RECORDS, assert_same, form_of
+from tests.release.stores_0_1 import COUNTS, FRACTIONS, GAPPY, RESULTS, X, held, write
 
 each_store = pytest.mark.parametrize("name", RESULTS)
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(FOLDER / "stores.tar.xz") as files:
-        files.extractall(folder, filter="data")
-    return folder
-
-
-@pytest.fixture(scope="module")
-def current(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("current")
-    for name in RESULTS:
-        write(name, folder / name)
-    return folder
+def release():
+    return FIRST
 
 
 @each_store
 def test_it_opens_whole(released, name):
-    assert_same(held(dc.open_zarr(released / "whole" / name)), recorded("stores")[name])
+    assert_same(held(dc.open_zarr(released / "whole" / name)), FIRST.recorded("stores")[name])
 
 
 def test_the_first_store_opens_whole():
@@ -111,7 +95,7 @@ def test_it_resumes_to_the_right_values(released, current, store, name, state):
     found = dc.open_zarr(store)
     expected = dc.open_zarr(current / name if state == "half" else released / state / name)
     assert_close(found, expected)
-    assert_same(held(found)["values"], recorded("stores")[name]["values"])
+    assert_same(held(found)["values"], FIRST.recorded("stores")[name]["values"])
     if expected.stderr:
         assert_close(found.stderr, expected.stderr)
 
@@ -142,51 +126,22 @@ def test_resuming_keeps_its_blocks(released, store):
 
 @each_store
 def test_today_it_is_written_in_the_same_form(released, current, name):
-    def form(store):
-        files = {str(path.relative_to(store)): path for path in store.rglob("*") if path.is_file()}
-        arrays = {key: json.loads(files[key].read_text()) for key in files if "/zarr.json" in key}
-        return (
-            set(files),
-            arrays,
-            json.loads(files["zarr.json"].read_text())["attributes"]["daskcum"],
-        )
-
-    *old, old_header = form(released / "whole" / name)
-    *new, new_header = form(current / name)
+    *old, old_header = form_of(released / "whole" / name)
+    *new, new_header = form_of(current / name)
     assert new == old
-    assert (old_header["version"], new_header["format"]) == (VERSION, 1)
+    assert (old_header["version"], new_header["format"]) == (FIRST.version, 1)
     assert all(type(new_header[key]) is type(value) for key, value in old_header.items())
 
 
-OPEN_THEM = """
-import json, pathlib, sys
-import daskcum as dc
-from tests.release.record import plain
-from tests.release.stores import held
-found = {path.name: held(dc.open_zarr(path)) for path in pathlib.Path(sys.argv[1]).iterdir()}
-print(json.dumps([dc.__version__, plain(found)]))
-"""
-
-
-@pytest.fixture
-def release(tmp_path):
-    """Give a function that runs Python with the release."""
-    if subprocess.run(["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True).returncode:
-        pytest.skip("this copy lacks the release's commit")
-    return lambda *arguments: in_release(COMMIT, tmp_path, "-c", *arguments)
-
-
 @pytest.mark.parametrize("name", ["format-2.zarr", "format-2-pairwise.zarr"])
-def test_the_release_refuses_a_later_format(release, name):
+def test_the_release_refuses_a_later_format(released_python, name):
     code = (
         "import sys, daskcum\ntry: daskcum.open_zarr(sys.argv[1])\nexcept ValueError as e: print(e)"
     )
-    message = release(code, RECORDS / name)
+    message = released_python(code, RECORDS / name)
     assert "has store format 2, but daskcum 0.1.0 reads only format 1; upgrade" in message
 
 
-def test_the_release_itself_opens_what_is_written_today(current, release):
-    version, found = json.loads(release(OPEN_THEM, current))
-    assert version == VERSION
-    for name in RESULTS:
-        assert_same(held(dc.open_zarr(current / name)), found[name])
+def test_the_release_itself_opens_what_is_written_today(current, opened_by_release):
+    for name, found in opened_by_release(current).items():
+        assert_same(held(dc.open_zarr(current / name)), found)
