@@ -14,7 +14,7 @@ from daskcum._extras import missing
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor_set import TensorSet
 from daskcum.analysis._checks import number
-from daskcum.analysis._outliers import detect
+from daskcum.analysis._outliers.detection import detect
 
 try:
     from sklearn import base

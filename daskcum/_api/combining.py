@@ -13,16 +13,16 @@ from daskcum._results import stack_labels
 from daskcum._results.operands import aligned
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import (
+from daskcum._steps.merging import merge_bundles
+from daskcum._steps.windows import windows
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._sums.stacks.steps import subset
+from daskcum._tensors.bundle import (
     TensorBundle,
     check_kind_and_orders,
     check_mean,
     check_shared_rows,
 )
-from daskcum._statistics.merging import merge_bundles
-from daskcum._statistics.stacks.bundle import StackBundle
-from daskcum._statistics.stacks.steps import subset
-from daskcum._statistics.windows import windows
 from daskcum._warnings import warn
 
 

@@ -9,11 +9,11 @@ from daskcum._api.options import Options, StackOptions, prepare_any, spelled_out
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.estimate import estimate
-from daskcum._statistics.stacks.bundle import StackBundle
-from daskcum._statistics.stacks.estimate import estimate_stack
-from daskcum._statistics.stacks.steps import only
+from daskcum._steps.estimate import estimate
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._sums.stacks.estimate import estimate_stack
+from daskcum._sums.stacks.steps import only
+from daskcum._tensors.bundle import TensorBundle
 
 
 def _estimate(data: Any, kind: str, order: int, options: StackOptions, alone: bool = False) -> Any:

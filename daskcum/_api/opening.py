@@ -6,7 +6,7 @@ from typing import Any
 
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._sums.stacks.bundle import StackBundle
 
 
 def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> Any:

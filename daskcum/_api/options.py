@@ -11,10 +11,10 @@ from daskcum._inputs.options import Reading
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout, with_masks
-from daskcum._statistics.estimate import Request
-from daskcum._statistics.samples import Samples
-from daskcum._statistics.stacks.estimate import Stacking
-from daskcum._statistics.weighting import WEIGHT_TYPES
+from daskcum._samples.samples import Samples
+from daskcum._samples.weighting import WEIGHT_TYPES
+from daskcum._steps.estimate import Request
+from daskcum._sums.stacks.estimate import Stacking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

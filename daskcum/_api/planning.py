@@ -33,8 +33,8 @@ from daskcum._planning.limits import (
 )
 from daskcum._results.html import card
 from daskcum._results.text import aligned
-from daskcum._statistics.bundle import KINDS
-from daskcum._statistics.stacks.estimate import stack_job
+from daskcum._sums.stacks.estimate import stack_job
+from daskcum._tensors.bundle import KINDS
 
 #: Assumed of each chunk whose size is known only once it is read.
 _UNKNOWN_ROWS = 100_000
@@ -158,7 +158,7 @@ def plan(
     job = Job(
         layout=layout,
         chunk_rows=rows,
-        held=samples.held,
+        held=samples.cached,
         in_memory=samples.in_memory,
         computed=samples.in_memory and not options.get("lazy"),
         replicates=REPLICATES if method == "jackknife" else 1,

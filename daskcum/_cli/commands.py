@@ -19,7 +19,7 @@ from daskcum._names import listing
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts, table
-from daskcum._statistics.description import describe
+from daskcum._steps.description import describe
 from daskcum._warnings import warn
 
 if TYPE_CHECKING:

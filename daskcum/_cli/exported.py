@@ -16,10 +16,10 @@ from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Layout, dimension_names, unrank
 from daskcum._planning.sizes import default_layout
 from daskcum._results.stack_arrays import member_labels
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.stacks.bundle import StackBundle
-from daskcum._statistics.stacks.dataset import check_free
 from daskcum._store.chunks import permutations
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._sums.stacks.dataset import check_free
+from daskcum._tensors.bundle import TensorBundle
 
 _TABLE_ROWS = 2**19
 _REGION_VALUES = 2**22

@@ -11,7 +11,7 @@ from typing import Any
 
 from daskcum._api.options import NAN_POLICIES, PRECISIONS
 from daskcum._cli import commands
-from daskcum._statistics.weighting import WEIGHT_TYPES
+from daskcum._samples.weighting import WEIGHT_TYPES
 from daskcum._version import __version__
 
 

@@ -15,7 +15,8 @@ from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._layout import Index, Layout
 from daskcum._planning.limits import check_whole
-from daskcum._planning.sizes import FAN_IN, KEPT_BYTES, VALUE_TIME
+from daskcum._planning.sizes import FAN_IN, VALUE_TIME
+from daskcum._tuning import tuning
 
 T = TypeVar("T")
 Key: TypeAlias = Any
@@ -89,7 +90,7 @@ class TensorRecipe(Recipe):
         super().__init__(f"{label}_{layout.order}")
         self.layout = layout
         self.replicates = replicates
-        light = layout.nbytes * replicates <= KEPT_BYTES
+        light = layout.nbytes * replicates <= tuning.kept_tensor_bytes
         self.keep = Keep.WHILE_NEEDED if light else Keep.NEVER
 
     def indices(self) -> Iterator[Index]:

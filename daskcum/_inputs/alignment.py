@@ -20,7 +20,7 @@ from daskcum._inputs.objects.frames import (
     frame_matrix,
 )
 from daskcum._inputs.options import PER_ROW
-from daskcum._inputs.table import Grid, Partitions, Table
+from daskcum._inputs.table import Partitions, SampleAxes, Table
 from daskcum._names import as_name, find_label, listing
 from daskcum._warnings import warn
 
@@ -99,7 +99,7 @@ def _by_partition(weights: Any, frame: Any, option: str) -> Any:
         return by_label(weights, frame.index.compute, option)
 
 
-def named_array(grid: Grid, name: Any, where: str) -> Any:
+def named_array(grid: SampleAxes, name: Any, where: str) -> Any:
     """Give a coordinate or an array of an xarray object, which for a file is read now."""
     holder, _, source, _ = grid
     names = [*holder.coords, *getattr(holder, "data_vars", ())]
@@ -109,7 +109,7 @@ def named_array(grid: Grid, name: Any, where: str) -> Any:
     return array
 
 
-def on_grid(weights: Any, grid: Grid, where: str, option: str = "weights") -> Any:
+def on_grid(weights: Any, grid: SampleAxes, where: str, option: str = "weights") -> Any:
     """Give a value for each row; or, of weights that vary among the cells, for each in each."""
     import xarray as xr
 
@@ -163,7 +163,7 @@ def aligned(weights: Any, table: Table, option: str) -> Any:
     """Put weights in the order of a table's labelled rows. On a grid, they may be a name."""
     labels = table.row_labels
     assert labels is not None
-    if isinstance(labels, Grid):
+    if isinstance(labels, SampleAxes):
         return on_grid(weights, labels, table.where, option)
     if isinstance(labels, Partitions):
         return _by_partition(weights, labels.frame, option)

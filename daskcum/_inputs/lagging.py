@@ -20,7 +20,7 @@ from daskcum._inputs import chunks
 from daskcum._kernels.piece import dense_chunk, real_array
 from daskcum._layout import Ints
 from daskcum._names import check_distinct
-from daskcum._statistics.samples import Samples
+from daskcum._samples.samples import Samples
 
 #: For each row, the code of its group, which is -1 for none. None puts all rows in one.
 Groups = NDArray[Any] | None

@@ -16,7 +16,7 @@ from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import as_declared, pair_weights
 from daskcum._names import find
-from daskcum._statistics.samples import Samples
+from daskcum._samples.samples import Samples
 
 
 def _in_row_order(weights: Any, tables: Sequence[Table], role: str) -> Any:

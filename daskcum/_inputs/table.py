@@ -26,7 +26,7 @@ class Partitions(NamedTuple):
     frame: Any
 
 
-class Grid(NamedTuple):
+class SampleAxes(NamedTuple):
     """The rows of an xarray object: the points of some of its dimensions."""
 
     holder: xr.DataArray | xr.Dataset
@@ -70,7 +70,7 @@ class Table:
     paths: tuple[str, ...] = ()
     estimated_rows: float = math.nan
     #: What labelled weights are matched to.
-    row_labels: pd.Index | Partitions | Grid | None = None
+    row_labels: pd.Index | Partitions | SampleAxes | None = None
     #: For labelled arrays: the dimensions of the samples, and those of the variables.
     dims: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
     #: Gives a value for each row the labels of the rows.

@@ -14,8 +14,8 @@ from daskcum._engine.dask_internals import has_shuffle
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
 from daskcum._kernels.piece import check_dtype, real_array
-from daskcum._statistics.samples import Samples
-from daskcum._statistics.weighting import check_not_negative
+from daskcum._samples.samples import Samples
+from daskcum._samples.weighting import check_not_negative
 
 
 def _as_dask(weights: Any, cells: tuple[Any, ...], role: str) -> da.Array:

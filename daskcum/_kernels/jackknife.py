@@ -13,9 +13,9 @@ from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Ints
 
 #: The number of groups, if there are as many samples.
-GROUPS = 32
+BATCHES = 32
 #: The estimates: from all samples, then without each group.
-REPLICATES = GROUPS + 1
+REPLICATES = BATCHES + 1
 _SLAB = 2048
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
@@ -29,7 +29,7 @@ class Grouped(NamedTuple):
 
     def totals(self, values: Floats) -> Floats:
         """Sum a value of each row, for all the groups."""
-        out = np.zeros(GROUPS)
+        out = np.zeros(BATCHES)
         out[self.groups] = [values[start:stop].sum() for start, stop in pairwise(self.edges)]
         return out
 
@@ -40,7 +40,7 @@ def runs(piece: Piece, before: float, total: float, n_samples: int) -> Grouped:
     A row is in the run where its weight ends. `before` is the weight of the earlier pieces.
     """
     # The slack keeps rounding from moving a row that ends just on an edge.
-    edges = total / GROUPS * np.arange(1, GROUPS) - before + 0.01 * total / max(n_samples, 1)
+    edges = total / BATCHES * np.arange(1, BATCHES) - before + 0.01 * total / max(n_samples, 1)
     if piece.weights is None:
         inner = np.clip(edges, 0, len(piece.values)).astype(np.int64)
     else:
@@ -66,9 +66,9 @@ def dealt(piece: Piece, before: int) -> Grouped:
     """
     assert piece.weights is not None
     changes = signs(before + np.arange(len(piece.values))) * np.sqrt(piece.weights)
-    hands = [np.arange(first, len(changes), GROUPS) for first in range(min(GROUPS, len(changes)))]
+    hands = [np.arange(first, len(changes), BATCHES) for first in range(min(BATCHES, len(changes)))]
     rows = np.concatenate([np.empty(0, dtype=np.int64), *hands])
-    groups = [(before + first) % GROUPS for first in range(len(hands))]
+    groups = [(before + first) % BATCHES for first in range(len(hands))]
     piece = piece._replace(values=piece.values[rows], weights=changes[rows])
     return Grouped(piece, groups, np.cumsum([0, *map(len, hands)]))
 
@@ -78,14 +78,14 @@ def replicate_sizes(counts: Floats, n_samples: Any) -> Floats:
 
     Groups that are dealt stand for chance in the counts, and leave their sum as it is.
     """
-    runs = np.diff(np.multiply.outer(np.arange(GROUPS + 1), counts) // GROUPS, axis=0, prepend=0)
+    runs = np.diff(np.multiply.outer(np.arange(BATCHES + 1), counts) // BATCHES, axis=0, prepend=0)
     return np.asarray(counts - runs * (counts == n_samples))
 
 
 def leave_out(sums: Mapping[int, Floats], size: int, divisors: Floats | None = None) -> Floats:
     """Give the sum of all groups, then that without each, over any `divisors`.
 
-    Groups that were dealt do not add up to the whole, which then has the key `GROUPS`.
+    Groups that were dealt do not add up to the whole, which then has the key `BATCHES`.
     """
     out, slab = np.empty((size, REPLICATES)), np.zeros((REPLICATES, min(size, _SLAB) + 8))
     divisors = np.ones(REPLICATES) if divisors is None else divisors
@@ -93,7 +93,7 @@ def leave_out(sums: Mapping[int, Floats], size: int, divisors: Floats | None = N
         part = out[start : start + _SLAB]
         for group, each in sums.items():
             slab[group, : len(part)] = each[start : start + _SLAB]
-        _leave_out(slab, int(GROUPS in sums), divisors, part)
+        _leave_out(slab, int(BATCHES in sums), divisors, part)
     return out.T
 
 
@@ -104,14 +104,14 @@ def _leave_out(sums: Floats, was_dealt: int, divisors: Floats, out: Floats) -> N
         length, total = np.uint64(min(64, len(out) - start)), found[0]
         total[:] = 0.0
         # The sums before and after a group: subtracting it could cancel all digits.
-        for group in range(GROUPS):
-            own, whole, without = sums[group, start:], sums[GROUPS, start:], found[group + 1]
+        for group in range(BATCHES):
+            own, whole, without = sums[group, start:], sums[BATCHES, start:], found[group + 1]
             for k in range(length):
                 without[k] = whole[k] - own[k] if was_dealt else total[k]
                 total[k] = whole[k] if was_dealt else total[k] + own[k]
-        for group in range(-1 if was_dealt else GROUPS - 1, -1, -1):
+        for group in range(-1 if was_dealt else BATCHES - 1, -1, -1):
             own, without = sums[group, start:], found[group + 1]
-            if group == GROUPS - 1:
+            if group == BATCHES - 1:
                 total[:] = 0.0
             for k in range(length):
                 without[k] += total[k]
@@ -135,7 +135,7 @@ def error_terms(weights: Floats, count: Floats) -> Floats:
     groups' ``c**2 / u`` are averaged by ``q / p``, with a cap so that none of them dominates.
     """
     p, q = (weights / weights.sum(axis=1, keepdims=True)).transpose(2, 1, 0)
-    rest = np.einsum("gh,hm->gm", 1 - np.eye(GROUPS), p)  # 1 - p, even if p is nearly 1
+    rest = np.einsum("gh,hm->gm", 1 - np.eye(BATCHES), p)  # 1 - p, even if p is nearly 1
     ranked, used = np.sort(q / p, axis=0), np.count_nonzero(p, axis=0, keepdims=True)
     twice_median = sum(np.take_along_axis(ranked, k // 2, axis=0) for k in (used - 1, used))
     votes = np.minimum(q / p, twice_median, where=p > 0, out=np.zeros_like(p))
@@ -154,20 +154,20 @@ def standard_error(replicates: Floats, terms: Floats) -> Floats:
 
 @compiled(reads(FLOAT, 3), reads(FLOAT, 3), writes(FLOAT, 2), any_order=True)
 def _standard_error(replicates: Floats, terms: Floats, out: Floats) -> None:
-    changes = np.empty(GROUPS)
+    changes = np.empty(BATCHES)
     for entry in range(len(out)):
         for member in range(len(terms)):
             scale = centre = variance = 0.0
-            for group in range(GROUPS):
+            for group in range(BATCHES):
                 change = replicates[entry, 0, member] - replicates[entry, group + 1, member]
                 changes[group] = change if terms[member, 2, group] != 0 else 0.0
-            for group in range(GROUPS):
+            for group in range(BATCHES):
                 scale += abs(changes[group])
                 centre += terms[member, 0, group] * changes[group]
             # Squares of the changes could leave the range of float64.
             unit = 1 / (scale + 1e-307)
-            for group in range(GROUPS):
+            for group in range(BATCHES):
                 changes[group] = (changes[group] - terms[member, 1, group] * centre) * unit
-            for group in range(GROUPS):
+            for group in range(BATCHES):
                 variance += terms[member, 2, group] * changes[group] ** 2
             out[entry, member] = np.sqrt(variance) * (scale + 1e-307)

@@ -13,11 +13,8 @@ from typing import NamedTuple
 
 from daskcum._layout import Index, n_unique
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME, live_partials
+from daskcum._tuning import tuning
 
-#: The most numbers in a batch of several members, and in a piece of the samples.
-BATCH_VALUES, PIECE_VALUES = 2**20, 2**22
-#: What the merges of one batch's panes take, whatever their size.
-PANES_TIME = 0.06
 _TASK_TIME = 0.2
 
 
@@ -115,26 +112,31 @@ def choose_batches(job: StackJob) -> Batching:
     n, (chunk_rows, *cell_chunks) = job.n, job.chunks
     shape, native = [sum(each) for each in cell_chunks], [max(each) for each in cell_chunks]
     members = max(
-        1, min(2, job.replicates) * BATCH_VALUES // job.replicates // member_values(n, job.order)
+        1,
+        min(2, job.replicates) * tuning.box_values // job.replicates // member_values(n, job.order),
     )
 
     # A chunk is held until all its cells are done, so only so many are joined.
-    most_rows = max(1, PIECE_VALUES // n)
+    most_rows = max(1, tuning.stack_piece_values // n)
     if shape and not job.in_memory:
-        joined = 2 * PIECE_VALUES // (n * math.prod(native))
+        joined = 2 * tuning.stack_piece_values // (n * math.prod(native))
         most_rows = min(most_rows, max(joined, *chunk_rows))
     edges = _row_edges(chunk_rows, most_rows)
     piece_rows = max(1, *(stop - start for start, stop in itertools.pairwise(edges)))
 
     sharing = min(job.length, math.ceil(2 * job.overlap - 1))
-    most_cells = min(members // max(1, sharing), PIECE_VALUES // 2 // (n * piece_rows))
+    most_cells = min(members // max(1, sharing), tuning.stack_piece_values // 2 // (n * piece_rows))
     box = box_within(shape, most_cells, native)
     cells = math.prod(box)
     count = max(1, min(job.length, members // cells))
 
     direct, overlap = job.rows * row_time(n, job.order), max(1, job.overlap)
     merged = direct * (1 / overlap + 1 / count) + 6 * merge_time(n, job.order)
-    panes = job.replicates == 1 and overlap > 1 and merged + PANES_TIME / (count * cells) < direct
+    panes = (
+        job.replicates == 1
+        and overlap > 1
+        and merged + tuning.panes_seconds / (count * cells) < direct
+    )
     if not panes:
         rows = cells * max(
             1,
@@ -142,6 +144,6 @@ def choose_batches(job: StackJob) -> Batching:
         )
         count = min(count, int(_TASK_TIME / (rows * row_time(n, job.order))))
         if overlap > 1 and (job.decays or job.replicates > 1):  # each member's rows are copied
-            count = min(count, int(PIECE_VALUES / (rows * (n + 8))))
+            count = min(count, int(tuning.stack_piece_values / (rows * (n + 8))))
     first = box_within([job.length], count)
     return Batching(Grid((job.length, *shape), (*first, *box)), edges, panes)

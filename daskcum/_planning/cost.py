@@ -20,6 +20,7 @@ from daskcum._planning.batches import (
     merge_time,
     row_time,
 )
+from daskcum._tuning import tuning
 
 #: A Python process with the libraries and the compiled kernels loaded.
 PROCESS_BYTES = 400 * 2**20
@@ -93,7 +94,7 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     result = job.stored * sum(each.nbytes for each in layouts)
     block = 8 * layout.largest_block() * job.replicates
     lower = [each.nbytes * job.replicates for each in layouts[:-1]]
-    kept = 2 * sum(size for size in lower if size <= sizes.KEPT_BYTES)
+    kept = 2 * sum(size for size in lower if size <= tuning.kept_tensor_bytes)
     # A thread has a chunk as read, as converted and as waiting, and a block being written.
     flowing = machine.threads * (4 * piece + 4 * block + 48 * 2**20)
     resident = data * (2 if job.held else job.in_memory) / machine.workers
@@ -147,7 +148,7 @@ def stack_cost(job: StackJob, batching: Batching, single: Job, machine: Machine)
     )
     arithmetic += (data * reads / 2 + result * (not single.computed)) * sizes.VALUE_TIME
     operations = 2 * (2 * passes - 1) * summed * n_unique(n + 1, job.order)
-    reads = 1 if single.held else reads - (result <= sizes.SWEPT_BYTES)
+    reads = 1 if single.held else reads - (result <= tuning.swept_bytes)
     times = _times(arithmetic, data / 8 * reads * single.read_time, n_tasks, machine)
     return Cost(grid.n_blocks, n_pieces, n_tasks, reads, operations, result, peak, times)
 

@@ -9,18 +9,18 @@ from collections.abc import Sequence
 
 from daskcum._layout import Diagonal, Index, Layout, n_unique
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, TASK_TIME, VALUE_TIME, block_entries
+from daskcum._tuning import tuning
 
 #: To read and scan one value.
 READ_TIME = 5 * VALUE_TIME
-#: The saving for which the better route is left.
-SAVING = 0.02
+
 _SAMPLED_BLOCKS = 64
 _WIDEST_BLOCK = 2048
 
 
 def is_worth_leaving(better: float, other: float) -> bool:
     """Tell whether to leave the route that keeps more digits, or the whole tensor's bits."""
-    return better > 1.5 * other + SAVING
+    return better > 1.5 * other + tuning.route_saving_seconds
 
 
 def block_time(layout: Layout, index: Index, rows: float, pieces: int) -> float:

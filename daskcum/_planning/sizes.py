@@ -13,22 +13,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from daskcum._layout import Layout, n_unique
+from daskcum._tuning import tuning
 
-#: The most entries in a default block: 16 MiB.
-BLOCK_ENTRIES = 2**21
-#: A tensor up to this size is kept between waves; a larger one is made again.
-KEPT_BYTES = 2**26
 #: Partial sums that one task of the reduction adds.
 FAN_IN = 4
-#: Data up to this size is read once and held; larger data is read for each pass.
-HELD_BYTES = 2**28
-#: Tensors up to this size, over all their orders, are summed whole during the first pass.
-SWEPT_BYTES = 40 * 2**20
-#: The size that a piece of samples is kept within.
-PIECE_BYTES = 2**26
 
-_CHUNK_VALUES = 2**19
-_MERGED_BYTES = 2**24
+
 _MIN_ROWS = 2048
 _PARALLEL_TASKS = 32
 _MANY_TASKS, _MANY_PIECES = 100_000, 4096
@@ -50,7 +40,7 @@ def write_time(chunks: Layout) -> float:
 @lru_cache(maxsize=1024)
 def chunk_layout(layout: Layout) -> Layout:
     """Choose store chunks that each lie within one block."""
-    largest = min(layout.block_size, int(_CHUNK_VALUES ** (1 / layout.order) + 1e-9))
+    largest = min(layout.block_size, int(tuning.tensor_chunk_values ** (1 / layout.order) + 1e-9))
     edges = [e for e in range(1, largest + 1) if layout.side == 1 or layout.block_size % e == 0]
     return min(map(layout.with_block_size, edges), key=write_time)
 
@@ -62,11 +52,11 @@ def _write_times(layout: Layout) -> tuple[float, float]:
 
 
 def is_swept(layout: Layout) -> bool:
-    return 8 * n_unique(layout.n + 1, layout.order) <= SWEPT_BYTES
+    return 8 * n_unique(layout.n + 1, layout.order) <= tuning.swept_bytes
 
 
 def block_entries(replicates: int) -> int:
-    return BLOCK_ENTRIES if replicates == 1 else 2 * BLOCK_ENTRIES // replicates
+    return tuning.block_entries if replicates == 1 else 2 * tuning.block_entries // replicates
 
 
 def default_layout(n: int, order: int, replicates: int = 1) -> Layout:
@@ -123,14 +113,14 @@ def _piece_rows(chunk_rows: Sequence[float], layout: Layout) -> tuple[float, flo
     to_share = min(block_time / (10 * TASK_TIME), _PARALLEL_TASKS / layout.n_blocks)
     wanted = min(max(to_share, block_time), n_samples / _MIN_ROWS)
     n_pieces = 2 ** int(math.log2(max(1, wanted)))
-    most = min(n_samples / n_pieces, max(1, PIECE_BYTES / row_bytes))
+    most = min(n_samples / n_pieces, max(1, tuning.piece_bytes / row_bytes))
     # In a very large job, the scheduler has more to fear from more tasks than from long ones.
     enough = _MANY_PIECES if is_swept(layout) else _MANY_TASKS / layout.n_blocks
-    most = max(most, min(n_samples / enough, 8 * PIECE_BYTES / row_bytes))
+    most = max(most, min(n_samples / enough, 8 * tuning.piece_bytes / row_bytes))
 
     if len(chunk_rows) * layout.n_blocks * piece_time < 0.02:
         return 0, most  # all the overhead is too little to save
-    return min(most, 20 * piece_time / row_time, _MERGED_BYTES / row_bytes), most
+    return min(most, 20 * piece_time / row_time, tuning.joined_bytes / row_bytes), most
 
 
 def cut_samples(chunk_rows: Sequence[float], layout: Layout) -> list[Cut]:

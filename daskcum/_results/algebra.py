@@ -18,10 +18,10 @@ from daskcum._names import numbered
 from daskcum._planning.limits import check_memory, fits_memory, whole_number
 from daskcum._results import arithmetic, conversion, entries, operands
 from daskcum._results.result import Result
-from daskcum._statistics import linear, questions, steps
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.contraction import Contraction
-from daskcum._statistics.whitening import signed
+from daskcum._steps import linear, questions, steps
+from daskcum._steps.contraction import Contraction
+from daskcum._steps.whitening import signed
+from daskcum._tensors.bundle import TensorBundle
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,10 +12,10 @@ from daskcum._engine.recipe import Node
 from daskcum._engine.values import Constant, apply
 from daskcum._names import numbered
 from daskcum._results.operands import aligned
-from daskcum._statistics.bundle import TensorBundle, joint_origin
-from daskcum._statistics.origin import Origin, joint_fingerprint
-from daskcum._statistics.rounding import is_given, joint_losses
-from daskcum._statistics.summary import Summary, bare_summary
+from daskcum._samples.summary import Summary, bare_summary
+from daskcum._tensors.bundle import TensorBundle, joint_origin
+from daskcum._tensors.origin import Origin, joint_fingerprint
+from daskcum._tensors.rounding import is_given, joint_losses
 
 
 def _combined(name: str, origins: Sequence[Origin | float], *summaries: Summary) -> Summary:

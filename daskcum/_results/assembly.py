@@ -15,9 +15,9 @@ from daskcum._names import numbered
 from daskcum._planning.limits import whole_number
 from daskcum._results.construction import from_dense
 from daskcum._results.operands import aligned, per_variable
-from daskcum._statistics.bundle import KINDS, TensorBundle, joint_origin
-from daskcum._statistics.origin import Origin, joint_fingerprint
-from daskcum._statistics.summary import Summary
+from daskcum._samples.summary import Summary
+from daskcum._tensors.bundle import KINDS, TensorBundle, joint_origin
+from daskcum._tensors.origin import Origin, joint_fingerprint
 from daskcum._warnings import warn
 
 

@@ -16,9 +16,9 @@ from dask.highlevelgraph import HighLevelGraph
 from daskcum._engine.graphs import Adopted, AdoptedTensor, build_graph
 from daskcum._engine.recipe import Key, Node, recipes_behind
 from daskcum._hashing import digest
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.stacks.bundle import StackBundle
-from daskcum._statistics.summary import Summary
+from daskcum._samples.summary import Summary
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._tensors.bundle import TensorBundle
 
 Bundle = TypeVar("Bundle", TensorBundle, StackBundle)
 

@@ -16,8 +16,8 @@ from daskcum._layout import Layout, n_unique
 from daskcum._names import variable_names
 from daskcum._planning.limits import check_order, whole_number
 from daskcum._planning.sizes import default_layout
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.summary import Summary
+from daskcum._samples.summary import Summary
+from daskcum._tensors.bundle import TensorBundle
 
 
 def from_packed(

@@ -20,7 +20,7 @@ from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries
 from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_whole
 from daskcum._results.entries import check_dense, dense, packed
-from daskcum._statistics.bundle import TensorBundle
+from daskcum._tensors.bundle import TensorBundle
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -17,8 +17,8 @@ from daskcum._engine.session import results
 from daskcum._kernels.positions import box_of, gather, positions
 from daskcum._layout import Floats, Index, Ints, rank
 from daskcum._planning.limits import QUESTIONS, check_memory, check_whole
-from daskcum._statistics import questions
-from daskcum._statistics.bundle import TensorBundle
+from daskcum._steps import questions
+from daskcum._tensors.bundle import TensorBundle
 
 
 class BadIndexError(IndexError, ValueError):

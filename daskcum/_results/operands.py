@@ -11,8 +11,8 @@ from daskcum._algebra.subtensor import reblock
 from daskcum._kernels.piece import real_array
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.linear import subset
+from daskcum._steps.linear import subset
+from daskcum._tensors.bundle import TensorBundle
 from daskcum._warnings import warn
 
 

@@ -14,9 +14,9 @@ from daskcum._planning.limits import check_tensor
 from daskcum._results import html, operands, text
 from daskcum._results.collection import Collection
 from daskcum._results.entries import packed
-from daskcum._statistics import steps
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.summary import Summary
+from daskcum._samples.summary import Summary
+from daskcum._steps import steps
+from daskcum._tensors.bundle import TensorBundle
 
 
 class Result(Collection[TensorBundle]):

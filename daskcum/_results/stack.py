@@ -15,9 +15,9 @@ from daskcum._results import html, operands, stack_arrays, stack_labels, text
 from daskcum._results.collection import Collection
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import check_kind_and_orders
-from daskcum._statistics.stacks import regrouping, steps
-from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._sums.stacks import regrouping, steps
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._tensors.bundle import check_kind_and_orders
 
 if TYPE_CHECKING:
     import pandas as pd

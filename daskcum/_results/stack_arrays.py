@@ -18,9 +18,9 @@ from daskcum._engine.graphs import build_graph
 from daskcum._layout import Index, dimension_names, entries, n_unique
 from daskcum._planning.limits import check_memory
 from daskcum._results.conversion import entry_table
-from daskcum._statistics.stacks.bundle import Mapped, StackBundle
-from daskcum._statistics.stacks.dataset import Field, check_free, descriptions, fields
-from daskcum._statistics.stacks.members import Members, blank
+from daskcum._sums.stacks.bundle import Mapped, StackBundle
+from daskcum._sums.stacks.dataset import Field, check_free, descriptions, fields
+from daskcum._sums.stacks.members import Members, blank
 
 if TYPE_CHECKING:
     import pandas as pd

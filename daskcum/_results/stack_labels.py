@@ -10,8 +10,8 @@ import numpy as np
 
 from daskcum._names import BadNameError, abridged, find
 from daskcum._planning.limits import check_members
-from daskcum._statistics.stacks import regrouping
-from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._sums.stacks import regrouping
+from daskcum._sums.stacks.bundle import StackBundle
 from daskcum._warnings import warn
 
 

@@ -13,7 +13,7 @@ from daskcum._planning.limits import whole_number
 from daskcum._results import assembly, conversion
 from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._statistics import description, questions, steps
+from daskcum._steps import description, questions, steps
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ from daskcum._engine.values import known_value
 from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._planning.limits import beyond_limits, size_text
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.rounding import tolerance
-from daskcum._statistics.stacks.bundle import StackBundle
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.rounding import tolerance
 
 
 def _tensor_facts(kind: str, orders: Sequence[int], variables: Sequence[str]) -> dict[str, str]:

@@ -13,16 +13,15 @@ from daskcum._engine.recipe import Call, Node
 from daskcum._engine.values import Constant
 from daskcum._layout import Index
 from daskcum._planning.batches import Grid
-from daskcum._statistics.origin import Origin
-from daskcum._statistics.stacks.bundle import Batches, StackBundle
-from daskcum._statistics.stacks.dataset import Field, check_free, descriptions, fields
-from daskcum._statistics.stacks.members import Members, blank, by_order
-from daskcum._statistics.stacks.steps import check_losses
 from daskcum._store import chunks
 from daskcum._store.header import Header, StackHeader, read_id
 from daskcum._store.location import Location
-
-_CHUNK_VALUES = 2**22
+from daskcum._sums.stacks.bundle import Batches, StackBundle
+from daskcum._sums.stacks.dataset import Field, check_free, descriptions, fields
+from daskcum._sums.stacks.members import Members, blank, by_order
+from daskcum._sums.stacks.steps import check_losses
+from daskcum._tensors.origin import Origin
+from daskcum._tuning import tuning
 
 
 def stack_header(stack: StackBundle) -> StackHeader:
@@ -48,7 +47,9 @@ def stack_header(stack: StackBundle) -> StackHeader:
 
 def _width(grid: Grid, field: Field) -> tuple[int, ...]:
     """Give a chunk's length along the entries or the variables, if the array has them."""
-    return tuple(min(size, max(1, _CHUNK_VALUES // math.prod(grid.box))) for size in field.shape)
+    return tuple(
+        min(size, max(1, tuning.stack_chunk_values // math.prod(grid.box))) for size in field.shape
+    )
 
 
 def _chunks(grid: Grid, field: Field, index: Index) -> Iterator[tuple[Index, tuple[slice, ...]]]:

@@ -19,9 +19,9 @@ from dask.utils import parse_timedelta
 from daskcum._config import setting
 from daskcum._engine.recipe import Node, Recipe
 from daskcum._hashing import digest
-from daskcum._statistics.first_pass import FirstPass
-from daskcum._statistics.passes import FirstPassRecipe
-from daskcum._statistics.totals import PieceTotals
+from daskcum._samples.first_pass import FirstPass
+from daskcum._samples.passes import FirstPassRecipe
+from daskcum._samples.totals import PieceTotals
 from daskcum._store import partials
 from daskcum._store.location import CHECKPOINTS, Location, is_unfinished
 from daskcum._version import __version__

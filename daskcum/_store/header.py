@@ -11,13 +11,13 @@ import numpy as np
 
 from daskcum._layout import Floats, Layout, dimension_names
 from daskcum._planning.batches import Grid
-from daskcum._statistics.summary import Summary
+from daskcum._samples.summary import Summary
 from daskcum._store.location import Location
 from daskcum._version import __version__
 
 #: The second is written only for what the first cannot hold.
 FORMATS = (1, 2)
-BATCHES = "batches"
+BOXES = "batches"
 LAYOUTS = ("sorted", "full")
 
 
@@ -86,7 +86,7 @@ class Header:
 
     def parts(self) -> Mapping[str, Layout | Grid]:
         """Give what the tasks write: the blocks of each array, or the batches of a stack."""
-        return {BATCHES: self.stack.grid} if self.stack else self.arrays()
+        return {BOXES: self.stack.grid} if self.stack else self.arrays()
 
     def is_full(self, order: int) -> bool:
         return self.layout == "full" or order <= 2

@@ -10,15 +10,15 @@ from typing import Any
 from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.origin import Origin
-from daskcum._statistics.rounding import check_now
-from daskcum._statistics.stacks.bundle import StackBundle
 from daskcum._store.batches import lacking_arrays, missing_batches, open_stack
 from daskcum._store.checkpoints import saved_files
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
-from daskcum._store.header import BATCHES, Header, read_header
+from daskcum._store.header import BOXES, Header, read_header
 from daskcum._store.location import Location
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.origin import Origin
+from daskcum._tensors.rounding import check_now
 
 
 class Stored(TensorRecipe):
@@ -100,7 +100,7 @@ def describe_store(
 def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]:
     """List, for each array, the blocks that lack a chunk."""
     if header.stack:
-        return {BATCHES: missing_batches(location, header)}
+        return {BOXES: missing_batches(location, header)}
     missing = {}
     for name, layout in header.arrays().items():
         present = location.keys(f"{name}/")
@@ -122,8 +122,8 @@ def lacking(location: Location, header: Header, missing: Mapping[str, list[Index
     bare = {
         name for name in header.children() if name not in filled or f"{name}/zarr.json" not in keys
     }
-    if header.stack and missing[BATCHES]:
-        return bare | lacking_arrays(header, keys, missing[BATCHES])
+    if header.stack and missing[BOXES]:
+        return bare | lacking_arrays(header, keys, missing[BOXES])
     return bare | {name for name, blocks in missing.items() if blocks}
 
 

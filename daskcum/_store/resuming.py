@@ -7,12 +7,12 @@ import numpy as np
 from daskcum._engine.recipe import Node
 from daskcum._engine.session import Session
 from daskcum._hashing import digest
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.stacks.bundle import StackBundle
 from daskcum._store.chunks import read_block
 from daskcum._store.header import Header
 from daskcum._store.location import Location
 from daskcum._store.reading import missing_blocks
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._tensors.bundle import TensorBundle
 
 _OPTIONS = ("kind", "orders", "layout", "variables", "block_size", "error_method")
 

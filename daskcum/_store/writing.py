@@ -14,17 +14,18 @@ from daskcum._engine.session import Session
 from daskcum._hashing import digest
 from daskcum._layout import Floats, Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
-from daskcum._planning.sizes import SWEPT_BYTES, storable_layout
-from daskcum._statistics.bundle import TensorBundle
-from daskcum._statistics.stacks.bundle import StackBundle
-from daskcum._statistics.summary import Summary
-from daskcum._statistics.sweep import Sweep
+from daskcum._planning.sizes import storable_layout
+from daskcum._samples.summary import Summary
 from daskcum._store import batches, checkpoints, destination, resuming
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.damage import damaged_keys
-from daskcum._store.header import BATCHES, LAYOUTS, Header, read_header, read_id
+from daskcum._store.header import BOXES, LAYOUTS, Header, read_header, read_id
 from daskcum._store.location import Location, is_unfinished
 from daskcum._store.reading import lacking, missing_blocks
+from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._sums.sweep import Sweep
+from daskcum._tensors.bundle import TensorBundle
+from daskcum._tuning import tuning
 
 Bundle: TypeAlias = TensorBundle | StackBundle
 
@@ -134,7 +135,7 @@ def write_store(
 def _early(bundle: Bundle, behind: Iterable[Node]) -> list[Node]:
     """List what is small enough to make during the first pass, which saves reading again."""
     if isinstance(bundle, StackBundle):
-        return bundle.nodes()[1:] if bundle.nbytes <= SWEPT_BYTES and bundle.lazy else []
+        return bundle.nodes()[1:] if bundle.nbytes <= tuning.swept_bytes and bundle.lazy else []
     return [node for node in behind if isinstance(node.recipe, Sweep)]
 
 
@@ -244,7 +245,7 @@ def _fill(session: Session, bundle: Bundle, target: Location, header: Header) ->
     if isinstance(bundle, StackBundle):
         batches.create_arrays(target, bundle)
         write = batches.WriteBatches(target, header.id, bundle)
-        list(session.results([Node(write, k) for k in missing[BATCHES]], "daskcum: computing"))
+        list(session.results([Node(write, k) for k in missing[BOXES]], "daskcum: computing"))
     else:
         losses = _write_blocks(session, bundle, target, header, missing)
 

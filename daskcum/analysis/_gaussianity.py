@@ -14,8 +14,8 @@ from daskcum._layout import Floats
 from daskcum._results.stack import TensorStack
 from daskcum._results.stack_arrays import gathered, member_labels
 from daskcum._results.tensor_set import TensorSet
-from daskcum._statistics.bundle import check_kind_and_orders
-from daskcum._statistics.stacks.members import Members
+from daskcum._sums.stacks.members import Members
+from daskcum._tensors.bundle import check_kind_and_orders
 from daskcum.analysis._checks import as_cumulants, tensor_set
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import daskcum as dc
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, close, dense_moment, indices, skewed
 
 RNG = np.random.default_rng(5)
@@ -36,7 +37,7 @@ def test_against_the_dense_tensor(held, order, size):
 
 
 def test_a_transform_to_several_blocks(monkeypatch):
-    monkeypatch.setattr("daskcum._planning.sizes.BLOCK_ENTRIES", 20)
+    monkeypatch.setattr(tuning, "block_entries", 20)
     matrix = RNG.normal(size=(7, 5))
     found = dc.cumulants(X, 4).transform(matrix)
     assert found.block_size < 4

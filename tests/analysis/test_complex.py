@@ -12,7 +12,7 @@ import zarr
 from scipy import io, signal
 
 import daskcum as dc
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from daskcum.analysis import complex_cumulant, music
 from tests.oracles import close, skewed
 
@@ -41,7 +41,7 @@ def test_against_complex_arithmetic(order, conjugated):
 
 
 def test_out_of_core_at_an_offset(anywhere, monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     whole = np.round(64 * Z)
     close(
         complex_cumulant(da.from_array(whole + 1e12j, (7, 1)), 6, 3), complex_cumulant(whole, 6, 3)

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import daskcum as dc
-from daskcum.analysis import _jade, jade
+from daskcum.analysis import jade
+from daskcum.analysis._signals import separation
 from tests.oracles import skewed
 
 X = skewed(300, 4)
@@ -75,7 +76,7 @@ def test_with_a_rank_a_lazy_result_makes_no_large_tensor():
 def test_gaussian_sources_end_it_and_an_unsettled_rotation_warns(monkeypatch):
     mixing = np.random.default_rng(0).normal(size=(4, 4))
     close(jade(planted(mixing, [2, 0, 0, 0])).kurtosis, [2, 0, 0, 0])
-    monkeypatch.setattr(_jade, "_SWEEPS", 1)
+    monkeypatch.setattr(separation, "_SWEEPS", 1)
     with pytest.warns(UserWarning, match="not settled"):
         jade(dc.cumulants(X))
 

@@ -4,7 +4,8 @@ import pytest
 from scipy import optimize
 
 import daskcum as dc
-from daskcum.analysis import _minimizing, optimize_portfolio
+from daskcum.analysis import optimize_portfolio
+from daskcum.analysis._portfolios import minimizing
 from tests.oracles import skewed
 
 X = 0.01 * (skewed(300, 6) + skewed(300, 1, 1) - 1.9) * [1, 2, 0.5, 1, 3, 1]
@@ -118,7 +119,7 @@ def test_it_raises_if_it_finds_no_minimum(monkeypatch):
     for factors in ({1: 1}, {3: 1}, {2: 1, 4: -1e6}):
         with pytest.raises(RuntimeError, match="did not converge"):
             optimize_portfolio(RESULT, factors, bounds=None)
-    monkeypatch.setattr(_minimizing, "_ROUNDS", 1)
+    monkeypatch.setattr(minimizing, "_ROUNDS", 1)
     with pytest.raises(RuntimeError, match="did not converge"):
         optimize_portfolio(RESULT, UTILITY)
 

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import daskcum as dc
-from daskcum._planning import sizes
-from daskcum._statistics import samples
-from daskcum.analysis import _shrinkage, shrink
+from daskcum._tuning import tuning
+from daskcum.analysis import shrink
+from daskcum.analysis._portfolios import shrinkage
 from tests.oracles import assert_close, close, skewed
 
 TARGETS = ["independent", "identical", "factor"]
@@ -79,9 +79,9 @@ def test_the_intensity_ignores_units_offsets_and_the_order_of_columns(target):
 @pytest.mark.parametrize("fits", [True, False])
 def test_out_of_core_in_many_blocks(target, fits, anywhere, monkeypatch, store):
     expected = shrink(X, **options(target))
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
-    monkeypatch.setattr(sizes, "block_entries", lambda *_: 20)
-    monkeypatch.setattr(_shrinkage, "fits_memory", lambda _: fits)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr(tuning, "block_entries", 20)
+    monkeypatch.setattr(shrinkage, "fits_memory", lambda _: fits)
     found = shrink(da.from_array(X, (17, 3)), **options(target, da.from_array(F, 25)))
     close(found.intensity, expected.intensity)
     found.result.to_zarr(store)

@@ -12,7 +12,7 @@ import xarray as xr
 
 import daskcum as dc
 from daskcum._cli import exported
-from daskcum._planning import sizes
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, indices, skewed
 from tests.processes import COMMAND, ROOT, command
 
@@ -117,7 +117,7 @@ def result(request, store, monkeypatch):
     found = dc.cumulants(FRAME, errors=True, block_size=3)
     found.to_zarr(store)
     if request.param == "many blocks":
-        monkeypatch.setattr(sizes, "BLOCK_ENTRIES", 8)
+        monkeypatch.setattr(tuning, "block_entries", 8)
         monkeypatch.setattr(exported, "_TABLE_ROWS", 3)
         monkeypatch.setattr(exported, "_REGION_VALUES", 4)
     return found

@@ -11,7 +11,7 @@ from dask.graph_manipulation import bind, clone
 from dask.utils import key_split
 
 import daskcum as dc
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, skewed
 
 X = skewed(60, 5)
@@ -28,7 +28,7 @@ def named(keys, prefix):
 
 @pytest.fixture
 def too_large_to_hold(monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
 
 
 def test_building_and_describing_compute_nothing(no_computing):
@@ -154,7 +154,7 @@ def test_large_data_is_not_held(too_large_to_hold, errors):
 
 def test_waves_give_the_same_bits(anywhere, too_large_to_hold, monkeypatch):
     whole = lazy(errors=True).compute()
-    monkeypatch.setattr("daskcum._engine.recipe.KEPT_BYTES", 200)
+    monkeypatch.setattr(tuning, "kept_tensor_bytes", 200)
     with dask.config.set({"daskcum.wave-size": 30_000}):
         waved = lazy(errors=True).compute()
     assert (waved, waved.stderr) == (whole, whole.stderr)

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 import daskcum as dc
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, skewed
 from tests.processes import environment
 
@@ -87,7 +87,7 @@ def test_persisted_data_goes_to_a_store_in_memory_and_into_a_task(client):
 
 @pytest.mark.parametrize("held", [0, 2**28])
 def test_annotations_of_the_input_are_kept(client, tmp_path, monkeypatch, held):
-    monkeypatch.setattr(samples, "HELD_BYTES", held)
+    monkeypatch.setattr(tuning, "cached_data_bytes", held)
     chosen = min(client.scheduler_info()["workers"])
 
     def flaky(chunk, block_id):

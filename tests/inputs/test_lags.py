@@ -10,7 +10,7 @@ from scipy import signal
 
 import daskcum as dc
 from daskcum._inputs import chunks
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, close, skewed
 from tests.statistics.chains import ESTIMATORS
 
@@ -40,7 +40,7 @@ def test_each_estimator(kind, given, lags):
 @pytest.mark.parametrize("rows", [(60,), (1, 2, 0, 1, 30, 0, 3, 23), (1,) * 60])
 @pytest.mark.parametrize("known", [True, False])
 def test_across_chunks_that_are_shorter_than_a_lag(rows, known, anywhere, monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 400)
     x = da.from_array(FRAME.to_numpy(), (rows, 1))
     x = x if known else x[x[:, 0] < np.inf]

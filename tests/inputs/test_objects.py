@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 import daskcum as dc
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import Z_CUMULANTS, Exact, Z, assert_close, skewed, univariate
 
 X = skewed(24, 3)
@@ -125,7 +125,7 @@ def test_unknown_and_empty_chunks(anywhere):
 
 @pytest.mark.parametrize("held", [2**28, 0])
 def test_a_shuffled_frame_on_a_cluster(client, monkeypatch, held):
-    monkeypatch.setattr(samples, "HELD_BYTES", held)
+    monkeypatch.setattr(tuning, "cached_data_bytes", held)
     assert_close(dc.cumulants(dd.from_pandas(FRAME, npartitions=4).shuffle("a")), EXPECTED)
 
 
@@ -213,7 +213,7 @@ def test_partitions_with_their_columns_in_another_order(tmp_path):
 @pytest.mark.parametrize("method", [None, "disk"])
 @pytest.mark.parametrize("step", ["merge", "set_index", "sort_values", "shuffle"])
 def test_a_shuffled_frame_keeps_its_weights(step, method, monkeypatch, anywhere):
-    monkeypatch.setattr("daskcum._statistics.samples.HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"k": rng.integers(0, 30, 600), "x": rng.normal(size=600)})
     frame["w"] = rng.random(600)

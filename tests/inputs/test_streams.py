@@ -8,6 +8,7 @@ from dask.callbacks import Callback
 
 import daskcum as dc
 from daskcum._inputs.formats import archives, parquet, sequential, text, text_parsing
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, skewed
 
 FRAME = pd.DataFrame(skewed(30_000, 3), columns=list("abc"))
@@ -81,8 +82,8 @@ def test_an_endless_line_is_refused_with_the_limit(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("errors", [False, True])
 def test_reading_waits_for_the_sums(tmp_path, monkeypatch, errors):
-    monkeypatch.setattr("daskcum._statistics.samples.HELD_BYTES", 0)
-    monkeypatch.setattr("daskcum._planning.sizes._MERGED_BYTES", 1)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr(tuning, "joined_bytes", 1)
     for k in range(2):
         FRAME.to_parquet(tmp_path / f"{k}.parquet")
     waiting = [0]

@@ -11,6 +11,7 @@ import zarr
 
 import daskcum as dc
 from daskcum._store import batches
+from daskcum._tuning import tuning
 from tests.oracles import Exact, assert_close
 from tests.stacks.data import CELLS, CUBE, DATASET, DATES, FRAME, GROUPS, LABELLED, X, assert_same
 
@@ -64,7 +65,7 @@ def test_labels_of_any_type_come_back(store, labels):
 
 
 def test_a_lone_order_a_chosen_cell_and_lost_digits_are_kept(store, monkeypatch):
-    monkeypatch.setattr(batches, "_CHUNK_VALUES", 10)
+    monkeypatch.setattr(tuning, "stack_chunk_values", 10)
     stack = dc.cumulant(DATASET, 3, window=30, step=5, **CELLS).isel(lat=1, window=0)
     stack.to_zarr(store)
     assert dc.open_zarr(store).coords.to_dataset().equals(stack.coords.to_dataset())

@@ -213,7 +213,11 @@ def run(seed, route, ordinary=False):
         warnings.catch_warnings(record=True) as caught,
         decimal.localcontext(DIGITS),
         # However small the tensor, half of the chains leave its blocks for every question.
-        mock.patch.object(routes, "SAVING", -1e9 if seed % 2 else routes.SAVING),
+        mock.patch.object(
+            routes,
+            "tuning.route_saving_seconds",
+            -1e9 if seed % 2 else routes.tuning.route_saving_seconds,
+        ),
     ):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)

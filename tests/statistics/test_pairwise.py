@@ -10,7 +10,7 @@ import zarr
 
 import daskcum as dc
 from daskcum._cli import main
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, indices, skewed
 from tests.statistics.chains import ESTIMATORS
 
@@ -56,7 +56,7 @@ def check(kind, x, found, weights=None, rtol=1e-10):
 @pytest.mark.parametrize("weights", [None, np.arange(90) % 4])
 @pytest.mark.parametrize(("rows", "size"), [(90, None), (7, 3)])
 def test_each_entry_is_what_omit_gives(kind, weights, rows, size, monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     data = da.from_array(X + 1e9, (rows, 2))
     found = ESTIMATORS[kind](data, 5, weights=weights, block_size=size, **PAIRWISE)
     check(kind, X + 1e9, found, weights)

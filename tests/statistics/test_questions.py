@@ -14,8 +14,8 @@ from scipy import stats
 
 import daskcum as dc
 from daskcum import analysis
-from daskcum._planning import routes
-from daskcum._statistics import objective, projection, samples
+from daskcum._tuning import tuning
+from daskcum.analysis._portfolios import objective
 from tests.oracles import assert_close, skewed
 from tests.precise import DIGITS, Precise, exactly
 from tests.statistics.chains import ESTIMATORS
@@ -45,14 +45,13 @@ def close(found, expected):
 @pytest.fixture
 def on_data(monkeypatch):
     """Have questions leave the blocks, however small they are."""
-    monkeypatch.setattr(routes, "SAVING", -1e9)
+    monkeypatch.setattr(tuning, "route_saving_seconds", -1e9)
     monkeypatch.setattr(objective, "prefers_tensor", lambda *_: False)
 
 
 @pytest.fixture
 def out_of_core(monkeypatch):
-    for module in (samples, projection, objective):
-        monkeypatch.setattr(module, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
 
 
 def check_answers(lazy, whole):
@@ -124,7 +123,7 @@ def test_the_bits_do_not_depend_on_the_workers(request):
 
 
 def test_a_contraction_reads_large_data_once(monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     reads = []
     data = da.from_array(X, (50, -1)).map_blocks(lambda x: reads.append(1) or x, meta=X[:0])
     close(dc.cumulant(data, 6).contract(W), dc.cumulant(X @ W, 6).packed()[0])

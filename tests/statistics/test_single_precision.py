@@ -6,7 +6,7 @@ import zarr
 
 import daskcum as dc
 from daskcum._cli import main
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, indices, skewed
 from tests.statistics.chains import ESTIMATORS
 
@@ -53,7 +53,7 @@ def test_a_range_that_float32_cannot_hold_keeps_its_digits():
 @pytest.mark.parametrize("kind", ESTIMATORS)
 @pytest.mark.parametrize("errors", [False, True])
 def test_with_weights_missing_values_errors_and_blocks(kind, errors, monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     x = X.copy()
     x[5, 1], x[:, 2] = np.nan, 7
     errors = errors and ("bound" if kind == "moment" else True)

@@ -7,7 +7,7 @@ import pytest
 from dask.callbacks import Callback
 
 import daskcum as dc
-from daskcum._statistics import samples
+from daskcum._tuning import tuning
 from tests.oracles import Exact, assert_close, skewed
 from tests.statistics.chains import ESTIMATORS
 
@@ -24,8 +24,8 @@ HARD = {
 
 @pytest.fixture(autouse=True)
 def large(monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
-    monkeypatch.setattr("daskcum._planning.sizes._MERGED_BYTES", 1)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr(tuning, "joined_bytes", 1)
 
 
 def counted(x, rows=5):

@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 
 import daskcum as dc
-from daskcum._planning import batches
-from daskcum._statistics import windows
-from daskcum._statistics.stacks import sums
+from daskcum._sums.stacks import sums
+from daskcum._tuning import tuning
 from tests.oracles import Z_CUMULANTS, Exact, assert_close, skewed, univariate
 
 X = skewed(50, 3)
@@ -13,9 +12,9 @@ X = skewed(50, 3)
 
 @pytest.fixture(params=["each window", "panes"])
 def method(request, monkeypatch):
-    monkeypatch.setattr(windows, "_MOST_WINDOWS", 7)
+    monkeypatch.setattr(tuning, "rolling_windows", 7)
     if request.param == "panes":
-        monkeypatch.setattr(batches, "PANES_TIME", -1e9)
+        monkeypatch.setattr(tuning, "panes_seconds", -1e9)
 
 
 @pytest.mark.parametrize(("window", "step"), [(12, 3), (11, 4), (7, 1), (5, 5), (3, 8), (50, 2)])

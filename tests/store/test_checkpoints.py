@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import daskcum as dc
-from daskcum._planning import batches
-from daskcum._statistics import projection, samples
 from daskcum._store import checkpoints
+from daskcum._tuning import tuning
 from tests.oracles import assert_close, skewed
 
 X = skewed(200, 3)
@@ -29,9 +28,9 @@ class StopError(Exception):
 
 @pytest.fixture(autouse=True)
 def long_jobs(monkeypatch):
-    monkeypatch.setattr(samples, "HELD_BYTES", 0)
-    monkeypatch.setattr("daskcum._planning.sizes._MERGED_BYTES", 1)
-    monkeypatch.setattr(batches, "PIECE_VALUES", 30)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr(tuning, "joined_bytes", 1)
+    monkeypatch.setattr(tuning, "stack_piece_values", 30)
     with dask.config.set({"daskcum.checkpoint-interval": "0s"}):
         yield
 
@@ -97,7 +96,7 @@ def test_sums_from_before_another_step_are_not_used(store, monkeypatch):
             dc.cumulants(x, 2).transform(scale * np.eye(3)), dc.cumulants(X, 2)
         )
 
-    monkeypatch.setattr(projection, "HELD_BYTES", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
     monkeypatch.setitem(JOBS, "merged", merged(2))
     stopped("merged", store)
     monkeypatch.setitem(JOBS, "merged", merged(3))
@@ -148,7 +147,7 @@ def test_info_tells_of_checkpoints(cli, store):
 
 
 def test_a_small_stack_in_several_waves(store, monkeypatch, anywhere):
-    monkeypatch.setattr(batches, "BATCH_VALUES", 50)
+    monkeypatch.setattr(tuning, "box_values", 50)
     with dask.config.set({"daskcum.wave-size": "1kB"}):
         JOBS["stack"](da.from_array(X, (10, 3))).to_zarr(store)
     assert_close(dc.open_zarr(store).sel(group=2), dc.kstats(X[2::3]))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import daskcum as dc
+from daskcum._tuning import tuning
 from tests.oracles import skewed
 from tests.processes import COMMAND, command, running, wait_for
 
@@ -161,8 +162,8 @@ def test_resume_refuses_other_data_or_options(store, other, reason):
 
 
 def test_waves_write_the_same_store(store, monkeypatch):
-    monkeypatch.setattr("daskcum._statistics.samples.HELD_BYTES", 0)
-    monkeypatch.setattr("daskcum._engine.recipe.KEPT_BYTES", 100)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr(tuning, "kept_tensor_bytes", 100)
     with dask.config.set({"daskcum.wave-size": 2000}):
         small(block_size=2).to_zarr(store)
     assert dc.open_zarr(store) == small(block_size=2).compute()

@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import daskcum as dc
-from daskcum._planning import sizes
+from daskcum._tuning import tuning
 from tests.oracles import Exact, indices, skewed
 
 X = skewed(40, 5)
@@ -86,7 +86,7 @@ def test_the_size_is_near_that_of_the_unique_entries(store):
 
 
 def test_one_entry_reads_one_chunk(store, monkeypatch):
-    monkeypatch.setattr(sizes, "_CHUNK_VALUES", 16)
+    monkeypatch.setattr(tuning, "tensor_chunk_values", 16)
     result = dc.cumulant(skewed(30, 7), 4, block_size=4)
     result.to_zarr(store)
     shutil.rmtree(store / "cumulant_4" / "c" / "0")

@@ -19,7 +19,7 @@ from daskcum._inputs.conventions import Conventions, Packing, find_conventions
 from daskcum._inputs.guessing.columns import DURATIONS, left_out_by_name
 from daskcum._inputs.objects.arrays import check_shape, matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import Reading
-from daskcum._inputs.table import OFF_THE_SAMPLES, Grid, Table
+from daskcum._inputs.table import OFF_THE_SAMPLES, SampleAxes, Table
 from daskcum._kernels.piece import check_dtype, number_array
 from daskcum._names import as_name, find_label, listing
 from daskcum._planning.limits import check_tensor
@@ -62,7 +62,7 @@ def roles(
     return [name for name in rest if as_name(name).lower() in _SAMPLE_NAMES][:1] or rest[:1], keep
 
 
-def _cube(array: xr.DataArray, grid: Grid, n_arrays: int = 1) -> Any:
+def _cube(array: xr.DataArray, grid: SampleAxes, n_arrays: int = 1) -> Any:
     """Arrange as samples, cells and variables. An array is spread over cells that it lacks."""
     holder, samples, source, keep = grid
     own = [*samples, *(name for name in keep if name in array.dims)]
@@ -82,7 +82,7 @@ def _cube(array: xr.DataArray, grid: Grid, n_arrays: int = 1) -> Any:
     return np.broadcast_to(data, (len(data), *(holder.sizes[k] for k in keep), data.shape[-1]))
 
 
-def _matrix(array: xr.DataArray, grid: Grid, n_arrays: int = 1) -> Any:
+def _matrix(array: xr.DataArray, grid: SampleAxes, n_arrays: int = 1) -> Any:
     """Flatten to samples by variables, lazily unless the values are in memory."""
     _, samples, source, keep = grid
     if keep:
@@ -146,7 +146,7 @@ def _first_times(data: xr.DataArray | xr.Dataset, samples: Sequence[Hashable]) -
     return tuple((_units(each), value) for each in labels for value in each.to_numpy().tolist())
 
 
-def _array_table(array: xr.DataArray, grid: Grid, where: str) -> Table:
+def _array_table(array: xr.DataArray, grid: SampleAxes, where: str) -> Table:
     others = [name for name in array.dims if name not in (*grid.dims, *grid.keep)]
     check_tensor(math.prod(array.sizes[name] for name in others), 1)
     names = [as_name(each) for each in itertools.product(*(_labels(array, d) for d in others))]
@@ -162,7 +162,7 @@ def _array_table(array: xr.DataArray, grid: Grid, where: str) -> Table:
     )
 
 
-def _columns_table(arrays: Sequence[xr.DataArray], grid: Grid, where: str) -> Table:
+def _columns_table(arrays: Sequence[xr.DataArray], grid: SampleAxes, where: str) -> Table:
     """Make a column of each array that lies along the sample dimensions, and no others but kept."""
     samples = grid.dims
     left_out = {k: reason for k, a in enumerate(arrays) if (reason := _why_not(a, samples))}
@@ -243,7 +243,7 @@ def labelled_table(
     if len(usable) > 1 and len(dims) > 1 and reading.dim is reading.keep is None:
         raise choose
     samples, keep = roles(dims, reading, where)
-    grid = Grid(data, samples, source, keep)
+    grid = SampleAxes(data, samples, source, keep)
     along = [array for array in usable if set(samples) <= set(array.dims)]
     if len(arrays) > 1 and along and all(set(a.dims) <= {*samples, *keep} for a in along):
         table = _columns_table(arrays, grid, where)

@@ -19,7 +19,7 @@ from daskcum._inputs.options import Reading
 from daskcum._inputs.stacking import labels as reader
 from daskcum._inputs.stacking.labels import Labels, coded
 from daskcum._inputs.stacking.times import as_times, bins
-from daskcum._inputs.table import Grid
+from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, find
 
@@ -97,7 +97,7 @@ def _in_row_order(labels: Labels, like: Any, choices: Sequence[Choice], reading:
     if len(choices) > 1 or table.row_labels is None:
         if len(choices) > 1 or table.left_out:
             alignment.warn_of_labels(codes, "by")
-    elif isinstance(table.row_labels, Grid):
+    elif isinstance(table.row_labels, SampleAxes):
         codes = alignment.on_grid(codes, table.row_labels, table.where, "by")
     else:
         codes = alignment.by_label(codes, lambda: reader.of_index(choices, reading), "by")  # type: ignore[arg-type,return-value]
@@ -143,7 +143,7 @@ def _named(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
     """Read a column, a coordinate or a level of the index; or a part of one that holds dates."""
     table, (whole, _, part) = choices[0].table, name.rpartition(".")
     rows, names, levels = table.row_labels, list(table.names), []
-    if isinstance(rows, Grid):
+    if isinstance(rows, SampleAxes):
         names = list(map(as_name, [*rows.holder.coords, *getattr(rows.holder, "data_vars", ())]))
     elif rows is not None:
         index = rows if isinstance(rows, pd.Index) else meta_of(rows.frame).index
@@ -152,7 +152,7 @@ def _named(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
         whole = table.dates if whole == "time" else whole
     own = whole if name not in [*names, *levels] and whole in [*names, *levels] else name
     find(own, [*names, *levels], "column or coordinate", f" in {table.where} for by=")
-    if isinstance(rows, Grid):
+    if isinstance(rows, SampleAxes):
         labels = _of_grids(own, choices, reading)
     elif own in names:
         columns = [find(own, c.table.names, "column", f" in {c.table.where}") for c in choices]

@@ -18,7 +18,7 @@ from daskcum._inputs.alignment import named_array
 from daskcum._inputs.conventions import find_conventions
 from daskcum._inputs.na_values import Codes
 from daskcum._inputs.options import Reading
-from daskcum._inputs.table import Grid, label_parts
+from daskcum._inputs.table import SampleAxes, label_parts
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
 
@@ -155,7 +155,7 @@ def of_columns(choices: Sequence[Choice], columns: Sequence[int], reading: Readi
 def of_index(choices: Sequence[Choice], reading: Reading) -> pd.Index | Labels | None:
     """Give the rows' own labels: an index, or else the column of dates in each file."""
     (table, *_), read = choices[0], choices[0].read
-    grids = [c.table.row_labels for c in choices if isinstance(c.table.row_labels, Grid)]
+    grids = [c.table.row_labels for c in choices if isinstance(c.table.row_labels, SampleAxes)]
     if len(grids) == len(choices):
         if len(grids[0].dims) > 1:
             raise ValueError(
@@ -175,7 +175,7 @@ def of_index(choices: Sequence[Choice], reading: Reading) -> pd.Index | Labels |
     return None
 
 
-def grid_array(grid: Grid, name: Any, where: str) -> Any:
+def grid_array(grid: SampleAxes, name: Any, where: str) -> Any:
     """Give a coordinate or an array in memory, with a file's times and fill values decoded."""
     array = named_array(grid, name, where).variable.to_base_variable().compute()
     if " since " in str(array.attrs.get("units", "")):

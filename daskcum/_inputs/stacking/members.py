@@ -15,19 +15,19 @@ from daskcum._inputs.options import Reading
 from daskcum._inputs.stacking.groups import groups
 from daskcum._inputs.stacking.labels import Labels, grid_array, of_index, plain
 from daskcum._inputs.stacking.windows import Windows
-from daskcum._inputs.table import Grid
+from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import check_fixed_order, with_rows_counted
 from daskcum._names import as_name
-from daskcum._statistics.samples import Samples
-from daskcum._statistics.stacks.estimate import Stacking
-from daskcum._statistics.stacks.grouping import Grouping
+from daskcum._samples.grouping import Grouping
+from daskcum._samples.samples import Samples
+from daskcum._sums.stacks.estimate import Stacking
 
 
 def _cells(choice: Choice) -> tuple[tuple[str, ...], xr.Dataset]:
     """Give the kept dimensions, and the coordinates that lie along them."""
     grid, coords = choice.table.row_labels, {}
-    if not isinstance(grid, Grid) or not grid.keep:
+    if not isinstance(grid, SampleAxes) or not grid.keep:
         return (), xr.Dataset()
     for name, each in grid.holder.coords.items():
         if each.ndim and set(each.dims) <= set(grid.keep):

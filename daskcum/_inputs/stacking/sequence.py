@@ -10,7 +10,7 @@ import pandas as pd
 
 from daskcum._inputs.stacking.labels import computed, grid_array, plain
 from daskcum._inputs.stacking.times import run_backwards
-from daskcum._inputs.table import Grid
+from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
 from daskcum._warnings import warn
@@ -22,7 +22,7 @@ _SEEN = 100_000
 def _first_times(choice: Choice) -> pd.Index:
     """Give the first distinct times of the rows, if they have any. It reads one chunk at most."""
     table, rows, found = choice.table, choice.table.row_labels, []
-    if isinstance(rows, Grid):
+    if isinstance(rows, SampleAxes):
         dims = [name for name in rows.dims if rows.holder.sizes[name] > 1] or rows.dims[:1]
         if len(dims) > 1:
             raise ValueError(

@@ -19,7 +19,7 @@ from daskcum._inputs.stacking.times import (
     run_backwards,
 )
 from daskcum._planning.limits import check_members, whole_number
-from daskcum._statistics.stacks.grouping import Grouping
+from daskcum._samples.grouping import Grouping
 from daskcum._warnings import warn
 
 

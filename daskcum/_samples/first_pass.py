@@ -1,0 +1,185 @@
+"""What the first pass learns about the samples, and the checks that rest on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._hashing import digest
+from daskcum._kernels.scan import Checksum, exact_ratio, exact_sum
+from daskcum._layout import Floats
+from daskcum._samples.codes import warn_of_codes
+from daskcum._samples.summary import Summary
+from daskcum._samples.totals import PieceTotals
+from daskcum._samples.weighting import Weighting, check_not_negative
+
+_LOG_HUGE, _LOG_TINY = math.log(1e308), math.log(1e-295)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstPass(Summary):
+    """A summary with what the second pass needs to know."""
+
+    mean: Floats = field()
+    total_weight: float = field()
+    effective_size: float
+    checksums: list[tuple[Checksum, Checksum]]
+    #: The point that moments are summed about, in two rows as the mean is.
+    centre: Floats
+    #: The lowest values, and the highest.
+    ranges: Floats
+    #: The rows and the weight that come before each piece.
+    rows_before: list[int]
+    weight_before: Floats
+
+    @property
+    def repeats_rows(self) -> bool:
+        """Whether the weights are counts, and not all of them one."""
+        return self.whole_weights and self.total_weight != self.n_samples
+
+
+class SampleChecks(NamedTuple):
+    """What a request needs of the samples."""
+
+    nan_policy: str
+    power: int  #: products of this many values must stay within float64
+    raw: bool = False  #: also when they are not centred
+    allow_empty: bool = False
+    check: Callable[[FirstPass], None] | None = None  #: any further test, which raises
+    weighting: Weighting = Weighting()
+    single: bool = False  #: whether the products are made in single precision
+
+
+@np.errstate(all="ignore")
+def out_of_range(
+    ranges: Floats, power: int, raw: bool, n_samples: float
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Tell the variables whose powers would overflow float64, and those that would underflow."""
+    low, high = ranges
+    spread = np.log((high - low).astype(np.float64))
+    size = np.log(np.maximum(-low, high).astype(np.float64)) if raw else spread
+    # Room for the sum over samples, and for the terms of the recursion.
+    room = math.log(n_samples or 1) + math.lgamma(power + 1)
+    too_large = power * np.maximum(size, spread) + room > _LOG_HUGE
+    return too_large, (low != high) & (power * spread < _LOG_TINY) & (power > 1)
+
+
+def _check_range(
+    variables: Sequence[str],
+    checks: SampleChecks,
+    sound: NDArray[np.bool_],
+    mean: Floats,
+    ranges: Floats,
+    n_samples: int,
+) -> None:
+    (low, high), power = ranges, checks.power
+    too_large, too_small = out_of_range(ranges, power, checks.raw, n_samples)
+    too_large |= ~np.isfinite(mean)
+    for column in np.flatnonzero(sound & (too_large | too_small)).tolist():
+        raise ValueError(
+            f"variable {variables[column]!r} runs from {low[column]:.3g} to {high[column]:.3g}, "
+            f"and its powers of order {power} {'overflow' if too_large[column] else 'underflow'} "
+            "float64; rescale it"
+        )
+
+
+def raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
+    """Centre only the variables that stay near their means, far from zero.
+
+    Moving their moments back to zero cancels nothing. For any other variable it could, and a
+    raw moment that is small beside its neighbours would be lost.
+    """
+    return np.where(8 * (high - low) <= np.abs(mean[0]), mean, 0.0)
+
+
+@np.errstate(invalid="ignore")
+def with_centre(first_pass: FirstPass, raw: bool) -> FirstPass:
+    """Choose the point to sum about, for raw moments or for any other kind."""
+    mean = first_pass.mean
+    return replace(first_pass, centre=raw_centre(mean, *first_pass.ranges) if raw else mean)
+
+
+def exact_mean(total: Floats, weight: Floats, ranges: Floats) -> Floats:
+    """Divide sums of two rows by their weight. A constant variable gives its very value."""
+    mean, (low, high) = exact_ratio(total, weight), ranges
+    constant = ~np.isnan(total[0]) & (low == high)
+    mean[0, constant] = low[constant]
+    mean[1, constant] = low[constant] - mean[0, constant]
+    return mean
+
+
+def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[PieceTotals]) -> str:
+    counts = sum((part.missing for part in parts), np.zeros(len(variables), dtype=np.int64))
+    worst = [k for k in np.argsort(-counts, kind="stable").tolist() if counts[k]]
+    listed = ", ".join(f"{variables[k]!r} lacks {counts[k]:,}" for k in worst[:20])
+    more = f", and {len(worst) - 20:,} more variables lack some" if len(worst) > 20 else ""
+    return (
+        f"no samples are left: all {n_rows} rows have a missing value ({listed or 'in the weights'}"
+        f"{more}). Leave the emptiest variables out with columns= (--columns), or pass "
+        "nan_policy='pairwise' to give each entry its own rows, or nan_policy='propagate' to spoil "
+        "only the entries of those that lack any"
+    )
+
+
+@np.errstate(all="ignore")
+def finish_first_pass(
+    variables: Sequence[str], checks: SampleChecks, parts: Sequence[PieceTotals]
+) -> FirstPass:
+    """Combine the pieces, and refuse data that fails the checks."""
+    n_samples, n_omitted = sum(p.n_samples for p in parts), sum(p.n_omitted for p in parts)
+    largest = max(float(part.weights.high[0]) for part in parts)
+    whole = checks.weighting.are_counts(all(part.whole_weights for part in parts), largest)
+    check_not_negative(min(part.lowest_weight for part in parts), max(largest, 0), whole)
+    if not n_samples and not checks.allow_empty:
+        if n_omitted:
+            raise ValueError(_no_complete_row(variables, n_omitted, parts))
+        raise ValueError("there are no samples: the data is empty, or all its weights are zero")
+    weight = exact_sum(np.vstack([part.weights.total for part in parts]))
+    if not np.isfinite(weight[0, 0]):
+        raise ValueError("the sum of the weights overflows float64; rescale them")
+    totals = np.vstack([part.columns.total for part in parts])
+    lows, highs = (
+        np.array([p.columns.low for p in parts]),
+        np.array([p.columns.high for p in parts]),
+    )
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    warn_of_codes(variables, [part.codes for part in parts], lows, highs)
+
+    sound = np.asarray(~np.isnan(totals).any(axis=0) & (n_samples > 0))
+    ranges = np.array([low, high])
+    present = [part.present for part in parts if part.present is not None]
+    own = exact_sum(np.vstack(present)) if present else weight
+    mean, sound = exact_mean(exact_sum(totals), own, ranges), sound & (own[0] > 0)
+    _check_range(variables, checks, sound, mean[0], ranges, n_samples)
+
+    total_weight = float(weight[0, 0])
+    checksums = [part.checksums for part in parts]
+    first_pass = FirstPass(
+        fingerprint=digest(*(reduce(Checksum.then, run) for run in zip(*checksums, strict=True))),
+        n_samples=n_samples,
+        n_omitted=n_omitted,
+        total_weight=total_weight,
+        whole_weights=whole,
+        mean=mean,
+        single=checks.single,
+        effective_size=(
+            total_weight
+            if whole
+            else (total_weight / math.hypot(*(part.weight_norm for part in parts))) ** 2
+        ),
+        checksums=checksums,
+        centre=mean,
+        ranges=ranges,
+        rows_before=[0, *accumulate(part.n_samples for part in parts[:-1])],
+        weight_before=np.cumsum([0.0, *(part.weights.total[0, 0] for part in parts[:-1])]),
+    )
+    if checks.check:
+        checks.check(first_pass)
+    return with_centre(first_pass, checks.raw)

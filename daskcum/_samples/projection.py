@@ -1,0 +1,245 @@
+"""Passes over new variables, which are made from each piece of the samples as it is read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from dask.task_spec import GraphNode, Task, TaskRef
+from numpy.typing import NDArray
+
+from daskcum._engine.recipe import Keep, Key, Node, Recipe
+from daskcum._engine.values import Constant, Gathered, Known, apply
+from daskcum._kernels.jackknife import REPLICATES
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.projection import project
+from daskcum._kernels.scan import scan
+from daskcum._layout import Floats, Index, Ints
+from daskcum._planning.routes import READ_TIME
+from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME
+from daskcum._samples.first_pass import FirstPass, raw_centre, with_centre
+from daskcum._samples.linear_map import LinearMap, Stage
+from daskcum._samples.passes import FirstPassRecipe, Passes, pieces_after
+from daskcum._tuning import tuning
+
+#: The rows whose median stands for a piece's centre.
+_TYPICAL = (np.arange(9) + 0.5) / 9
+
+
+def _typical_row(piece: Piece, raw: bool) -> Floats:
+    """Give a point amid the rows, in two rows as a mean is. A constant gives itself."""
+    if not len(piece.values):
+        return np.zeros((2, piece.values.shape[1]))
+    if piece.weights is None:
+        places = (_TYPICAL * len(piece.values)).astype(np.int64)
+    else:
+        running = np.cumsum(piece.weights)
+        places = np.searchsorted(running, _TYPICAL * running[-1])
+    rows = np.sort(piece.values[places], axis=0)
+    median = np.where(np.isfinite(rows[len(rows) // 2]), rows[len(rows) // 2], 0)
+    nearest = median.astype(np.float64)
+    point = np.array([nearest, median - nearest], dtype=np.float64)
+    return raw_centre(point, rows[0], rows[-1]) if raw else point
+
+
+def _mapped(values: Floats, left: Floats, stage: Stage, centre_all: bool) -> Floats:
+    """Map rows, less the point `left`. Only if `centre_all` do kept variables lose it too."""
+    out = stage.arrange(values, project(values, stage.rows, left))
+    if centre_all:
+        for row in stage.arrange(left, np.zeros((2, len(stage.rows)))):
+            out -= row
+    return out
+
+
+@np.errstate(all="ignore")
+def _project(
+    piece: Piece, maps: Sequence[LinearMap], mean: FirstPass | None, raw: bool, *place: int
+) -> Piece:
+    """Map one of the equal parts of a piece: less the mean if given, else about its own centre."""
+    number, part, parts = place
+    start, stop = (len(piece.values) * k // parts for k in (part, part + 1))
+    before = start if piece.weights is None else piece.weights[:start].sum()
+    piece = piece.rows(slice(start, stop))._replace(within=(number, start, float(before)))
+    if mean is not None:
+        values, left = piece.centred(mean.mean)
+        each = [_mapped(values, left, linear_map.whole, True) for linear_map in maps]
+        return piece._replace(values=each[0] if len(each) == 1 else np.array(each).swapaxes(0, 1))
+    (linear_map,), centre = maps, _typical_row(piece, raw)
+    values, left = piece.centred(centre)
+    origin = linear_map.point(centre)
+    # Kept variables stay as they are, but for those that float64 could not hold.
+    kept = linear_map.whole.chosen < values.shape[1]
+    origin[:, kept] -= left[:, linear_map.whole.chosen[kept]]
+    return piece._replace(values=_mapped(values, left, linear_map.whole, False), origin=origin)
+
+
+class Projected(Recipe):
+    """One node whose keys are all the pieces of the new variables."""
+
+    def __init__(
+        self, pieces: Node, maps: Node, mean: Node | None, raw: bool, parts: int, held: bool
+    ) -> None:
+        super().__init__("project")
+        self.pieces, self.maps, self.mean, self.raw, self.parts = pieces, maps, mean, raw, parts
+        self.keep = Keep.ALWAYS if held else Keep.NEVER
+
+    def inputs(self, index: Index) -> list[Node]:
+        return [*filter(None, [self.mean]), self.maps, self.pieces]
+
+    def keys(self, index: Index) -> list[Key]:
+        return [(self.name, k) for k in range(len(self.pieces.recipe.keys(())) * self.parts)]
+
+    def tasks(self, index: Index) -> Iterable[GraphNode]:
+        pieces = self.pieces.recipe.keys(())
+        shared = (TaskRef(self.maps.key), self.mean and TaskRef(self.mean.key), self.raw)
+        for k, key in enumerate(self.keys(())):
+            number, part = divmod(k, self.parts)
+            yield Task(key, _project, TaskRef(pieces[number]), *shared, number, part, self.parts)
+
+
+def _range(piece: Piece) -> Floats:
+    totals = scan(piece.values)
+    ends = np.array([totals.low, totals.high], dtype=np.longdouble)
+    return ends if piece.origin is None else ends + piece.origin[0] + piece.origin[1]  # type: ignore[return-value]
+
+
+def _joint_range(*ranges: Floats) -> Floats:
+    return np.array([np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]])
+
+
+def _mapped_pass(
+    first_pass: FirstPass, maps: Sequence[LinearMap], centred: bool, ranges: Floats | None
+) -> FirstPass:
+    mean = maps[0].point(first_pass.mean - first_pass.mean if centred else first_pass.mean)
+    ranges = np.full(mean.shape, np.nan) if ranges is None else ranges
+    return replace(first_pass, mean=mean, centre=mean, ranges=ranges)
+
+
+@np.errstate(all="ignore")
+def _noise(
+    first_pass: FirstPass, maps: Sequence[LinearMap] | None, raw: bool, mapped: FirstPass
+) -> Floats:
+    low, high = first_pass.ranges
+    # A variable that raw moments leave uncentred lies within nine times its range of zero.
+    sizes = (high - low).astype(np.float64) * (9 if raw else 1)
+    noise = maps[0].noise(sizes) if maps else sizes
+    noise *= np.finfo(float).eps * math.sqrt(len(sizes))
+    return np.where(np.isnan(mapped.mean[0]), np.nan, noise)
+
+
+def _then(
+    maps: Sequence[LinearMap], rows: Floats, chosen: Ints, deviations: Floats | None
+) -> list[LinearMap]:
+    """Add a stage to each replicate's map. `rows` are for the variables over their deviations."""
+    if deviations is not None:
+        rows = np.where(rows == 0, 0.0, rows / deviations[..., None, :])
+    count = max(len(maps), len(rows) if rows.ndim == 3 else 1)
+    each = np.broadcast_to(rows, (count, *rows.shape[-2:]))
+    return [maps[k % len(maps)].then(Stage(each[k], chosen)) for k in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The samples' variables, or linear functions of them.
+
+    If the samples themselves determine the functions, the new variables are centred.
+    """
+
+    first: FirstPassRecipe
+    pieces: Node  #: of the samples, for the pass that sums
+    raw: bool  #: whether the sums are for raw moments
+    mixed: NDArray[np.bool_]  #: for each variable, whether it is a sum of the samples' own
+    maps: Node | None = None  #: a `LinearMap`, in a list
+    replicated: bool = False  #: whether the list has one for each replicate of the jackknife
+
+    @classmethod
+    def of(cls, first: FirstPassRecipe) -> Projection:
+        mixed = np.zeros(len(first.pieces.samples.variables), dtype=bool)
+        return cls(first, pieces_after(first, Node(first)), first.checks.raw, mixed)
+
+    def then(
+        self, rows: Floats | Node, chosen: Ints, deviations: Node | None, replicated: bool
+    ) -> Projection:
+        """Add a `Stage`. With `replicated`, any node has a value for each replicate."""
+        is_sum = chosen >= len(self.mixed)
+        deviations = deviations if is_sum.any() else None
+        before = self.maps or Node(Constant("map", [LinearMap.identity(len(self.mixed))]))
+        maps = apply("map", _then, before, rows, chosen, deviations)
+        mixed = is_sum | self.mixed.take(chosen, mode="clip")
+        if deviations is None and not isinstance(rows, Node):
+            return replace(self, maps=maps, mixed=mixed)
+        pieces = pieces_after(self.first, maps)
+        return replace(self, maps=maps, mixed=mixed, pieces=pieces, replicated=replicated)
+
+    def for_sums(self, raw: bool) -> Projection:
+        return self if raw == self.raw else replace(self, raw=raw)
+
+    @property
+    def _centred(self) -> bool:
+        return self.maps is not None and not isinstance(self.maps.recipe, Known)
+
+    @property
+    def _growth(self) -> float:
+        """The size of the new pieces, over that of the samples'."""
+        copies = REPLICATES if self.replicated else 1
+        return copies * len(self.mixed) / len(self.first.pieces.samples.variables)
+
+    @property
+    def _held(self) -> bool:
+        """Whether the new pieces are small enough to keep, so that one reading will do."""
+        nbytes = self.first.pieces.samples.nbytes * self._growth
+        return self.maps is not None and not self._centred and nbytes <= tuning.cached_data_bytes
+
+    @cached_property
+    def _projected(self) -> Node:
+        assert self.maps is not None
+        pieces = self.first.pieces
+        rows = max(
+            sum(pieces.samples.chunk_rows[k] for k in c.chunks) / c.parts for c in pieces.cuts
+        )
+        size = 8 * rows * len(pieces.samples.variables)
+        parts = math.ceil(self._growth * (size / max(size, tuning.piece_bytes) if size > 0 else 1))
+        source = Node(pieces) if self._held else self.pieces
+        mean = Node(self.first) if self._centred else None
+        return Node(Projected(source, self.maps, mean, self.raw, parts, self._held))
+
+    @cached_property
+    def ranges(self) -> Node:
+        """The lowest and the highest value of each new variable."""
+        return Node(Gathered("range", self._projected, _range, _joint_range))
+
+    @cached_property
+    def passes(self) -> Passes:
+        first_pass, pieces = Node(self.first), self.pieces
+        if self.maps is not None:
+            # Waiting for pieces that are held costs nothing, and has them made in the first pass.
+            ranges = self.ranges if self.raw or self._held else None
+            first_pass = apply("mean", _mapped_pass, first_pass, self.maps, self._centred, ranges)
+            pieces = self._projected
+        if self.maps is not None or self.raw != self.first.checks.raw:
+            first_pass = apply("mean", with_centre, first_pass, self.raw)
+        samples = self.first.pieces.samples
+        first = None if self.maps or samples.cached or samples.in_memory else self.first
+        return Passes(first_pass, pieces, len(pieces.recipe.keys(())), self.size[0], first)
+
+    @cached_property
+    def noise(self) -> Node:
+        """The most that rounding changes a value of each new variable by."""
+        return apply("noise", _noise, Node(self.first), self.maps, self.raw, self.passes.first_pass)
+
+    @property
+    def size(self) -> tuple[float, int]:
+        """The rows, guessed if need be, and the pieces of the samples."""
+        rows, count = self.first.pieces.samples.n_rows, len(self.first.pieces.cuts)
+        return 1e5 * count if math.isnan(rows) else rows, count
+
+    @property
+    def seconds(self) -> float:
+        """Estimate the time to read the samples, and to make the new variables."""
+        samples = self.first.pieces.samples
+        reads = 1 if samples.cached or self._held else 2
+        row = len(samples.variables) * (reads * READ_TIME + self.mixed.sum() * MULTIPLY_ADD_TIME)
+        return float(self.size[0] * (row + bool(self.maps) * 2 * len(self.mixed) * VALUE_TIME))

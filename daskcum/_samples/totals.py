@@ -1,0 +1,99 @@
+"""The totals of one piece of the samples: the first pass, before it is combined."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.scan import Checksum, ColumnTotals, exact_sum, scan
+from daskcum._layout import Floats
+from daskcum._samples.codes import Suspects, suspects
+
+
+class PieceTotals(NamedTuple):
+    n_samples: int
+    n_omitted: int
+    columns: ColumnTotals
+    weights: ColumnTotals  #: of one column; all ones if there are no weights
+    whole_weights: bool
+    weight_norm: float
+    lowest_weight: float
+    missing: Any  #: as in the piece
+    codes: Mapping[int, Suspects]  #: by column
+    #: If it is pairwise, the totals leave missing values out; these are the weights of the rest.
+    present: Floats | None = None
+
+    @property
+    def checksums(self) -> tuple[Checksum, Checksum]:
+        return self.columns.checksum, self.weights.checksum
+
+
+def total_piece(
+    piece: Piece,
+    variables: Sequence[str],
+    nan_policy: str,
+    look_for_codes: bool = False,
+    places: Sequence[Callable[[], str] | None] = (),
+) -> PieceTotals:
+    values, weights = piece.values, piece.weights
+    if values.shape[1] != len(variables):
+        raise ValueError(
+            f"a chunk has {values.shape[1]} columns, not the declared {len(variables)}"
+        )
+    if nan_policy == "pairwise":
+        found, missing = (
+            total_piece(piece, variables, "propagate", look_for_codes),
+            np.isnan(values),
+        )
+        filled = total_piece(
+            piece._replace(values=np.where(missing, 0, values)), variables, "raise"
+        )
+        columns = found.columns._replace(total=filled.columns.total)
+        return found._replace(columns=columns, present=scan(1.0 - missing, weights).total)
+    with np.errstate(all="ignore"):
+        nearest = values.astype(np.float64, copy=False)
+        columns = scan(nearest, weights)
+        if nearest is not values and len(values):
+            fine = scan((values - nearest).astype(np.float64), weights)
+            total = exact_sum(np.vstack([columns.total, fine.total]))
+            checksum = columns.checksum.then(fine.checksum)
+            columns = ColumnTotals(total, np.fmin.reduce(values), np.fmax.reduce(values), checksum)
+    for column in np.flatnonzero(~np.isfinite(columns.total[0])).tolist():
+        _explain(values[:, column], variables[column], nan_policy == "propagate", places)
+    codes = suspects(nearest, columns.low, columns.high) if look_for_codes else {}
+    rest = (piece.lowest_weight, piece.missing, codes)
+
+    if weights is None:
+        one = np.ones(1)
+        unit = ColumnTotals(np.array([[len(values)], [0.0]]), one, one, Checksum())
+        return PieceTotals(
+            len(values), piece.n_omitted, columns, unit, True, len(values) ** 0.5, *rest
+        )
+    whole = bool((weights == np.rint(weights)).all())
+    top = weights.max(initial=0.0)
+    norm = float(top * np.sqrt(np.square(weights / top).sum()))
+    totals = scan(weights[:, None])
+    return PieceTotals(len(values), piece.n_omitted, columns, totals, whole, norm, *rest)
+
+
+def _explain(
+    column: Floats, name: str, allow_nan: bool, places: Sequence[Callable[[], str] | None]
+) -> None:
+    """Say why a column's sum is not finite, unless NaN is to propagate."""
+    if np.isinf(column).any():
+        raise ValueError(
+            f"variable {name!r} has an infinite value; remove it, or make it NaN with "
+            "na_values=['inf', '-inf']"
+        )
+    if not np.isnan(column).any():
+        raise ValueError(f"the sum of variable {name!r} overflows float64; rescale it")
+    if not allow_nan:
+        place = next(filter(None, (locate() for locate in places if locate)), "")
+        raise ValueError(
+            f"variable {name!r} has missing values (NaN){place}; pass nan_policy='omit' to drop "
+            "incomplete rows, nan_policy='pairwise' to give each entry its own rows, or "
+            "nan_policy='propagate' to spoil only that variable's entries"
+        )

@@ -1,1 +1,0 @@
-"""Recipes from samples: passes, moments, kinds of result, errors, merging and windows."""

@@ -1,0 +1,1 @@
+"""From one result to another, on its blocks or down on its rows."""

@@ -1,0 +1,1 @@
+"""From rows to sums: the accumulators, and the estimates that they give."""

@@ -1,0 +1,1 @@
+"""What a result holds: its tensors, their kind, and their rounding."""

@@ -1,0 +1,91 @@
+"""K-statistics from central moments, and the way back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from daskcum._algebra.polynomial import ByOrder, Term, polynomial
+from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.values import apply
+from daskcum._kernels.jackknife import replicate_sizes
+from daskcum._kernels.unbiased import Shape, coefficient, shapes
+from daskcum._layout import Floats
+from daskcum._samples.summary import Summary, count_of
+
+
+def _sample_sizes(summary: Summary, replicated: bool) -> Floats:
+    count = np.array(count_of(summary, "convert k-statistics"))
+    return replicate_sizes(count, summary.n_samples) if replicated else count[None]
+
+
+def check_counts(whole_weights: bool) -> None:
+    if not whole_weights:
+        raise ValueError(
+            "k-statistics need weights that are whole numbers, which count repeated rows; "
+            "no unbiased formula holds for relative weights. Use cumulants instead"
+        )
+
+
+def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
+    check_counts(summary.whole_weights)
+    if (fewest := min(_sample_sizes(summary, replicated and order > 1))) < order:
+        spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
+        raise ValueError(
+            f"too few samples: a k-statistic of order {order} needs at least {order}{spare}, "
+            f"but there are {summary.total_weight:.0f}. To add these rows to others, merge their "
+            "cumulants, and then call to_kstats()"
+        )
+
+
+def _kstat_scale(count: Summary | Floats, shape: Shape, replicated: bool, inverse: bool) -> Floats:
+    """Give a coefficient for the samples of a summary, or for each of a batch of counts."""
+    if isinstance(count, Summary):
+        check_kstat(sum(shape), replicated, count)
+        count = _sample_sizes(count, replicated)
+
+    def scale(size: int) -> float:
+        if size < sum(shape):
+            return math.nan
+        own, leading = coefficient(shape, size), coefficient((sum(shape),), size)
+        return float(own if not inverse else 1 / leading if len(shape) == 1 else -own / leading)
+
+    sizes, places = np.unique(count, return_inverse=True)
+    return np.array([scale(int(size)) for size in sizes.tolist()])[places]
+
+
+def kstat_terms(
+    central: ByOrder, summary: Node, inverse: bool
+) -> Callable[[TensorRecipe], list[Term]]:
+    """Make a function from a leading tensor to the terms of a k-statistic, or of its inverse.
+
+    With ``M[shape]`` the sum, over the set partitions with parts of those sizes, of the
+    products of central moments, and `c` the exact coefficients::
+
+        k_d = c[(d,)] * m_d + sum(c[shape] * M[shape])
+        m_d = k_d / c[(d,)] - sum(c[shape] / c[(d,)] * M[shape])    # the inverse
+
+    The last index lies in one part, of some size `s`. So ``M[shape]`` is the sum, over the
+    distinct sizes, of the pointed product of ``m_s`` and ``M[shape without s]``.
+    """
+
+    def split(scale: float | Node, shape: Shape) -> list[Term]:
+        rests = {size: shape[:k] + shape[k + 1 :] for k, size in enumerate(shape)}
+        return [Term(scale, central[size], product(rest)) for size, rest in rests.items()]
+
+    @cache
+    def product(shape: Shape) -> TensorRecipe:
+        return central[shape[0]] if len(shape) == 1 else polynomial("product", split(1, shape))
+
+    def terms(leading: TensorRecipe) -> list[Term]:
+        found = []
+        for shape in shapes(leading.layout.order):
+            replicated = leading.replicates > 1
+            scale = apply("coefficient", _kstat_scale, summary, shape, replicated, inverse)
+            found += split(scale, shape) if len(shape) > 1 else [Term(scale, leading)]
+        return found
+
+    return terms

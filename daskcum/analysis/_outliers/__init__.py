@@ -1,0 +1,1 @@
+"""Find outlying rows, by their distances or by the cumulants."""

@@ -1,0 +1,1 @@
+"""Portfolios: their moments, risk and optimum, and shrinkage of the moments."""

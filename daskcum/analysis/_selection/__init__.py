@@ -1,0 +1,1 @@
+"""Choose the variables that keep the most of a cumulant tensor."""

@@ -1,0 +1,1 @@
+"""Signals: complex data, directions of arrival, and the separation of sources."""
