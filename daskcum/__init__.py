@@ -11,6 +11,25 @@ from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._version import __version__
+from daskcum._warnings import (
+    ClusterWarning,
+    ConventionWarning,
+    DaskcumWarning,
+    DroppedErrorsWarning,
+    ExpansionWarning,
+    FitWarning,
+    KindWarning,
+    LabelWarning,
+    LeftOutWarning,
+    LockWarning,
+    MissingCodeWarning,
+    ReadingWarning,
+    RepeatedDataWarning,
+    RoundingWarning,
+    TimeOrderWarning,
+    UnitsWarning,
+    WindowWarning,
+)
 
 if _typing.TYPE_CHECKING:
     from daskcum import analysis as analysis
@@ -20,10 +39,27 @@ if _typing.TYPE_CHECKING:
     from daskcum import sklearn as sklearn
 
 __all__ = [
+    "ClusterWarning",
+    "ConventionWarning",
+    "DaskcumWarning",
+    "DroppedErrorsWarning",
+    "ExpansionWarning",
+    "FitWarning",
+    "KindWarning",
+    "LabelWarning",
+    "LeftOutWarning",
+    "LockWarning",
+    "MissingCodeWarning",
     "Plan",
+    "ReadingWarning",
+    "RepeatedDataWarning",
+    "RoundingWarning",
     "SymmetricTensor",
     "TensorSet",
     "TensorStack",
+    "TimeOrderWarning",
+    "UnitsWarning",
+    "WindowWarning",
     "__version__",
     "cumulant",
     "cumulants",

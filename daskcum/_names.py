@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence, Sized
 from numbers import Integral
 from typing import Any
 
-from daskcum._warnings import warn
+from daskcum._warnings import LabelWarning, warn
 
 
 class BadNameError(KeyError, ValueError):
@@ -122,9 +122,10 @@ def find_variables(labels: Any, names: Sequence[str]) -> list[int]:
     if all(0 <= number < len(names) for number in numbers):
         for number in (k for k in numbers if str(k) in names and names[k] != str(k)):
             warn(
+                LabelWarning,
                 f"{number} is taken as the name of a variable, but is also the position of "
                 f"{names[number]!r}; pass '{number}' for the name, or variables[{number}] for "
-                "the position"
+                "the position",
             )
             break
     return found

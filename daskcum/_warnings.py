@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line."""
+"""A class of warning for each cause, and a way to point one at the user's own line."""
 
 from __future__ import annotations
 
@@ -9,14 +9,93 @@ import warnings
 from pathlib import Path
 
 
-def warn(message: str) -> None:
+class DaskcumWarning(UserWarning):
+    """Any warning of this library.
+
+    Each cause has a subclass, so that it can be silenced alone.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", dc.LeftOutWarning)
+    ...     dc.cumulants({"x": [1, 2], "name": ["a", "b"]}).variables
+    ('x',)
+    """
+
+
+class RoundingWarning(DaskcumWarning):
+    """Rounding may have left few digits of a result, or decided a choice."""
+
+
+class MissingCodeWarning(DaskcumWarning):
+    """A value such as -9999 counts as data, but may stand for a missing one."""
+
+
+class ReadingWarning(DaskcumWarning):
+    """A file could be read in another way, or some of its lines were passed over."""
+
+
+class LeftOutWarning(DaskcumWarning):
+    """Some columns are left out, as they are not variables."""
+
+
+class ConventionWarning(DaskcumWarning):
+    """An attribute of an array, such as its scale, is not applied."""
+
+
+class RepeatedDataWarning(DaskcumWarning):
+    """The same samples, or the same times, may count more than once."""
+
+
+class LabelWarning(DaskcumWarning):
+    """Labels, names or axes could be matched in another way."""
+
+
+class TimeOrderWarning(DaskcumWarning):
+    """Lags or windows run over rows that do not ascend in time."""
+
+
+class WindowWarning(DaskcumWarning):
+    """Windows lack rows that they may be expected to have."""
+
+
+class KindWarning(DaskcumWarning):
+    """A result is of another kind than its use suggests."""
+
+
+class DroppedErrorsWarning(DaskcumWarning):
+    """A result has lost its standard errors."""
+
+
+class FitWarning(DaskcumWarning):
+    """A decomposition or a separation fits poorly, or is not determined."""
+
+
+class ExpansionWarning(DaskcumWarning):
+    """An expansion of a risk is used where it describes no distribution."""
+
+
+class UnitsWarning(DaskcumWarning):
+    """A score depends on the units of variables of very different sizes."""
+
+
+class LockWarning(DaskcumWarning):
+    """A store is written with no lock against other writers."""
+
+
+class ClusterWarning(DaskcumWarning):
+    """The cluster has no workers yet."""
+
+
+def warn(cause: type[DaskcumWarning], message: str) -> None:
     """Warn, pointing at the user's line. A worker of a cluster sends it to the client."""
     if distributed := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # this is no worker
             distributed.get_worker()
-            distributed.warn(message)
+            distributed.warn(message, cause)
             return
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, cause, stacklevel=level)

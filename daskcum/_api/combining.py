@@ -23,7 +23,7 @@ from daskcum._tensors.bundle import (
     check_mean,
     check_shared_rows,
 )
-from daskcum._warnings import warn
+from daskcum._warnings import WindowWarning, warn
 
 
 def _check_like(
@@ -137,6 +137,9 @@ def rolling(
     check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
     samples = with_rows_counted(samples)
     if window > samples.n_rows:
-        warn(f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}")
+        warn(
+            WindowWarning,
+            f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}",
+        )
     found = windows(samples, request, window, step)
     return ((first + samples.first_row, TensorSet._of(each)) for first, each in found)

@@ -20,7 +20,7 @@ from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts, table
 from daskcum._steps.description import describe
-from daskcum._warnings import warn
+from daskcum._warnings import DroppedErrorsWarning, RepeatedDataWarning, warn
 
 if TYPE_CHECKING:
     from daskcum._store.header import Header
@@ -169,7 +169,10 @@ def merge(parsed: Namespace) -> None:
     """Combine stores into the result for all their samples."""
     parts = [open_zarr(store, storage_options=parsed.storage_options) for store in parsed.stores]
     if len({part._bundle.origin.samples for part in parts}) < len(parts):
-        warn("a store is given more than once, so its samples count more than once")
+        warn(
+            RepeatedDataWarning,
+            "a store is given more than once, so its samples count more than once",
+        )
     if any(part.stderr is not None for part in parts):
-        warn("standard errors cannot be merged, so the new store has none")
+        warn(DroppedErrorsWarning, "standard errors cannot be merged, so the new store has none")
     _write(combining.merge(*parts), parsed)

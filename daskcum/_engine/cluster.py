@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import pkgutil
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -22,6 +21,7 @@ from daskcum._engine.recipe import Key
 from daskcum._engine.waves import wave_budget
 from daskcum._planning.cost import Machine
 from daskcum._version import __version__
+from daskcum._warnings import ClusterWarning, warn
 
 _SCATTER_BYTES = 2**12
 _GRAPH_BYTES = 2**22
@@ -160,7 +160,7 @@ class ClusterRunner:
                     "`dask worker`, or wait longer (--worker-timeout, daskcum.worker-timeout)"
                 )
             elif timeout is None and now - staffed > _PATIENCE and not warned:
-                warnings.warn("the cluster has no workers; waiting for some", stacklevel=2)
+                warn(ClusterWarning, "the cluster has no workers; waiting for some")
                 warned = True
 
     def fetch(self, results: Sequence[Any]) -> list[Any]:

@@ -22,7 +22,7 @@ from daskcum._inputs.objects.frames import (
 from daskcum._inputs.options import PER_ROW
 from daskcum._inputs.table import Partitions, SampleAxes, Table
 from daskcum._names import as_name, find_label, listing
-from daskcum._warnings import warn
+from daskcum._warnings import LabelWarning, warn
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -78,8 +78,9 @@ def warn_of_labels(weights: Any, option: str = "weights") -> None:
         labels = meta_of(weights).index
     if labels is not None and not _are_positions(labels):
         warn(
+            LabelWarning,
             f"{PER_ROW[option].replace('by=', 'the groups')} are matched to these rows by "
-            f"position, not by their labels; pass {option}.values to confirm that"
+            f"position, not by their labels; pass {option}.values to confirm that",
         )
 
 
@@ -134,8 +135,9 @@ def on_grid(weights: Any, grid: SampleAxes, where: str, option: str = "weights")
         fitting = [each for each in orders if np.shape(weights) == tuple(map(points.get, each))]
         if len(fitting) > 1 and fitting[0] != fitting[1]:
             warn(
+                LabelWarning,
                 f"the axes of {what} are taken as ({listing(map(as_name, fitting[0]))}), but could "
-                "be in another order; pass a DataArray, or give dim= and keep= in the data's order"
+                "be in another order; pass a DataArray, or give dim= and keep= in the data's order",
             )
         weights = xr.DataArray(decoded(weights, what), dims=fitting[0]) if fitting else weights
     if not isinstance(weights, xr.DataArray):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from daskcum._kernels.piece import real_array
 from daskcum._names import listing
-from daskcum._warnings import warn
+from daskcum._warnings import ConventionWarning, warn
 
 _MASKS = ("_FillValue", "missing_value")
 _UNITS = ("scale_factor", "add_offset", "valid_range", "valid_min", "valid_max")
@@ -84,7 +84,9 @@ def _numbers(attributes: Mapping[str, Any], name: str, where: str) -> NDArray[An
         return values
     with contextlib.suppress(ValueError, TypeError):
         return values.astype(float)
-    warn(f"the attribute {name} of {where} is not a number, so it is not applied")
+    warn(
+        ConventionWarning, f"the attribute {name} of {where} is not a number, so it is not applied"
+    )
     return np.empty(0)
 
 
@@ -104,9 +106,10 @@ def find_conventions(
         neutral = {"scale_factor": 1, "add_offset": 0}
         if stale := [name for name in _UNITS if (found[name] != neutral.get(name, np.nan)).any()]:
             warn(
+                ConventionWarning,
                 f"{where} has the attributes {listing(stale)}, which are not applied, as its "
                 "floats may be decoded already. Apply them, as xarray.decode_cf does for scales, "
-                "or remove them with drop_attrs()"
+                "or remove them with drop_attrs()",
             )
         found.update(dict.fromkeys(_UNITS, np.empty(0)))
 

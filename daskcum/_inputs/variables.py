@@ -12,7 +12,7 @@ from daskcum._inputs.guessing.columns import POOLED
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import OFF_THE_SAMPLES, Table
 from daskcum._names import abridged, as_name, check_distinct, find_all, listing
-from daskcum._warnings import warn
+from daskcum._warnings import LeftOutWarning, ReadingWarning, RepeatedDataWarning, warn
 
 
 class Choice(NamedTuple):
@@ -140,19 +140,26 @@ def point_out(choices: Sequence[Choice], reading: Reading) -> None:
     if reading.columns is None:
         if reasons := _reasons(tables, reading.weights):
             where = tables[0].where if len(tables) == 1 else f"{len(tables)} files"
-            warn(f"left out of {where}, as they are not variables: the columns {reasons}")
+            warn(
+                LeftOutWarning,
+                f"left out of {where}, as they are not variables: the columns {reasons}",
+            )
         for note in next((table.notes for table in tables if table.notes), ()):
-            warn(note)
+            warn(ReadingWarning, note)
     headers = {table.replaced_header: table.where for table in tables if table.replaced_header}
     if len(headers) > 1:
         first, second, *_ = headers.values()
-        warn(f"{first} and {second} have different headers, but names= (--names) goes by position")
+        warn(
+            ReadingWarning,
+            f"{first} and {second} have different headers, but names= (--names) goes by position",
+        )
     seen: dict[tuple[Any, ...], Table] = {}
     for table in (table for table in tables if len(table.times) > 1):
         if (other := seen.setdefault(table.times, table)).where != table.where:
             warn(
+                RepeatedDataWarning,
                 f"{other.where} and {table.where} start with the same times, and their rows are "
                 "pooled. If they hold different quantities, join them as variables first, with "
-                "pandas or xarray; if pooling is meant, merge their results instead"
+                "pandas or xarray; if pooling is meant, merge their results instead",
             )
             break

@@ -18,7 +18,7 @@ from daskcum._results.operands import aligned, per_variable
 from daskcum._samples.summary import Summary
 from daskcum._tensors.bundle import KINDS, TensorBundle, joint_origin
 from daskcum._tensors.origin import Origin, joint_fingerprint
-from daskcum._warnings import warn
+from daskcum._warnings import KindWarning, warn
 
 
 def _summary(
@@ -68,7 +68,10 @@ def assemble(
         if whole_number(order, "each key of tensors") != tensor.layout.order:
             raise ValueError(f"the tensor at {order} has order {tensor.layout.order}")
         if len({_meaning(each, order) for each in (kind, tensor.kind) if each in KINDS}) > 1:
-            warn(f"order {order} is of kind {tensor.kind!r}, but is taken as {kind!r}; pass kind=")
+            warn(
+                KindWarning,
+                f"order {order} is of kind {tensor.kind!r}, but is taken as {kind!r}; pass kind=",
+            )
     given = sorted(tensors.values(), key=lambda tensor: tensor.layout.order)
     n, size = given[-1].layout.n, given[-1].layout.block_size
     if len(counts := {tensor.layout.n for tensor in given}) > 1:

@@ -13,7 +13,7 @@ from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
 from daskcum._steps.linear import subset
 from daskcum._tensors.bundle import TensorBundle
-from daskcum._warnings import warn
+from daskcum._warnings import LabelWarning, warn
 
 
 def match_labels(labels: Sequence[Any], variables: Sequence[str], what: str) -> list[int]:
@@ -24,8 +24,9 @@ def match_labels(labels: Sequence[Any], variables: Sequence[str], what: str) -> 
             labels[0], str
         ):
             warn(
+                LabelWarning,
                 f"the labels 0, 1, ... of {what} are taken as the names of the variables, which "
-                "are in another order; pass an array for positions, or labels of text for names"
+                "are in another order; pass an array for positions, or labels of text for names",
             )
         places = {name: at for at, name in enumerate(names)}
         return [places[name] for name in variables]

@@ -12,7 +12,7 @@ from daskcum._names import BadNameError, abridged, find
 from daskcum._planning.limits import check_members
 from daskcum._sums.stacks import regrouping
 from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._warnings import warn
+from daskcum._warnings import WindowWarning, warn
 
 
 def chosen(stack: StackBundle, how: str, wanted: Mapping[str, Any]) -> StackBundle:
@@ -97,8 +97,9 @@ def merged(stacks: Sequence[StackBundle]) -> StackBundle:
             ).variable
     if "window" in grown and any(stack.overlapping for stack in stacks):
         warn(
+            WindowWarning,
             "windows are merged label by label, so those of a later part lack the rows of an "
-            "earlier one; to go on with a series, compute it from a window's length before"
+            "earlier one; to go on with a series, compute it from a window's length before",
         )
     places = list(zip(*(places for _, places in unions), strict=True))
     return regrouping.merge_stacks(stacks, places, coords)

@@ -10,7 +10,7 @@ import numpy as np
 
 from daskcum._layout import Floats
 from daskcum._names import abridged
-from daskcum._warnings import warn
+from daskcum._warnings import MissingCodeWarning, warn
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(4)]
 _HUGE = [*(10.0**power for power in (15, 20, 30, 32, 33, 34, 35, 36, 37, 38)), 9.999e20]
@@ -111,7 +111,8 @@ def warn_of_codes(
         option = f"{{{', '.join(pairs)}}}"
     listed = abridged([f"{name!r} ({', '.join(each)})" for name, each in found.items()], 40)
     warn(
+        MissingCodeWarning,
         f"a value that lies far from the rest may be a code for a missing one, but counts as "
         f"data: in {listed}. If so, pass na_values={option}, with any others; "
-        "na_values=[] says that it is real"
+        "na_values=[] says that it is real",
     )

@@ -14,7 +14,7 @@ from daskcum._names import listing
 from daskcum._steps import questions, steps
 from daskcum._tensors.bundle import TensorBundle, check_mean, check_orders
 from daskcum._tensors.rounding import LAZILY, fresh_loss, tolerance
-from daskcum._warnings import warn
+from daskcum._warnings import RoundingWarning, warn
 
 
 def _central(
@@ -37,8 +37,9 @@ def _central(
     }
     if names := listing(compress(variables, lost[max(lost)]), 5):
         warn(
+            RoundingWarning,
             f"rounding leaves too few digits in the raw moments of {names} to centre them, so some "
-            f"of their statistics are NaN; compute cumulants instead, or {LAZILY}"
+            f"of their statistics are NaN; compute cumulants instead, or {LAZILY}",
         )
     return {d: np.where(constant, 0.0, np.where(lost[d], np.nan, central[d])) for d in central}
 

@@ -18,7 +18,7 @@ from daskcum._steps.linear import apply_matrix
 from daskcum._steps.standardizing import centred, check_varying
 from daskcum._tensors import rounding
 from daskcum._tensors.bundle import TensorBundle
-from daskcum._warnings import warn
+from daskcum._warnings import RoundingWarning, warn
 
 #: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
 _SINGULAR, _SINGULAR_IN_SINGLE = 1e-12, 3e-6
@@ -94,8 +94,9 @@ def whitening(
         return np.asarray(directions.T / sizes @ directions)
     if check_ties and rank < real.sum() and sizes[rank] > (1 - 1e-9) * sizes[rank - 1]:
         warn(
+            RoundingWarning,
             f"the principal directions {rank} and {rank + 1} have the same variance, so rounding "
-            "decides which is kept; choose another rank"
+            "decides which is kept; choose another rank",
         )
     return signed(directions[:rank]) / sizes[:rank, None]
 

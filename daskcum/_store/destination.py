@@ -20,7 +20,7 @@ from daskcum._engine.recipe import Recipe
 from daskcum._store.checkpoints import saved_files
 from daskcum._store.header import Header, read_header, read_id
 from daskcum._store.location import Location
-from daskcum._warnings import warn
+from daskcum._warnings import LockWarning, warn
 
 # What file browsers leave in a folder that they have shown.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints"}
@@ -66,7 +66,10 @@ def _acquire(lock: Any, location: Location) -> bool:
     except (OSError, NotImplementedError, UserWarning) as error:
         if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
             raise
-        warn(f"the file system of {location} has no locks, so see that nothing else writes it")
+        warn(
+            LockWarning,
+            f"the file system of {location} has no locks, so see that nothing else writes it",
+        )
         Path(lock.lock_file).touch()  # workers show by it that they see the folder
         return False
     return True

@@ -15,7 +15,7 @@ from daskcum._samples.summary import Summary, mean_of, mean_tensor
 from daskcum._tensors.bundle import TensorBundle, check_mean, check_orders, check_shared_rows
 from daskcum._tensors.kstats import kstat_terms
 from daskcum._tensors.rounding import LAZILY, tolerance, with_losses
-from daskcum._warnings import warn
+from daskcum._warnings import RoundingWarning, warn
 
 
 def from_central(
@@ -90,8 +90,9 @@ def _check_entries(order: int, raw: Floats, central: Floats, of_means: Floats) -
     """Warn of raw moments that are all but cancelled, as those of sparse variables can be."""
     if ((raw != 0) & (np.abs(raw) < 1e-9 * (np.abs(central) + np.abs(of_means)))).any():
         warn(
+            RoundingWarning,
             f"rounding may leave few digits right in the smallest raw moments of order {order}, "
-            f"which are far below the central ones; compute moments() instead, or {LAZILY}"
+            f"which are far below the central ones; compute moments() instead, or {LAZILY}",
         )
     return raw
 

@@ -29,7 +29,7 @@ from daskcum._names import listing
 from daskcum._samples.first_pass import out_of_range
 from daskcum._samples.summary import Summary, mean_of
 from daskcum._tensors.bundle import TensorBundle, leans_on_variance
-from daskcum._warnings import warn
+from daskcum._warnings import RoundingWarning, warn
 
 #: The error of an entry that was summed from the samples, as a share of its magnitude.
 _FRESH, _FRESH_SINGLE = (8 * float(np.finfo(kind).eps) for kind in (np.float64, np.float32))
@@ -248,7 +248,7 @@ def check(
     left = f"only about {digits} digit{'s' * (digits > 1)}" if digits else "no digit"
     names = f" for {listing(compress(variables, loss > limit), 5)}" if variables else ""
     remedy = _REMEDIES[step] + ". Double precision would keep nine digits more" * single
-    warn(f"rounding may leave {left} of order {order} right{names}. {remedy}")
+    warn(RoundingWarning, f"rounding may leave {left} of order {order} right{names}. {remedy}")
 
 
 def check_now(bundle: TensorBundle, step: str) -> None:

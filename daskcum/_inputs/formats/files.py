@@ -17,7 +17,7 @@ from daskcum._inputs.formats.streams import opened
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._urls import Url, is_shared
-from daskcum._warnings import warn
+from daskcum._warnings import RepeatedDataWarning, warn
 
 _HDF5 = b"\x89HDF"
 
@@ -67,7 +67,10 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
     for given in (Url.of(path, reading.storage_options) for path in paths):
         for url, is_zarr in find_files(given):
             if url.url in seen:
-                warn(f"{url} is given more than once, so its rows count more than once")
+                warn(
+                    RepeatedDataWarning,
+                    f"{url} is given more than once, so its rows count more than once",
+                )
             seen.add(url.url)
             table = with_folder_columns(_file_table(url, is_zarr, reading), given, url)
             paths = (given.place(), url.place())

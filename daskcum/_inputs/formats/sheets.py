@@ -25,7 +25,7 @@ from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
 from daskcum._names import find_all, listing
 from daskcum._urls import Url
-from daskcum._warnings import warn
+from daskcum._warnings import ReadingWarning, warn
 
 _UNSAVED = (
     "If there are formulas, their results were not saved: open the workbook in a spreadsheet "
@@ -43,7 +43,10 @@ def _read_sheet(url: Url, chosen: Any) -> pd.DataFrame:
         names = list(map(str, book.sheet_names))
         at = 0 if chosen is None else find_all(chosen, names, "sheet", f" in {url}")[0]
         if chosen is None and len(names) > 1:
-            warn(f"{url} has the sheets {listing(names)}; read the first. var= (--var) chooses")
+            warn(
+                ReadingWarning,
+                f"{url} has the sheets {listing(names)}; read the first. var= (--var) chooses",
+            )
         return pd.read_excel(book, names[at], header=None, dtype=object, na_filter=False)
 
 
@@ -97,7 +100,7 @@ def sheet_table(url: Url, reading: Reading) -> Table:
     def read(chosen: list[int]) -> da.Array:
         warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
         if empty := [found.names[k] for k in found.blank() if k in chosen]:
-            warn(f"{url} has no values under {listing(empty)}. {_UNSAVED}")
+            warn(ReadingWarning, f"{url} has no values under {listing(empty)}. {_UNSAVED}")
         return from_memory(columns.numbers(text(warn), chosen, part, warn))
 
     def read_labels(column: int, chosen: list[int]) -> list[Any]:

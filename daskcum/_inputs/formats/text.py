@@ -29,7 +29,7 @@ from daskcum._inputs.objects.arrays import matrix_table, sample_axes, transposed
 from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
 from daskcum._urls import Url
-from daskcum._warnings import warn
+from daskcum._warnings import ReadingWarning, warn
 
 _SAMPLE_LINES = 50
 
@@ -118,7 +118,10 @@ def text_table(url: Url, reading: Reading) -> Table:
         raise ValueError(f"cannot split {where} into columns: {error}") from None
     encoding, sep, size = source.encoding, source.sep, size_of(url)
     if encoding == dialect.FALLBACK and not reading.encoding and not "".join(found.names).isascii():
-        warn(f"{where} is not Unicode; read its names as cp1252, which encoding= (--encoding) sets")
+        warn(
+            ReadingWarning,
+            f"{where} is not Unicode; read its names as cp1252, which encoding= (--encoding) sets",
+        )
 
     numeric = [k for k in range(len(found.names)) if k not in found.left_out]
     cells = [bare(row.cell(k)) for row in found.body for k in numeric]

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from daskcum._layout import Floats
 from daskcum._names import abridged
-from daskcum._warnings import warn
+from daskcum._warnings import ReadingWarning, warn
 
 #: "numbers", "booleans" or "text"; or the one of `SIGNS` that a column's numbers carry.
 Holds: TypeAlias = str
@@ -105,7 +105,10 @@ def what_it_holds(cells: Iterable[str]) -> Holds:
 def warn_of_signs(holds: Mapping[str, Holds], where: str = "") -> None:
     if signed := [f"{column} ({sign})" for column, sign in holds.items() if sign in SIGNS]:
         scale = ", so 5% is 5, not 0.05" * ("%" in holds.values())
-        warn(f"read the numbers as written, less the symbol{scale}: {abridged(signed, 20)}{where}")
+        warn(
+            ReadingWarning,
+            f"read the numbers as written, less the symbol{scale}: {abridged(signed, 20)}{where}",
+        )
 
 
 class Numerals(NamedTuple):
@@ -169,7 +172,7 @@ def to_numbers(
         gap = rf"[\s{_GAPS[2:5]}]*"
         text = pc.replace_substring_regex(text, f"{gap}[{holds}]{gap}", "", max_replacements=1)
     if pc.any(pc.match_substring_regex(text, _BRACKETS)).as_py():
-        warn(f"read the numbers in brackets as negative, as in accounts: {where}")
+        warn(ReadingWarning, f"read the numbers in brackets as negative, as in accounts: {where}")
         text = pc.replace_substring_regex(text, _BRACKETS, r"-\1")
     settle = "say which mark is the decimal one with decimal='.' or decimal=',' (--decimal)"
     if numerals.doubtful:

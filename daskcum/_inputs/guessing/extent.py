@@ -12,7 +12,7 @@ from daskcum._inputs.guessing.rows import Row, Rows
 from daskcum._inputs.guessing.structure import Structure, find_structure
 from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends, is_preamble
 from daskcum._inputs.options import Reading
-from daskcum._warnings import warn
+from daskcum._warnings import ReadingWarning, warn
 
 
 class Skipped(NamedTuple):
@@ -103,8 +103,9 @@ def _first_line(source: Source, first: _Tables, whole: bool, reading: Reading, w
     above = ends[preamble - 1].shape if preamble and not reading.table else None
     if above and above.n_rows > (1 if above.header else 3):
         warn(
+            ReadingWarning,
             f"skipped the lines of {where} above line {starts[wanted] + 1} as a preamble; "
-            "if they are the table, give its header's line from 0 with header= (--header)"
+            "if they are the table, give its header's line from 0 with header= (--header)",
         )
     return starts[wanted]
 
@@ -131,5 +132,5 @@ def find_extent(source: Source, reading: Reading, where: str) -> Extent:
     stop = end.line if end else None
     structure = find_structure([row for row in rows if not stop or row.line < stop], reading, where)
     if end and reading.table is None and len(structure.body) != reading.nrows:
-        warn(after_end(end, where, f"line {end.line + (not end.more)}"))
+        warn(ReadingWarning, after_end(end, where, f"line {end.line + (not end.more)}"))
     return Extent(structure, stop, None if end or whole else shape)

@@ -14,7 +14,7 @@ from daskcum._inputs.guessing.cells import (
     what_it_holds,
 )
 from daskcum._inputs.guessing.rows import Row, Rows
-from daskcum._warnings import warn
+from daskcum._warnings import ReadingWarning, warn
 
 _SETTLE = "say so with header=True or header=False, or give the header's line from 0 (--header)"
 _WHOLE = re.compile(r"[-+]?\d+")
@@ -138,9 +138,10 @@ def _choose(rows: Rows, candidates: list[int], width: int, where: str) -> tuple[
     if rivals and (width == 1 or all(rivals[-1].cells[1:])):
         rival = rivals[-1].line
         warn(
+            ReadingWarning,
             f"{where}: took line {top.line + 1} as the header, and skipped line {rival + 1}, "
             f"which looks like one too. header={rival} takes that, and "
-            f"header={top.line} confirms this"
+            f"header={top.line} confirms this",
         )
     return below_header(top, rows[at + 1 :], where)
 
@@ -177,8 +178,9 @@ def below_header(top: Row, body: Rows, where: str) -> tuple[Row, Rows]:
     first = body[0].line + 1
     lines = f"line {first}" if count == 1 else f"lines {first} to {body[count - 1].line + 1}"
     warn(
+        ReadingWarning,
         f"{where}: skipped {lines}, of words below the header, such as units. If they mean "
-        "missing values, name them in na_values= (--na-values)"
+        "missing values, name them in na_values= (--na-values)",
     )
     return _with_index_name(top, body[count:])
 

@@ -20,7 +20,7 @@ from daskcum._inputs.guessing.header import below_header, find_header
 from daskcum._inputs.guessing.rows import Row, Rows, without_words
 from daskcum._inputs.options import Reading
 from daskcum._names import as_name, listing
-from daskcum._warnings import warn
+from daskcum._warnings import ReadingWarning, warn
 
 
 class Structure(NamedTuple):
@@ -71,8 +71,9 @@ def _given_header(rows: Rows, comments: Rows, line: int, where: str) -> tuple[Ro
             f"header={line - 1} takes the line above" if line else "header=False keeps it as data"
         )
         warn(
+            ReadingWarning,
             f"header={line} takes the names from line {line + 1} of {where}, which holds numbers "
-            f"({listing(top.cells, 3)}); {other}, and header=True confirms a first row of numbers"
+            f"({listing(top.cells, 3)}); {other}, and header=True confirms a first row of numbers",
         )
     return below_header(top, body, where)
 
@@ -86,9 +87,10 @@ def _header_in_comments(comments: Rows, body: Rows, width: int, where: str) -> R
         if len(set(cells)) == len(cells) == width and all(map(is_word, cells)):
             if len(above) > 1:
                 warn(
+                    ReadingWarning,
                     f"{where}: took the names {listing(cells, 4)} from the comment on line "
                     f"{row.line + 1}. header={row.line} confirms this; else pass header=False, or "
-                    "give names= (--names)"
+                    "give names= (--names)",
                 )
             return row._replace(cells=cells)
         if len(row.cells) != width:  # else it may hold the units

@@ -13,7 +13,7 @@ from daskcum._inputs.stacking.times import run_backwards
 from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
-from daskcum._warnings import warn
+from daskcum._warnings import TimeOrderWarning, warn
 
 #: In a long table, many rows have the first date.
 _SEEN = 100_000
@@ -50,13 +50,17 @@ def check_in_time(choices: Sequence[Choice], grouped: bool) -> None:
     seen = [(choice.table.where, _first_times(choice)) for choice in choices]
     for where, times in seen:
         if len(times) > 1 and run_backwards(times):
-            warn(f"{where} starts with the newest row, so each lag is a later time; sort it")
+            warn(
+                TimeOrderWarning,
+                f"{where} starts with the newest row, so each lag is a later time; sort it",
+            )
             return
     for (first, earlier), (second, later) in pairwise(() if grouped else seen):
         with contextlib.suppress(TypeError):  # times of unlike kinds
             if len(both := earlier[:1].append(later[:1]).unique()) > 1 and run_backwards(both):
                 warn(
+                    TimeOrderWarning,
                     f"{second} starts before {first}, but the lags take it to follow; "
-                    "list the files in the order of time"
+                    "list the files in the order of time",
                 )
                 return

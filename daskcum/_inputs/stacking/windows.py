@@ -20,7 +20,7 @@ from daskcum._inputs.stacking.times import (
 )
 from daskcum._planning.limits import check_members, whole_number
 from daskcum._samples.grouping import Grouping
-from daskcum._warnings import warn
+from daskcum._warnings import TimeOrderWarning, warn
 
 
 class Windows(NamedTuple):
@@ -65,7 +65,9 @@ class Windows(NamedTuple):
 
         if not need and index is not None and run_backwards(index):
             warn(
-                "the rows start with the newest, so each window holds its label's future; sort them"
+                TimeOrderWarning,
+                "the rows start with the newest, so each window holds its label's future; "
+                "sort them",
             )
 
         shortest = length if isinstance(length, int) else 0

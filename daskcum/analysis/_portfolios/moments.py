@@ -18,7 +18,7 @@ from daskcum._samples.summary import mean_of
 from daskcum._steps import questions
 from daskcum._steps.steps import values_source
 from daskcum._tensors.bundle import check_mean
-from daskcum._warnings import warn
+from daskcum._warnings import KindWarning, warn
 from daskcum.analysis._checks import tensor_set
 from daskcum.analysis._portfolios import objective
 
@@ -130,8 +130,9 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     factors = {int(d): c for d, c in given.items() if c} or {min(tensors): 0.0}
     if result.kind == "central_moment" and given.get(1):
         warn(
+            KindWarning,
             "order 1 of central moments is zero, so the mean return does not count in this "
-            "objective; add it yourself, or use cumulants, whose order 1 is the mean"
+            "objective; add it yourself, or use cumulants, whose order 1 is the mean",
         )
 
     total = weighted_sum(result, factors)

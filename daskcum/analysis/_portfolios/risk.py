@@ -14,7 +14,7 @@ from daskcum._layout import Floats
 from daskcum._results.operands import per_variable
 from daskcum._results.tensor_set import TensorSet
 from daskcum._tensors.bundle import check_orders
-from daskcum._warnings import warn
+from daskcum._warnings import ExpansionWarning, warn
 from daskcum.analysis._checks import number, tensor_set
 from daskcum.analysis._portfolios.moments import derivatives, mean_returns
 
@@ -63,13 +63,15 @@ def _check_monotone(loss: Loss, tail: float, skewness: float, kurtosis: float) -
     where = f"at this portfolio's skewness of {skewness:.3g} and excess kurtosis of {kurtosis:.3g}"
     if ((a * y + b) * y + c).min() < 0:
         warn(
+            ExpansionWarning,
             f"{where}, the Cornish-Fisher expansion is not monotone, so it is the quantile of no "
-            "distribution; check the figure against the portfolio's own quantiles"
+            "distribution; check the figure against the portfolio's own quantiles",
         )
     elif further.min() < further[0]:
         warn(
+            ExpansionWarning,
             f"{where}, the expansion of the shortfall is not monotone: it is smaller at a higher "
-            "level, so may be far off here; check it against the portfolio's own worst returns"
+            "level, so may be far off here; check it against the portfolio's own worst returns",
         )
 
 

@@ -13,7 +13,7 @@ from daskcum._layout import Floats
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor_set import TensorSet
 from daskcum._steps.whitening import whitening
-from daskcum._warnings import warn
+from daskcum._warnings import RoundingWarning, UnitsWarning, warn
 from daskcum.analysis._checks import as_cumulants
 from daskcum.analysis._selection.grams import Determinants, Grams, Traces, delete
 
@@ -78,9 +78,10 @@ def _check_units(covariance: Floats, names: Sequence[str]) -> None:
     low, high = int(np.where(deviations > 0, deviations, np.inf).argmin()), int(deviations.argmax())
     if deviations[high] > _UNLIKE * deviations[low]:
         warn(
+            UnitsWarning,
             f"the scores depend on the variables' units, and {names[high]!r} has "
             f"{deviations[high] / deviations[low]:.3g} times the standard deviation of "
-            f"{names[low]!r}; unless that is meant, select from result.standardize()"
+            f"{names[low]!r}; unless that is meant, select from result.standardize()",
         )
 
 
@@ -92,9 +93,10 @@ def _check_condition(covariance: Floats | None, grams: Grams | None, single: boo
         worst = max(worst, np.linalg.cond(covariance / deviations / deviations[:, None]))
     if worst > (1e4 if single else 1e10):
         warn(
+            RoundingWarning,
             f"rounding may leave fewer than {'three' if single else 'six'} digits of the first "
             "scores right, and decide between close ones. The variables, or their cumulants, are "
-            "nearly collinear; leave some out with subset()"
+            "nearly collinear; leave some out with subset()",
         )
 
 

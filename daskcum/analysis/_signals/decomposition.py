@@ -11,7 +11,7 @@ from daskcum._layout import Floats, n_unique
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._steps.whitening import signed
-from daskcum._warnings import warn
+from daskcum._warnings import FitWarning, warn
 from daskcum.analysis._signals.flattening import flattened
 from daskcum.analysis._signals.power_method import Factors, Powers, find_vectors
 
@@ -67,18 +67,26 @@ def _fit(matrix: Floats, rows: Powers, columns: Powers, n: int, rank: int) -> De
     unknown = f"a rank of {rank} cannot be identified"
     if best.misfit > _POOR:
         warn(
+            FitWarning,
             f"the fit is poor: it leaves {best.misfit:.0%} of the tensor's norm. The tensor is "
-            "noisy, or has more terms"
+            "noisy, or has more terms",
         )
     elif count < rank:
         warn(
+            FitWarning,
             f"{unknown}: the flattened tensor has rank {count}, so the further weights are zero; "
-            f"the {count} terms leave {best.misfit:.1g} of its norm"
+            f"the {count} terms leave {best.misfit:.1g} of its norm",
         )
     elif (len(sizes) > rank and sizes[rank] > 0.7 * sizes[rank - 1]) or fitter.fits_noise(best):
-        warn(f"{unknown}: the last terms are no larger than what is left over; try another rank")
+        warn(
+            FitWarning,
+            f"{unknown}: the last terms are no larger than what is left over; try another rank",
+        )
     elif np.abs(best.weights).max() > 100 or not fitter.is_isolated(best.vectors):
-        warn(f"{unknown}: the terms cancel each other, or other vectors fit nearly as well")
+        warn(
+            FitWarning,
+            f"{unknown}: the terms cancel each other, or other vectors fit nearly as well",
+        )
     spare = rank - count
     vectors = np.hstack([best.vectors, np.eye(n)[:, [0] * spare]])
     return Decomposition(np.append(best.weights, np.zeros(spare)), vectors)

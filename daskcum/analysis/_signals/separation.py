@@ -10,7 +10,7 @@ from daskcum._kernels.rotations import sweep
 from daskcum._layout import Floats
 from daskcum._results.tensor_set import TensorSet
 from daskcum._tensors.bundle import check_orders, check_shared_rows
-from daskcum._warnings import warn
+from daskcum._warnings import FitWarning, warn
 from daskcum.analysis._checks import as_cumulants, tensor_set
 from daskcum.analysis._signals.flattening import flattened, places, roots
 
@@ -69,8 +69,9 @@ def jade(result: TensorSet, rank: int | None = None) -> Separation:
     noise = 1e-15 * max(1.0, float(np.abs(stack).max())) ** 2
     if all(sweep(stack, rows, rotation, _LEAST_ANGLE, noise) for _ in range(_SWEEPS)):
         warn(
+            FitWarning,
             f"the rotation has not settled in {_SWEEPS} sweeps, as happens if several sources are "
-            "Gaussian; those are not separated, and a lower rank may leave them out"
+            "Gaussian; those are not separated, and a lower rank may leave them out",
         )
 
     # The rows of the stack have been turned; its columns are still those of the white variables.
