@@ -13,7 +13,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -225,3 +225,34 @@ class Diagonal(Layout):
 
     def size(self, index: Index) -> int:
         return len(self.span(index[0]))
+
+
+class Block(NamedTuple):
+    """What one task sums: a block of a tensor, and perhaps all lower orders with it.
+
+    Those follow the sum of the weights, in turn. That is the tensor of the highest order with a
+    constant 1 as a further variable, in front, so one sweep over the rows gives them all.
+    """
+
+    layout: Layout
+    at: Index
+    all_orders: bool = False
+
+    @classmethod
+    def up_to(cls, layout: Layout) -> Block:
+        return cls(layout.with_block_size(layout.n), (0,) * layout.order, True)
+
+    def _stop(self, order: int) -> int:
+        n = self.layout.n
+        return 1 + order * n if isinstance(self.layout, Diagonal) else n_unique(n + 1, order)
+
+    @property
+    def size(self) -> int:
+        return self._stop(self.layout.order) if self.all_orders else self.layout.size(self.at)
+
+    def order(self, order: int, sums: Floats) -> Floats:
+        """Cut one order out of the sums of all."""
+        return sums[..., self._stop(order - 1) : self._stop(order)]
+
+    def higher_orders(self, sums: Floats) -> dict[int, Floats]:
+        return {order: self.order(order, sums) for order in range(2, self.layout.order + 1)}

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence, Sized
 from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 from daskcum._warnings import LabelWarning, warn
 
@@ -38,6 +41,11 @@ def abridged(items: Sequence[str], most: int) -> str:
 
 def listing(names: Iterable[str], most: int = 40) -> str:
     return abridged(list(map(repr, names)), most)
+
+
+def flagged(variables: Sequence[str], flags: Any) -> list[str]:
+    """Give the variables that are flagged, along a last axis, in any lane."""
+    return list(itertools.compress(variables, np.reshape(flags, (-1, len(variables))).any(axis=0)))
 
 
 def check_distinct(names: Sequence[str], where: str, way_out: str = "each must be unique") -> None:

@@ -24,7 +24,18 @@ class Vector(TensorRecipe):
 
 
 def _cut(vector: Floats, span: range) -> Floats:
-    return vector[..., span.start : span.stop].copy()
+    return vector[..., span.start : span.stop].copy(order="F")
+
+
+class OneBlock(TensorRecipe):
+    """A tensor of one block, which is a function of constants and small nodes."""
+
+    def __init__(self, label: str, layout: Layout, *call: Any, replicates: int = 1) -> None:
+        super().__init__(label, layout.with_block_size(layout.n), replicates)
+        self._call = call
+
+    def call(self, index: Index) -> Call:
+        return self._call
 
 
 class Entrywise(TensorRecipe):

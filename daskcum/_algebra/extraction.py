@@ -20,7 +20,7 @@ def block_diagonal(layout: Layout, place: int, block: Floats) -> Floats:
     """Take the entries with equal indices out of the block ``(place, ..., place)``."""
     if isinstance(layout, Diagonal):
         return block
-    return block[diagonal_places(len(layout.span(place)), layout.order)]
+    return block[..., diagonal_places(len(layout.span(place)), layout.order)]
 
 
 def _diagonal(layout: Layout, *blocks: Floats) -> Floats:

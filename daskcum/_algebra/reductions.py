@@ -110,22 +110,29 @@ def _block_norm(block: Floats, layout: Layout, index: Index, p: float) -> float:
     counts = multiplicities(layout.factors(index))
     if p == 2 and 1e-250 < (total := float(np.einsum("i,i,i", counts, block, block))) < 1e300:
         return math.sqrt(total)
-    return _scaled_norm(np.abs(block), counts, p)
+    return float(_scaled_norm(np.abs(block), counts, p))
 
 
-def _scaled_norm(sizes: Floats, counts: Floats, p: float) -> float:
+@np.errstate(invalid="ignore")
+def _scaled_norm(sizes: Floats, counts: Floats, p: float) -> Any:
     """Divide by the largest size first, so that no power leaves the range of float64."""
-    top = float(sizes.max())
-    if math.isinf(p) or not 0 < top < math.inf:
+    top = sizes.max(axis=-1)
+    if math.isinf(p):
         return top
-    sizes /= top
+    sizes /= top[..., None]
     sizes **= p
-    return top * float(np.einsum("i,i", counts, sizes) ** (1 / p))
+    scaled = top * np.einsum("i,...i", counts, sizes) ** (1 / p)
+    return np.where((top > 0) & (top < math.inf), scaled, top)
+
+
+def lane_norms(block: Floats, layout: Layout, p: float) -> Floats:
+    """Give the norm in each lane of a tensor that is one block."""
+    return np.asarray(_scaled_norm(np.abs(block), multiplicities(((layout.n, layout.order),)), p))
 
 
 def norm(tensor: TensorRecipe, p: float) -> float:
     norms = np.fromiter(_each_block("norm", tensor, _block_norm, p), dtype=np.float64)
-    return _scaled_norm(norms, np.ones(len(norms)), p)
+    return float(_scaled_norm(norms, np.ones(len(norms)), p))
 
 
 def _unfolding_part(

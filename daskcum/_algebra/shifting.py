@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from daskcum._algebra.entrywise import Entrywise, Vector
 from daskcum._algebra.polynomial import ByOrder, Term, polynomial, products
-from daskcum._engine.recipe import TensorRecipe
+from daskcum._engine.recipe import Node, TensorRecipe
 
 
 def powers(vector: TensorRecipe, order: int) -> dict[int, TensorRecipe]:
@@ -34,4 +37,14 @@ def shift(
             label, [*shift_terms(moments, offsets, d), Term(1, offset, offsets.get(d - 1))]
         )
         for d in range(1, order + 1)
+    }
+
+
+def divided(tensors: ByOrder, deviations: Node) -> dict[int, TensorRecipe]:
+    """Give the tensors of the variables over their deviations."""
+    last = tensors[max(tensors)]
+    scales = powers(Vector("scale", last.layout, deviations, last.replicates), max(tensors))
+    return {
+        d: Entrywise("standardize", np.divide, tensor, scales[d], replicates=tensor.replicates)
+        for d, tensor in tensors.items()
     }

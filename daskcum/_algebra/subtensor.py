@@ -16,7 +16,7 @@ class Subtensor(TensorRecipe):
 
     def __init__(self, source: TensorRecipe, chosen: Ints, block_size: int) -> None:
         layout = Layout(len(chosen), source.layout.order, block_size)
-        super().__init__("select", layout.with_block_size(block_size))
+        super().__init__("select", layout.with_block_size(block_size), source.replicates)
         self.source, self.chosen = source, chosen
 
     def call(self, index: Index) -> Call:
@@ -37,10 +37,10 @@ def assemble(
 ) -> Floats:
     """Fill one block of a selection from the source's blocks at `needed`."""
     available = dict(zip(needed, blocks, strict=True))
-    out = np.empty(layout.size(index))
+    out = np.empty((*blocks[0].shape[:-1], layout.size(index)), order="F")
     for at, box in split_box(box_of(layout, index), chosen // source.block_size):
         theirs = [(chosen[variables], times) for variables, times in box]
-        out[positions(box, layout, index)] = available[at][positions(theirs, source, at)]
+        out.T[positions(box, layout, index)] = available[at].T[positions(theirs, source, at)]
     return out
 
 

@@ -8,15 +8,20 @@ that for the first index of each entry, then for the next, and so on.
 from __future__ import annotations
 
 import bisect
+from functools import lru_cache
 
 import numpy as np
 
+from daskcum._algebra.entrywise import OneBlock
+from daskcum._algebra.subtensor import reblock
+from daskcum._engine.boxes import whole_block
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe
 from daskcum._kernels.positions import box_of, multiplicities, positions
 from daskcum._kernels.substitution import Substitution, substitute
-from daskcum._layout import Floats, Index, Layout, n_unique
-from daskcum._planning.limits import machine_memory
+from daskcum._layout import Floats, Index, Ints, Layout, entries, n_unique, rank
+from daskcum._planning.limits import check_memory, machine_memory
 from daskcum._planning.sizes import default_layout
+from daskcum._tuning import tuning
 
 _STAGE_ENTRIES = 2**22
 
@@ -101,3 +106,61 @@ class Transformed(TensorRecipe):
 
 def _per_entry(layout: Layout, index: Index, coefficients: Floats) -> Floats:
     return np.asarray(coefficients[:, 0] / multiplicities(layout.factors(index)))
+
+
+@lru_cache(maxsize=64)
+def _with_each_variable(n: int, order: int) -> Ints:
+    """Give the place of each entry of `order` with one more index, as those indices by entries."""
+    rest = np.broadcast_to(entries(((n, order),)), (n, n_unique(n, order), order))
+    last = np.broadcast_to(np.arange(n)[:, None, None], (*rest.shape[:2], 1))
+    return rank(((n, order + 1),), np.sort(np.concatenate([rest, last], axis=-1)))
+
+
+def _stage_values(n: int, m: int, order: int) -> int:
+    return max(n, m) * max(n_unique(m, k) * n_unique(n, order - k - 1) for k in range(order))
+
+
+def _substituted(order: int, block: Floats, matrix: Floats) -> Floats:
+    """Replace the old modes by new ones, one at a time, and keep only sorted indices of each.
+
+    `matrix` is one for all lanes, or has the same lanes.
+    """
+    (m, n), lanes = matrix.shape[-2:], block.shape[:-1]
+    tensor = block.T.reshape(block.shape[-1], -1)
+    matrices = matrix.T.reshape(n, m, -1)
+    step = max(1, 4 * tuning.box_values // _stage_values(n, m, order))
+    parts = []
+    for start in range(0, tensor.shape[1], step):
+        some = slice(start, start + step)
+        stage = tensor[None, :, some]
+        for done in range(order):
+            old = stage[:, _with_each_variable(n, order - done - 1)]
+            if matrix.ndim == 2:
+                new = (matrix @ old.reshape(len(old), n, -1)).reshape(len(old), m, *old.shape[2:])
+            else:
+                new = np.einsum("nml,anrl->amrl", matrices[..., some], old)
+            lowest = entries(((m, done),)).max(axis=1, initial=0)
+            stage = new[np.arange(m) >= lowest[:, None]]
+        parts.append(stage[:, 0])
+    return np.hstack(parts).reshape(-1, *reversed(lanes)).T
+
+
+def _transform_lanes(order: int, block: Floats, matrix: Floats) -> Floats:
+    """Let NaN spoil only the entries that it has a part in."""
+    if not (missing := np.isnan(block)).any():
+        return _substituted(order, block, matrix)
+    spoilt = _substituted(order, 1.0 * missing, 1.0 * (matrix != 0)) > 0
+    return np.where(spoilt, np.nan, _substituted(order, np.where(missing, 0.0, block), matrix))
+
+
+def transformed_lanes(tensor: TensorRecipe, matrix: Node, m: int, n_members: int) -> TensorRecipe:
+    """Transform a tensor whose blocks have lanes, which vectors run across, to `m` variables."""
+    n, order = tensor.layout.n, tensor.layout.order
+    layout, lanes = Layout(m, order, m), n_members * tensor.replicates
+    values = max(_stage_values(n, m, order), lanes * n_unique(max(m, n), order))
+    check_memory(
+        24 * values, "this transformation", "take fewer variables or members, or no errors"
+    )
+    block = whole_block(reblock(tensor, n))
+    call = (_transform_lanes, order, block, matrix)
+    return OneBlock("transformed", layout, *call, replicates=tensor.replicates)

@@ -5,31 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Unpack, overload
 
-from daskcum._api.options import Options, check_for_members, prepare, spelled_out
+from daskcum._api.options import Options, prepare, spelled_out
 from daskcum._inputs.weights import with_rows_counted
 from daskcum._names import listing
 from daskcum._planning.limits import check_memory, whole_number
+from daskcum._refusals import PAIRWISE_MERGE
 from daskcum._results import stack_labels
 from daskcum._results.operands import aligned
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._steps.merging import merge_bundles
-from daskcum._steps.windows import windows
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._sums.stacks.steps import subset
-from daskcum._tensors.bundle import (
-    TensorBundle,
-    check_kind_and_orders,
-    check_mean,
-    check_shared_rows,
-)
+from daskcum._steps.merge import merge_bundles
+from daskcum._steps.windows import lazy_windows, windows
+from daskcum._tensors.bundle import Bundle, check_mean, check_orders, check_shared_rows
 from daskcum._warnings import WindowWarning, warn
 
 
-def _check_like(
-    first: TensorBundle | StackBundle, other: TensorBundle | StackBundle, number: int
-) -> None:
-    check_kind_and_orders(other.kind, other.orders, "merge")
+def _check_like(first: Bundle, other: Bundle, number: int) -> None:
+    check_orders(other, "merge")
     for what, mine, theirs in [
         ("kind", first.kind, other.kind),
         ("order", max(first.orders), max(other.orders)),
@@ -46,13 +38,10 @@ def _check_like(
         )
 
 
-def _like(first: Any, other: Any, number: int) -> Any:
+def _like(first: Bundle, other: Bundle, number: int) -> Bundle:
     """Give another result the variables' order and the blocks of the first."""
     _check_like(first, other, number)
-    if isinstance(other, StackBundle):
-        places = list(map(other.variables.index, first.variables))
-        return other if places == sorted(places) else subset(other, places)
-    check_shared_rows(other, "merge")
+    check_shared_rows(other, PAIRWISE_MERGE, "merge")
     check_mean(other, "merge")
     return aligned(other, first.variables, first.layout.block_size, f"result {number}")
 
@@ -96,8 +85,8 @@ def merge(*results: Any) -> Any:
         if type(result) is not type(results[0]):
             raise ValueError("cannot merge a stack with a single result; pool() the stack first")
     bundles = [result._bundle for result in results]
-    join = stack_labels.merged if isinstance(bundles[0], StackBundle) else merge_bundles
-    merged = join([_like(bundles[0], each, k) for k, each in enumerate(bundles, 1)])
+    alike = [_like(bundles[0], each, k) for k, each in enumerate(bundles, 1)]
+    merged = merge_bundles(stack_labels.on_joint_labels(alike) if alike[0].is_stack else alike)
     return results[0]._of(merged if any(each.lazy for each in bundles) else merged.computed())
 
 
@@ -119,8 +108,8 @@ def rolling(
     Returns
     -------
     iterator of (int, TensorSet)
-        Each window's first row and its computed cumulants. A window whose rows are all
-        omitted, or all have weight zero, has ``n_samples == 0`` and entries of NaN.
+        Each window's first row and its cumulants, computed unless `lazy`. A window whose
+        rows are all omitted, or all have weight zero, has ``n_samples == 0`` and entries of NaN.
 
     Examples
     --------
@@ -130,16 +119,14 @@ def rolling(
     1 3
     """
     window, step = whole_number(window, "window"), whole_number(step, "step")
-    if options.get("lazy"):
-        raise ValueError("rolling computes each window; for a lazy one, pass its rows to cumulants")
-    check_for_members(options)
     samples, request = prepare(data, "cumulant", order, options)
-    check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
+    if not options.get("lazy"):
+        check_memory(4 * request.layout.nbytes, "a window", "choose fewer columns or a lower order")
     samples = with_rows_counted(samples)
     if window > samples.n_rows:
         warn(
             WindowWarning,
             f"there is no whole window of {window:,} rows in the data's {samples.n_rows:,}",
         )
-    found = windows(samples, request, window, step)
-    return ((first + samples.first_row, TensorSet._of(each)) for first, each in found)
+    each_window = (lazy_windows if options.get("lazy") else windows)(samples, request, window, step)
+    return ((first + samples.first_row, TensorSet._of(each)) for first, each in each_window)

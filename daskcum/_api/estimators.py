@@ -2,31 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, Unpack, overload
 
 from daskcum._api.options import Options, StackOptions, prepare_any, spelled_out
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._steps.estimate import estimate
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._sums.stacks.estimate import estimate_stack
-from daskcum._sums.stacks.steps import only
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._sums.estimate import estimate
 
 
 def _estimate(data: Any, kind: str, order: int, options: StackOptions, alone: bool = False) -> Any:
     samples, request, stacking = prepare_any(data, kind, order, options)
-    cls: Any = TensorStack if stacking else SymmetricTensor if alone else TensorSet
-    bundle: TensorBundle | StackBundle
-    if stacking:
-        size = options.get("block_size") and request.layout.block_size
-        bundle = replace(estimate_stack(samples, request, stacking), block_size=size)
-        bundle = only(bundle, request.layout.order) if alone else bundle
-    else:
-        bundle = estimate(samples, request)
-        bundle = bundle.only(request.layout.order) if alone else bundle
+    cls = TensorStack if stacking else SymmetricTensor if alone else TensorSet
+    bundle = estimate(samples, request, stacking)
+    bundle = bundle.only(request.layout.order) if alone else bundle
     return cls._of(bundle if options.get("lazy") or not samples.in_memory else bundle.computed())
 
 
@@ -92,13 +81,13 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
         Refuse missing values, drop their rows, spoil their variables' entries, or give each entry
         the rows that have its own variables.
     errors : bool
-        Also estimate each entry's standard error, by a jackknife over 32 groups of rows.
+        Also estimate each entry's standard error, by a jackknife over 32 batches of rows.
     lazy : bool
         Give a lazy result for data in memory too. It refers to the data, and answers questions
         from them, so its tensors can be of any size.
     precision : {"double", "single"}
         With "single", the products are float32, and added up in float64. That is nearly twice as
-        fast for large tensors, and right to about 1e-6 of an entry's magnitude. Not for stacks.
+        fast for large tensors, and right to about 1e-6 of an entry's magnitude.
     by : str, labels for the rows, or pandas.Grouper, optional
         Give a result for each group: of a column, a coordinate, or a part of dates such as
         "time.season". A GroupBy or a Resampler as `data` does the same.
@@ -112,7 +101,7 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
         The rows or the time in which a row loses half its weight, within each window.
         Without `window`, the windows reach back to the start.
     min_samples : int
-        A member of a stack with fewer rows is NaN.
+        A member of a stack, or a pairwise entry, with fewer rows is NaN.
 
     Returns
     -------

@@ -6,7 +6,6 @@ from typing import Any
 
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._sums.stacks.bundle import StackBundle
 
 
 def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
@@ -38,4 +37,4 @@ def open_zarr(store: Any, *, storage_options: dict[str, Any] | None = None) -> A
     from daskcum._store.reading import open_store  # zarr is slow to import
 
     bundle = open_store(store, storage_options)
-    return TensorStack._of(bundle) if isinstance(bundle, StackBundle) else TensorSet._of(bundle)
+    return TensorStack._of(bundle) if bundle.is_stack else TensorSet._of(bundle)

@@ -11,10 +11,11 @@ from daskcum._inputs.options import Reading
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout, with_masks
+from daskcum._refusals import BOUND_OF_CENTRED, KSTATS_OF_SHARES, KSTATS_THAT_DECAY
+from daskcum._samples.grouping import Stacking
 from daskcum._samples.samples import Samples
 from daskcum._samples.weighting import WEIGHT_TYPES
-from daskcum._steps.estimate import Request
-from daskcum._sums.stacks.estimate import Stacking
+from daskcum._sums.estimate import Request
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -97,7 +98,7 @@ def _error_method(errors: Any, kind: str) -> str | None:
     if errors not in (False, True, None, "bound"):
         raise ValueError(f"errors must be True, False or 'bound', not {errors!r}")
     if errors == "bound" and kind != "moment":
-        raise ValueError("errors='bound' is for raw moments only; pass errors=True")
+        raise BOUND_OF_CENTRED.error()
     if not errors:
         return None
     return "bound" if errors == "bound" else "formula" if kind == "moment" else "jackknife"
@@ -111,7 +112,7 @@ def _weight_type(weight_type: Any, weights: Any, kind: str) -> str | None:
     if weights is None:
         raise ValueError(f"weight_type={weight_type!r} needs weights= (--weights)")
     if weight_type == "relative" and kind == "kstat":
-        raise ValueError("k-statistics need weights that are counts; use cumulants instead")
+        raise KSTATS_OF_SHARES.error()
     return str(weight_type)
 
 
@@ -134,41 +135,24 @@ def _checked(
         raise TypeError(f"lazy must be True or False, not {lazy!r}")
     if (precision := rest.pop("precision")) not in PRECISIONS:
         raise ValueError(f"precision must be 'double' or 'single', not {precision!r}")
-    if precision == "single" and method == "formula":
-        raise ValueError(
-            "the errors of raw moments are small differences, which need double precision; "
-            "leave out precision= (--precision), or pass errors='bound' (--error-bound)"
-        )
-    if (pairwise := nan_policy == "pairwise") and (method or precision == "single"):
-        other = "errors= (--errors)" if method else "precision='single' (--precision)"
-        raise ValueError(f"nan_policy='pairwise' does not combine with {other}; 'omit' does")
+    pairwise = nan_policy == "pairwise"
+    min_samples = max(1, whole_number(rest.pop("min_samples"), "min_samples", 0))
 
     def request(samples: Samples) -> Request:
         n = len(samples.variables)
-        layout = default_layout(n, order, REPLICATES if method == "jackknife" else 1)
-        layout = pairwise_layout(n, order) if pairwise else layout
+        choose = pairwise_layout if pairwise else default_layout
+        layout = choose(n, order, REPLICATES if method == "jackknife" else 1)
         if block_size is not None:
             layout = layout.with_block_size(block_size)
             check_block_size(with_masks(layout) if pairwise else layout)
-        return Request(kind, layout, nan_policy, method, weight_type, precision == "single")
+        return Request(
+            kind, layout, nan_policy, method, weight_type, precision == "single", min_samples
+        )
 
-    window, _, halflife, _ = (rest.pop(name, None) for name in (*_WINDOWS, "min_samples"))
+    window, _, halflife = (rest.pop(name, None) for name in _WINDOWS)
     windowed = window is not None or halflife is not None
     reading = Reading(**rest, keep_empty=pairwise or nan_policy == "propagate", windowed=windowed)
     return reading, 1 if lazy else order, request
-
-
-def check_for_members(options: Options) -> None:
-    if options.get("precision") == "single":
-        raise ValueError(
-            "groups, cells and windows are summed in double precision; "
-            "leave out precision= (--precision)"
-        )
-    if options.get("nan_policy") == "pairwise":
-        raise ValueError(
-            "groups, cells and windows cannot be pairwise; pass nan_policy='omit' or 'propagate', "
-            "or call the estimator on each one's rows"
-        )
 
 
 def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples, Request]:
@@ -186,7 +170,6 @@ def prepare_any(
     check_names(options, StackOptions)
     reading, fitting, request = _checked(kind, order, options)
     window, step, halflife = (options.get(name) for name in _WINDOWS)
-    least = whole_number(options.get("min_samples", 1), "min_samples", 0)
     if step is not None and not reading.windowed:
         raise ValueError("step= (--step) needs window= (--window) or halflife= (--halflife)")
     if reading.by is not None and reading.windowed:
@@ -194,12 +177,15 @@ def prepare_any(
             "by= (--by) does not combine with window= (--window) or halflife= (--halflife)"
         )
     if halflife is not None and kind == "kstat":
-        raise ValueError("k-statistics need counts of rows, so take no halflife; use cumulants")
+        raise KSTATS_THAT_DECAY.error()
     if reading.by is reading.keep is None and not reading.windowed and not is_grouped(data):
-        if least != 1:
-            raise ValueError("min_samples= (--min-samples) is for the members of a stack")
+        if options.get("min_samples", 1) != 1 and options.get("nan_policy") != "pairwise":
+            raise ValueError(
+                "min_samples= (--min-samples) is for the members of a stack, or pairwise entries"
+            )
         samples = load(data, reading, fitting)
         return samples, request(samples), None
-    check_for_members(options)
     samples, stacking = load_stack(data, reading, fitting, window, step, halflife)
-    return samples, request(samples), stacking._replace(min_samples=max(least, 1))
+    asked = request(samples)
+    block_size = options.get("block_size") and asked.layout.block_size
+    return samples, asked, stacking._replace(block_size=block_size)

@@ -14,7 +14,7 @@ from daskcum._engine.waves import wave_budget
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Layout
 from daskcum._names import listing
-from daskcum._planning.batches import choose_batches
+from daskcum._planning.boxes import choose_boxes
 from daskcum._planning.cost import (
     BINARY_TIME,
     TEXT_TIME,
@@ -33,7 +33,7 @@ from daskcum._planning.limits import (
 )
 from daskcum._results.html import card
 from daskcum._results.text import aligned
-from daskcum._sums.stacks.estimate import stack_job
+from daskcum._samples.source import stack_job
 from daskcum._tensors.bundle import KINDS
 
 #: Assumed of each chunk whose size is known only once it is read.
@@ -50,7 +50,7 @@ class Plan:
     order, n_variables, n_samples, block_size : int
         `n_samples` is an estimate for text files and for chunks of unknown size.
     n_blocks, n_tasks : int
-        Over all orders. The blocks of a stack are its batches of members.
+        Over all orders. The blocks of a stack are its boxes of members.
     n_passes : int
         How often the data is read.
     operations : float
@@ -163,7 +163,7 @@ def plan(
         computed=samples.in_memory and not options.get("lazy"),
         replicates=REPLICATES if method == "jackknife" else 1,
         sums=2 if method in ("formula", "bound") else 1,
-        stored=2 if method or request.nan_policy == "pairwise" else 1,
+        stored=1 + bool(method) + (request.nan_policy == "pairwise"),
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
         single=request.single,
         pairwise=request.nan_policy == "pairwise",
@@ -173,14 +173,14 @@ def plan(
     if request.single:
         notes["operations"] = ", in single precision"
     if stacking:
-        members = stack_job(samples, request, stacking.grouping)
-        batching = choose_batches(members)
-        cost = stack_cost(members, batching, job, machine)
-        notes["result"] = (
-            f", for each of {batching.grid.size:,} members along {listing(stacking.dims)}"
-        )
-        notes["blocks"] = f" (batches of up to {math.prod(batching.grid.box):,} members)"
         layout = layout.with_block_size(layout.n)
+        members = stack_job(samples, stacking, layout, method, job.pairwise)
+        boxing = choose_boxes(members)
+        cost = stack_cost(members, boxing, job, machine)
+        notes["result"] = (
+            f", for each of {boxing.grid.size:,} members along {listing(stacking.dims)}"
+        )
+        notes["blocks"] = f" (boxes of up to {math.prod(boxing.grid.box):,} members)"
     limit = max(cost.times, key=cost.times.__getitem__)
     where = f"{machine.threads} thread{'s' * (machine.threads > 1)}"
     notes["estimated time"] = f" on {where}, most of it {limit}"

@@ -117,11 +117,11 @@ def _check(location: Location, header: Header) -> None:
 
 def info(parsed: Namespace) -> None:
     """Describe a store, and tell how much of it is written."""
-    from daskcum._store.batches import open_stack
     from daskcum._store.checkpoints import saved_files
     from daskcum._store.header import read_header
     from daskcum._store.location import Location
     from daskcum._store.reading import blocks_written, describe_store, find_store
+    from daskcum._store.stacks import open_stack
 
     location = Location.of(parsed.store, parsed.storage_options)
     count = len(saved_files(location))
@@ -157,7 +157,7 @@ def export(parsed: Namespace) -> None:
 
     result = open_zarr(parsed.store, storage_options=parsed.storage_options)
     if isinstance(result, TensorStack):
-        source: Exported = ExportedStack(result._bundle, result._order(parsed.order))
+        source: Exported = ExportedStack(result[result._order(parsed.order)]._bundle)
     else:
         source = ExportedTensor(
             result[max(result) if parsed.order is None else parsed.order]._bundle

@@ -1,4 +1,4 @@
-"""One order of a stored result, a block or a batch at a time: as rows, or as dense regions."""
+"""One order of a stored result, a block or a box at a time: as rows, or as dense regions."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from daskcum._algebra.subtensor import reblock
+from daskcum._engine.boxes import Slot
 from daskcum._engine.session import results
 from daskcum._engine.values import known_value
 from daskcum._kernels.positions import gather
@@ -17,9 +18,8 @@ from daskcum._layout import Floats, Index, Layout, dimension_names, unrank
 from daskcum._planning.sizes import default_layout
 from daskcum._results.stack_arrays import member_labels
 from daskcum._store.chunks import permutations
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._sums.stacks.dataset import check_free
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.dataset import check_free
 
 _TABLE_ROWS = 2**19
 _REGION_VALUES = 2**22
@@ -41,9 +41,9 @@ def _slices(axes: Sequence[range]) -> Region:
 
 
 class Exported:
-    def __init__(self, bundle: TensorBundle | StackBundle, layout: Layout) -> None:
+    def __init__(self, bundle: Bundle, layout: Layout) -> None:
         self.kind, self.variables, self.layout = bundle.kind, bundle.variables, layout
-        self.columns = ["value", "stderr"][: 1 + bool(bundle.error_method)]
+        self.columns = list(bundle.parts)
         self.recipes = bundle.recipes
         #: The dimensions before the modes, their encoded labels, and any count of all samples.
         self.sizes: dict[str, int] = {}
@@ -64,10 +64,9 @@ class Exported:
 
 
 class ExportedTensor(Exported):
-    def __init__(self, bundle: TensorBundle) -> None:
+    def __init__(self, bundle: Bundle) -> None:
         layout = default_layout(bundle.layout.n, bundle.layout.order)
         super().__init__(bundle, layout)
-        self.columns = list(bundle.parts)
         self.bundle = bundle.map(lambda tensor: reblock(tensor, layout.block_size))
         self.n_samples = known_value(bundle.summary).n_samples
 
@@ -95,18 +94,19 @@ class ExportedTensor(Exported):
 
 
 class ExportedStack(Exported):
-    def __init__(self, stack: StackBundle, order: int) -> None:
+    def __init__(self, stack: Bundle) -> None:
         from daskcum._store.coordinates import encoded
 
-        super().__init__(stack, Layout(len(stack.variables), order, len(stack.variables)))
-        check_free(stack, [*self.columns, *dimension_names(order)])
-        self.stack, self.coords = stack, encoded(stack.coords)
-        self.sizes = dict(zip(stack.dims, stack.grid.shape, strict=True))
+        super().__init__(stack, stack.layout)
+        check_free(stack, [*self.columns, *dimension_names(stack.layout.order)])
+        self.stack, self.coords = stack, encoded(stack.members.coords)
+        self.sizes = dict(zip(stack.members.dims, stack.members.grid.shape, strict=True))
 
-    def _batches(self) -> Iterator[tuple[Index, list[Floats]]]:
-        keys = [f"{column}_{self.layout.order}" for column in self.columns]
-        for index, members in self.stack.each_batch(self.stack.only(*keys), _LABEL):
-            yield index, [members[key] for key in keys]
+    def _boxes(self) -> Iterator[tuple[Index, list[Floats]]]:
+        """Give each box's arrays, as entries by members."""
+        slots = [Slot(column, self.layout.order) for column in self.columns]
+        for node, box in results(self.stack.boxes.only(slots).nodes(), _LABEL):
+            yield node.at, [box[slot].T for slot in slots]
 
     def tables(self, text: Callable[[str], str]) -> Iterator[Any]:
         def written(labels: Any) -> Any:
@@ -115,9 +115,10 @@ class ExportedStack(Exported):
             return pa.array([text(str(label)) for label in labels], pa.string())
 
         names, whole = pa.array(map(text, self.variables), pa.string()), (0,) * self.layout.order
-        for index, arrays in self._batches():
+        for index, arrays in self._boxes():
             labels = {
-                text(d): written(each) for d, each in member_labels(self.stack, index).items()
+                text(d): written(each)
+                for d, each in member_labels(self.stack.members, index).items()
             }
             for start in range(0, arrays[0].size, _TABLE_ROWS):
                 rows = np.arange(start, min(start + _TABLE_ROWS, arrays[0].size))
@@ -127,9 +128,9 @@ class ExportedStack(Exported):
                 yield pa.table(table | self._entries(names, whole, places) | values)
 
     def regions(self) -> Iterator[tuple[Region, list[Floats]]]:
-        grid, layout = self.stack.grid, self.layout
+        grid, layout = self.stack.members.grid, self.layout
         ranks = np.arange(layout.nbytes // 8, dtype=float)
-        for index, arrays in self._batches():
+        for index, arrays in self._boxes():
             most = _REGION_VALUES // arrays[0].shape[1]
             for axes in _regions([range(layout.n)] * layout.order, most):
                 places = gather(ranks, layout, (0,) * layout.order, list(map(np.array, axes)))

@@ -6,29 +6,29 @@ Dask holds back only tasks that have no inputs, so it would read a whole stream 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dask.task_spec import List, Task, TaskRef
 
-from daskcum._engine.recipe import Key, depth_first
+from daskcum._engine.recipe import Key, Node, depth_first
 from daskcum._engine.values import after
 
 #: The start of a chain's name. Its keys count from 0, and each task reads the one before.
 STREAM = "stream-"
-_WORK_ON_A_PIECE = ("scan-", "partial_")
 
 
 def _name(key: Key) -> str:
     return str(key[0]) if isinstance(key, tuple) else ""
 
 
-def pace(graph: dict[Key, Any], keys: Sequence[Key], ahead: int) -> None:
+def pace(graph: dict[Key, Any], keys: Sequence[Key], nodes: Iterable[Node], ahead: int) -> None:
     """Have each link wait for the work on the part that came so many before it."""
     if not any(_name(key).startswith(STREAM) for key in graph):
         return
     inputs = depth_first(keys, lambda key: list(getattr(graph.get(key), "dependencies", ())), ())
     latest: dict[Key, dict[str, int]] = {}  # the last link of each chain that a task needs
+    on_pieces = {key for node in nodes for key in node.recipe.work_on_pieces(node.at)}
     work = defaultdict(list)
     for key, own in inputs.items():
         if _name(key).startswith(STREAM):
@@ -36,7 +36,7 @@ def pace(graph: dict[Key, Any], keys: Sequence[Key], ahead: int) -> None:
             continue
         links = sorted({link for other in own for link in latest[other].items()})
         latest[key] = dict(links)
-        for link in latest[key].items() if _name(key).startswith(_WORK_ON_A_PIECE) else ():
+        for link in latest[key].items() if key in on_pieces else ():
             work[link].append(key)
     for (name, number), awaited in work.items():
         if (key := (name, number + ahead)) in inputs:

@@ -15,7 +15,7 @@ from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._layout import Index, Layout
 from daskcum._planning.limits import check_whole
-from daskcum._planning.sizes import FAN_IN, VALUE_TIME
+from daskcum._planning.sizes import VALUE_TIME
 from daskcum._tuning import tuning
 
 T = TypeVar("T")
@@ -69,6 +69,10 @@ class Recipe:
     def keys(self, index: Index) -> list[Key]:
         """List the keys that other nodes may read."""
         return [(self.name, *index)]
+
+    def work_on_pieces(self, index: Index) -> list[Key]:
+        """List the tasks that each work on one piece of the samples, which reading waits for."""
+        return []
 
     def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
         """Give the graph of another collection that the tasks read."""
@@ -144,18 +148,3 @@ def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:
                 yield from held(value)
 
     return list(depth_first(recipes, lambda recipe: list(held(vars(recipe).values())), ()))
-
-
-def reduction_tree(key: Key, add: Callable[..., Any], level: list[Task]) -> list[Task]:
-    """List some tasks and those that add them up, with the total last."""
-    tasks, depth = list(level), 0
-    while len(level) > 1:
-        groups = [level[k : k + FAN_IN] for k in range(0, len(level), FAN_IN)]
-        sums = [
-            Task((*key, depth, k), add, *(task.ref() for task in group))
-            for k, group in enumerate(groups)
-            if len(group) > 1
-        ]
-        tasks += sums
-        level, depth = sums + (groups[-1] if len(groups[-1]) == 1 else []), depth + 1
-    return tasks

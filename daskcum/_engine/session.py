@@ -27,8 +27,8 @@ class Session:
         self._held: dict[Node, dict[Key, Any]] = {}
         self._runner: LocalRunner | ClusterRunner | None = None
         self._remote = False
-        #: Gives the tasks to run in the place of a node's own.
-        self.rewrite: Callable[[Node, Iterable[Any]], Iterable[Any]] = lambda node, tasks: tasks
+        #: Gives the tasks to run for a node.
+        self.tasks_of: Callable[[Node], Iterable[Any]] = lambda node: node.recipe.tasks(node.at)
 
     def runner(self, nodes: Collection[Node]) -> LocalRunner | ClusterRunner:
         """Choose where to run: on the cluster, from the first node that belongs there."""
@@ -109,13 +109,13 @@ class Session:
             k: v for each in _foreign(wave.nodes, False) for k, v in annotations_of(each).items()
         }
         for node in wave.nodes:
-            graph.update((t.key, t) for t in self.rewrite(node, node.recipe.tasks(node.at)))
+            graph.update((t.key, t) for t in self.tasks_of(node))
         for node in wave.reads:
             graph.update(self._held[node])
 
         outputs = dict.fromkeys(wave.targets + wave.keeps)
         keys = [key for node in outputs for key in node.recipe.keys(node.at)]
-        pace(graph, keys, ahead=runner.machine().threads + 1)
+        pace(graph, keys, wave.nodes, ahead=runner.machine().threads + 1)
         results = dict(zip(keys, runner.run(graph, keys, report, notes), strict=True))
         for node in wave.keeps:
             self._held[node] = {key: results[key] for key in node.recipe.keys(node.at)}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.task_spec import DataNode, GraphNode
 
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe
 from daskcum._layout import Floats, Index, Layout
@@ -33,33 +33,6 @@ def apply(label: str, function: Callable[..., Any], *arguments: Any) -> Node:
         else:
             return Node(Apply(label, function, *arguments))
     return Node(Constant(label, function(*values)))
-
-
-class Gathered(Recipe):
-    """One small value: a function of what another gives for each key of a node.
-
-    That is also given the values of any `shared` nodes.
-    """
-
-    def __init__(
-        self,
-        label: str,
-        source: Node,
-        each: Callable[..., Any],
-        finish: Callable[..., Any],
-        *shared: Node,
-    ) -> None:
-        super().__init__(label)
-        self.source, self.each, self.finish, self.shared = source, each, finish, shared
-
-    def inputs(self, index: Index) -> list[Node]:
-        return [*self.shared, self.source]
-
-    def tasks(self, index: Index) -> Iterable[GraphNode]:
-        keys = enumerate(self.source.recipe.keys(self.source.at))
-        name, shared = f"partial_{self.name}", [TaskRef(node.key) for node in self.shared]
-        parts = [Task((name, k), self.each, TaskRef(key), *shared) for k, key in keys]
-        return [*parts, Task((self.name,), self.finish, *(part.ref() for part in parts))]
 
 
 class Known(Recipe):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from daskcum._engine.dask_internals import meta_of
 from daskcum._engine.sharing import Unshared, must_stay
 from daskcum._kernels.piece import dense_chunk
-from daskcum._planning.batches import box_within
+from daskcum._planning.boxes import box_within
 
 #: The bytes that a reader aims to put in one chunk.
 CHUNK_BYTES = 2**25

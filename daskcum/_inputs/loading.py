@@ -19,8 +19,8 @@ from daskcum._inputs.variables import Choice, choose_variables, point_out
 from daskcum._inputs.weights import check_fixed_order, with_factor, with_rows_counted
 from daskcum._names import as_name
 from daskcum._planning.limits import check_tensor
+from daskcum._samples.grouping import Stacking
 from daskcum._samples.samples import Samples
-from daskcum._sums.stacks.estimate import Stacking
 
 
 def load(data: Any, reading: Reading, order: int) -> Samples:

@@ -69,10 +69,11 @@ def combine_diagonals(
     order: int, terms: Sequence[tuple[int, ...] | None], *operands: Floats
 ) -> Floats:
     """Do what `products.combine` does, on diagonals."""
-    out, remaining = np.zeros(operands[1].shape), iter(operands)
+    out, remaining = np.zeros(operands[1].shape, order="F"), iter(operands)
     for times in terms:
         scale, term = next(remaining), next(remaining)
         if times is not None:
             term = math.comb(order - 1, times[0] - 1) * term * next(remaining)
-        out += (scale * term.T).T
+        shares = np.asarray(scale)[..., None]
+        np.add(out, shares * term, out=out, where=shares != 0)  # no share of NaN is nothing
     return out

@@ -1,54 +1,39 @@
-"""The moment kernel for the members of a stack: sums over each of many runs of rows.
+"""The kernels for the members of a stack: sums over each of many short runs of rows.
 
-With a constant 1 as a further variable, in front, the tensor of order `d` holds the sum of the
-weights and then each order up to `d`, in turn. So one sweep over a member's rows gives them all.
+The data comes variable by variable: its nearest floats, and any remainders that are `fine`.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
 from daskcum._kernels.moments import add_slab, slab_depth, untile, work_for
 from daskcum._kernels.staircase import VARIABLES, WEIGHTS, staircase
 from daskcum._kernels.tiles import STRIDE, TILE_COLUMNS
 from daskcum._kernels.vectors import LANES
-from daskcum._layout import Floats, Ints, n_unique
+from daskcum._layout import Factors, Floats, Ints, n_entries
 
 #: The members whose sums are gathered before they are written out, side by side.
 _SIDE_BY_SIDE = 8
 
-
-class Runs(NamedTuple):
-    """Rows, and the run of them that each member has. Runs may overlap."""
-
-    columns: NDArray[Any]  #: variables by rows: float64, or long double where that would round
-    weights: Floats | None
-    starts: Ints
-    stops: Ints
-
-    def arguments(self) -> tuple[Floats, Floats, Floats, Ints, Ints]:
-        """Give the nearest floats, any remainders, any weights, and the runs."""
-        nearest = np.ascontiguousarray(self.columns, dtype=np.float64)
-        fine = np.empty((0, 0)) if self.columns.dtype == np.float64 else self.columns - nearest
-        weights = np.empty(0) if self.weights is None else self.weights
-        return nearest, np.ascontiguousarray(fine, np.float64), weights, self.starts, self.stops
+#: The rows whose powers are made at once.
+_SLAB = 512
 
 
 _RUNS = (reads(FLOAT, 2), reads(FLOAT, 2), reads(FLOAT), reads(INT), reads(INT))
 
 
-def member_means(runs: Runs) -> tuple[Floats, Floats]:
-    """Give each member's total weight, and its mean as two arrays of variables by members.
+def member_means(
+    columns: Floats, fine: Floats, weights: Floats, starts: Ints, stops: Ints
+) -> tuple[Floats, Floats]:
+    """Give each run's total weight, and its mean as two arrays of variables by runs.
 
-    Those are a float near the mean, and what is left. An empty member has NaN.
+    Those are a float near the mean, and what is left. An empty run has NaN.
     """
-    totals = np.empty(len(runs.starts))
-    means = np.full((2, len(runs.columns), len(totals)), np.nan)
-    _means(*runs.arguments(), totals, means)
+    totals = np.empty(len(starts))
+    means = np.full((2, len(columns), len(starts)), np.nan)
+    _means(columns, fine, weights, starts, stops, totals, means)
     return totals, means
 
 
@@ -97,17 +82,29 @@ def _means(
             means[0, variable, member], means[1, variable, member] = near, left
 
 
-def member_sums(runs: Runs, centres: Floats, totals: Floats, order: int) -> Floats:
-    """Sum the products of the centred variables, over `totals`, as entries by members."""
-    n = len(runs.columns)
-    plan = staircase(((n + 1, order),), runs.weights is not None, True)
-    room = work_for(plan, n + 1)
-    sums = np.empty((n_unique(n + 1, order), len(totals)))
+def member_sums(
+    columns: Floats,
+    fine: Floats,
+    weights: Floats,
+    starts: Ints,
+    stops: Ints,
+    centres: Floats,
+    units: Floats,
+    factors: Factors,
+    constant: bool,
+) -> Floats:
+    """Sum the products of the centred variables, over `units`, as entries by runs.
+
+    `centres` and `units` are by member, and each member has as many runs, in turn.
+    """
+    plan = staircase(factors, len(weights) > 0, constant)
+    room = work_for(plan, len(columns) + constant)
+    sums = np.empty((n_entries(factors), len(starts)))
     gathered = (
-        sums.T if len(totals) == 1 else np.empty((min(_SIDE_BY_SIDE, len(totals)), len(sums)))
+        sums.T if len(starts) == 1 else np.empty((min(_SIDE_BY_SIDE, len(starts)), len(sums)))
     )
-    centres = np.ascontiguousarray(centres)
-    _sums(*runs.arguments(), centres, totals, *plan, *room, gathered, sums)
+    runs = (columns, fine, weights, starts, stops)
+    _sums(*runs, centres, units, int(constant), *plan, *room, gathered, sums)
     return sums
 
 
@@ -115,6 +112,7 @@ def member_sums(runs: Runs, centres: Floats, totals: Floats, order: int) -> Floa
     *_RUNS,
     reads(FLOAT, 3),
     reads(FLOAT),
+    INT,
     *[reads(INT, 2)] * 4,
     *[writes(FLOAT)] * 2,
     *[writes(FLOAT, 2)] * 2,
@@ -126,7 +124,8 @@ def _sums(
     starts: Ints,
     stops: Ints,
     centres: Floats,
-    totals: Floats,
+    units: Floats,
+    constant: int,
     products: Ints,
     rows: Ints,
     columns: Ints,
@@ -136,17 +135,18 @@ def _sums(
     gathered: Floats,
     sums: Floats,
 ) -> None:
-    n = len(values)
-    for member in range(len(starts)):
+    n, runs_of_a_member = len(values), len(starts) // len(units)
+    for run in range(len(starts)):
+        member = run // runs_of_a_member
         tiles[:] = 0.0
-        depth = slab_depth(work, len(columns), stops[member] - starts[member])
-        for start in range(starts[member], stops[member], depth):
-            length = min(depth, stops[member] - start)
+        depth = slab_depth(work, len(columns), stops[run] - starts[run])
+        for start in range(starts[run], stops[run], depth):
+            length = min(depth, stops[run] - start)
             count = (length + LANES - 1) // LANES
             for variable in range(n):
                 source, centred = (
                     values[variable, start:],
-                    work[(VARIABLES + 1 + variable) * STRIDE :],
+                    work[(VARIABLES + constant + variable) * STRIDE :],
                 )
                 mean, remainder = centres[0, variable, member], centres[1, variable, member]
                 for k in range(length):
@@ -156,19 +156,70 @@ def _sums(
                 for k in range(length, count * LANES):
                     centred[k] = 0.0
             if len(weights):
-                own, total, shares = weights[start:], totals[member], work[WEIGHTS * STRIDE :]
+                own, unit, shares = weights[start:], units[member], work[WEIGHTS * STRIDE :]
                 for k in range(count * LANES):
-                    shares[k] = own[k] / total if k < length else 0.0
-            add_slab(work, tiles, n + 1, products, rows, columns, places, length, 0, 0)
-        place = member % len(gathered)
-        out, divisor = gathered[place], 1.0 if len(weights) else totals[member]
+                    shares[k] = own[k] / unit if k < length else 0.0
+            add_slab(work, tiles, n + constant, products, rows, columns, places, length, 0, 0)
+        place = run % len(gathered)
+        out, divisor = gathered[place], 1.0 if len(weights) else units[member]
         untile(tiles, TILE_COLUMNS, places, len(columns), out)
         for at in range(len(out)):
             out[at] /= divisor
-        if not len(weights):
-            out[0] = 1.0  # the constant alone has counted the padding too
-        if len(starts) > 1 and (place == len(gathered) - 1 or member == len(starts) - 1):
-            first = np.uint64(member - place)
+        if constant and not len(weights):  # the constant alone has counted the padding too
+            out[0] = (stops[run] - starts[run]) / divisor
+        if len(starts) > 1 and (place == len(gathered) - 1 or run == len(starts) - 1):
+            first = np.uint64(run - place)
             for at in range(len(sums)):
                 for k in range(np.uint64(place + 1)):
                     sums[at, first + k] = gathered[k, at]
+
+
+def member_powers(
+    columns: Floats,
+    fine: Floats,
+    weights: Floats,
+    starts: Ints,
+    stops: Ints,
+    centres: Floats,
+    units: Floats,
+    order: int,
+) -> Floats:
+    """Do what `member_sums` does for the diagonals of all orders, after a row for the weight."""
+    sums = np.zeros((1 + order * len(columns), len(starts)))
+    _powers(columns, fine, weights, starts, stops, centres, units, order, sums)
+    return sums
+
+
+@compiled(*_RUNS, reads(FLOAT, 3), reads(FLOAT), INT, writes(FLOAT, 2))
+def _powers(
+    columns: Floats,
+    fine: Floats,
+    weights: Floats,
+    starts: Ints,
+    stops: Ints,
+    centres: Floats,
+    units: Floats,
+    order: int,
+    sums: Floats,
+) -> None:
+    n, runs_of_a_member = len(columns), len(starts) // len(units)
+    centred, powers = np.empty(_SLAB), np.empty(_SLAB)
+    for variable in range(n):
+        for run in range(len(starts)):
+            member = run // runs_of_a_member
+            mean, remainder = centres[0, variable, member], centres[1, variable, member]
+            for start in range(starts[run], stops[run], _SLAB):
+                length, source = min(_SLAB, stops[run] - start), columns[variable, start:]
+                for k in range(length):
+                    centred[k], powers[k] = (source[k] - mean) - remainder, 1.0
+                for k in range(length if len(fine) else 0):
+                    centred[k] = (source[k] - mean) + fine[variable, start + k] - remainder
+                for k in range(length if len(weights) else 0):
+                    powers[k] = weights[start + k] / units[member]
+                for power in range(order):
+                    for k in range(length):
+                        powers[k] *= centred[k]
+                    total = _sum_about(powers[:length], 0.0, weights[:0], 1.0)
+                    sums[1 + power * n + variable, run] += total
+            for power in range(0 if len(weights) else order):
+                sums[1 + power * n + variable, run] /= units[member]

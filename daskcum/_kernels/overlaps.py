@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
-from daskcum._kernels.moments import moment_sums
+from daskcum._kernels.runs import Runs, product_sums
 from daskcum._layout import Factors, Floats, Ints, entries, n_entries, rank, rank_table
 
 #: An entry that centring would shrink by more than this is summed again, about its own means.
-_CANCELLING = 1e4
+_CANCELLING, _CANCELLING_IN_SINGLE = 1e4, 10.0
 
 
 class Pattern(NamedTuple):
@@ -34,10 +34,10 @@ class Pattern(NamedTuple):
     squares: Ints  #: those of each variable's square on the overlap
 
 
-class Overlaps(NamedTuple):
-    """For one pattern: ``sums[p] = sum(weight * prod((x - points) ** p))``."""
+class PatternSums(NamedTuple):
+    """``sums[p] = sum(weight * prod((x - points) ** p))``. The last axes are entries and runs."""
 
-    points: NDArray[Any]  #: long doubles, as the data may be
+    points: Floats  #: two rows, as a mean has, for each variable
     sums: Floats
 
 
@@ -85,20 +85,18 @@ def patterns(factors: Factors) -> list[Pattern]:
     ]
 
 
-def plain_sums(values: Floats, weights: Floats | None, factors: Factors) -> Floats:
-    """Sum a block over all the columns of `values`, as they are."""
-    values, width = np.ascontiguousarray(values, dtype=np.float64), values.shape[1]
-    return moment_sums(values, weights, np.zeros((2, width)), np.arange(width), factors)
+def plain_sums(runs: Runs, values: NDArray[Any], factors: Factors, single: bool = False) -> Floats:
+    """Sum a block over all the columns of `values`, as they are, as entries by runs."""
+    own = runs.about_zero(np.asarray(values, dtype=np.float64))
+    sums = product_sums(own, np.arange(values.shape[1]), factors, False, single)
+    return sums.T.reshape(sums.shape[-1], -1)
 
 
-def weight_of(sums: Floats) -> Floats:
-    return np.asarray(sums[(0,) * (sums.ndim - 1)])
-
-
-def means_of(sums: Floats) -> Floats:
+def means_of(sums: Floats, n_variables: int) -> Floats:
     """Give each variable's mean less its point, or 0 for an empty overlap."""
-    firsts = np.array([sums[tuple(unit)] for unit in np.eye(sums.ndim - 1, dtype=int)])
-    return np.asarray(firsts / np.where(weight_of(sums) > 0, weight_of(sums), 1.0))
+    weights = sums[(0,) * n_variables]
+    firsts = np.array([sums[tuple(unit)] for unit in np.eye(n_variables, dtype=int)])
+    return np.asarray(firsts / np.where(weights > 0, weights, 1.0))
 
 
 def moved(sums: Floats, offsets: Floats) -> Floats:
@@ -111,51 +109,81 @@ def moved(sums: Floats, offsets: Floats) -> Floats:
     return sums
 
 
+@compiled(reads(FLOAT, 2), reads(FLOAT), reads(INT), reads(INT), writes(FLOAT, 2))
+def _present_means(
+    values: Floats, weights: Floats, starts: Ints, stops: Ints, means: Floats
+) -> None:
+    """Give each run's mean of the values that are there, or 0. A second round mends the first."""
+    gaps, totals = np.empty(values.shape[1]), np.empty(values.shape[1])
+    for run in range(len(starts)):
+        mean = means[run]
+        for _ in range(2):
+            gaps[:], totals[:] = 0.0, 0.0
+            for row in range(starts[run], stops[run]):
+                weight = weights[row] if len(weights) else 1.0
+                for k in range(len(mean)):
+                    gap = values[row, k] - mean[k]
+                    gaps[k] += 0.0 if np.isnan(gap) else weight * gap
+                    totals[k] += 0.0 if np.isnan(gap) else weight
+            for k in range(len(mean)):
+                mean[k] += gaps[k] / totals[k] if totals[k] else 0.0
+
+
 @np.errstate(all="ignore")
-def overlap_sums(
-    values: NDArray[Any], weights: Floats | None, near: Floats, factors: Factors
-) -> list[Overlaps]:
-    """Sum each pattern. `values` has the block's variables, and `near` is about their mean."""
-    present, shares = ~np.isnan(values), np.ones(len(values)) if weights is None else weights
-    gaps = np.einsum("t,tn->n", shares, np.where(present, values - near, 0))
-    point = np.nan_to_num(near + gaps / np.einsum("t,tn->n", shares, present))
-    z = np.where(present, values - point, 0).astype(np.float64, copy=False)
-    both = np.stack([z, present], axis=2).reshape(len(z), 2 * z.shape[1])
-    products, squares, first = plain_sums(both, weights, _doubled(factors)), [], 0
+def overlap_sums(runs: Runs, factors: Factors, single: bool = False) -> list[PatternSums]:
+    """Sum each pattern, with the weights over their unit. `runs` has the block's variables."""
+    runs, _, lanes = runs.apart()
+    values, present = runs.values, ~np.isnan(runs.values)
+    starts, stops = runs.starts.T.ravel(), runs.stops.T.ravel()
+    near = np.zeros((len(starts), values.shape[1]))
+    weights = np.empty(0) if runs.weights is None else runs.weights
+    _present_means(np.ascontiguousarray(values, np.float64), weights, starts, stops, near)
+
+    z = np.where(present, values - (near[0] if len(near) == 1 else near[lanes]), 0)
+    with_masks = np.stack([z, present], axis=2).reshape(len(z), 2 * z.shape[1])
+    products, squares, first = plain_sums(runs, with_masks, _doubled(factors), single), [], 0
     for factor, (width, _) in enumerate(factors):
-        columns = np.hstack([z[:, first : (first := first + width)] ** 2, present])
-        squares.append(plain_sums(columns, weights, ((width, 1), *_less_one(factors, factor))))
+        columns = np.hstack([z[:, first : first + width] ** 2, present])
+        squares.append(plain_sums(runs, columns, ((width, 1), *_less_one(factors, factor))))
+        first += width
 
-    found, square_sums = [], np.concatenate(squares)
-    for powers, _, variables, places, square_places in patterns(factors):
-        points, sums = point.astype(np.longdouble)[variables], products[places]
-        means = means_of(sums)
-        deviations = np.sqrt(np.maximum(square_sums[square_places] / weight_of(sums) - means**2, 0))
-        growth = np.where(means == 0, 1, 1 + np.abs(means) / deviations)
-        lossy = reduce(np.multiply, map(np.power, growth, powers)) > _CANCELLING
-        if lossy.any():
-            points[:, lossy], sums[..., lossy] = _apart(values, shares, variables[:, lossy], powers)
-        found.append(Overlaps(points, sums))
-    return found
+    by_pattern, square_sums = [], np.concatenate(squares)
+    for pattern in patterns(factors):
+        points = np.array([near.T[pattern.variables], np.zeros_like(near.T)[pattern.variables]])
+        sums = products[pattern.products]
+        growth = _growth(pattern, sums, square_sums[pattern.squares])
+        entries, lossy = np.nonzero(growth > (_CANCELLING_IN_SINGLE if single else _CANCELLING))
+        if len(entries):
+            again = _apart(runs, pattern.variables[:, entries], lossy, pattern.powers)
+            points[..., entries, lossy], sums[..., entries, lossy] = again
+        by_pattern.append(PatternSums(points, sums))
+    return by_pattern
 
 
-def _apart(
-    values: NDArray[Any], weights: Floats, variables: Ints, powers: Sequence[int]
-) -> tuple[NDArray[Any], Floats]:
-    nearest = np.array(values.T, dtype=np.float64, order="C")
-    fine = np.array(values.T - nearest, dtype=np.float64, order="C")
-    shape, count = np.add(powers, 1), variables.shape[1]
-    points, sums = np.empty((count, 2, len(shape))), np.zeros((count, math.prod(shape)))
-    _sum_apart(nearest, fine, weights, variables.T.copy(), shape, points, sums)
-    near, left = points.astype(np.longdouble).transpose(1, 2, 0)
-    rounded = ((near - (near + left)) + left).astype(np.float64)
-    return near + left, moved(sums.T.reshape(*shape, count), rounded)
+def _growth(pattern: Pattern, sums: Floats, square_sums: Floats) -> Floats:
+    """Tell how much larger the terms of each entry are than what centring leaves of them."""
+    means = means_of(sums, len(pattern.powers))
+    variances = square_sums / sums[(0,) * len(pattern.powers)] - means**2
+    each = np.where(means == 0, 1, 1 + np.abs(means) / np.sqrt(np.maximum(variances, 0)))
+    return np.asarray(reduce(np.multiply, map(np.power, each, pattern.powers)))
+
+
+def _apart(runs: Runs, variables: Ints, lanes: Ints, powers: Sequence[int]) -> PatternSums:
+    """Sum some entries again, each with its `variables` in its lane."""
+    nearest, fine, weights, starts, stops = runs.for_kernel()
+    fine = fine if len(fine) else np.zeros_like(nearest)
+    weights = weights if len(weights) else np.ones(nearest.shape[1])
+    shape, rows = np.add(powers, 1), np.column_stack([starts[lanes], stops[lanes]])
+    points, sums = np.empty((len(lanes), 2, len(shape))), np.zeros((len(lanes), math.prod(shape)))
+    _sum_apart(nearest, fine, weights, variables.T.copy(), rows, shape, points, sums)
+    units = np.full(runs.starts.shape, runs.unit).T.ravel()[lanes]
+    return PatternSums(points.transpose(1, 2, 0), sums.T.reshape(*shape, len(lanes)) / units)
 
 
 @compiled(
     *[reads(FLOAT, 2)] * 2,
     reads(FLOAT),
-    reads(INT, 2),
+    *[reads(INT, 2)] * 2,
     reads(INT),
     writes(FLOAT, 3),
     writes(FLOAT, 2),
@@ -165,6 +193,7 @@ def _sum_apart(
     fine: Floats,
     weights: Floats,
     variables: Ints,
+    spans: Ints,
     shape: Ints,
     points: Floats,
     sums: Floats,
@@ -173,7 +202,7 @@ def _sum_apart(
     rows, terms = np.empty(len(weights), dtype=np.int64), np.empty(sums.shape[1])
     for entry in range(len(variables)):
         own, count, heaviest, total = variables[entry], 0, -1, 0.0
-        for row in range(len(weights)):
+        for row in range(spans[entry, 0], spans[entry, 1]):
             whole = True
             for variable in own:
                 whole &= not np.isnan(nearest[variable, row])
@@ -195,17 +224,3 @@ def _sum_apart(
                 size *= shape[k]
             for at in range(size):
                 sums[entry, at] += terms[at]
-
-
-@np.errstate(all="ignore")
-def merged(parts: Sequence[Overlaps]) -> Overlaps:
-    """Move the sums of several pieces to their joint means, and add them."""
-    weights = np.array([weight_of(sums) for _, sums in parts])
-    points = np.array([own for own, _ in parts])
-    base = np.take_along_axis(points, weights.argmax(axis=0)[None, None], axis=0)[0]
-    gaps = (points - base).astype(np.float64) + [means_of(sums) for _, sums in parts]
-    shares = np.nan_to_num(weights / weights.sum(axis=0))[:, None]
-    joint = base + (shares * gaps).sum(axis=0)
-    offsets = np.where(weights[:, None] > 0, points - joint, 0).astype(np.float64)
-    each = (moved(sums, offset) for (_, sums), offset in zip(parts, offsets, strict=True))
-    return Overlaps(joint, reduce(np.add, each))

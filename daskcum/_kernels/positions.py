@@ -25,7 +25,7 @@ from daskcum._layout import (
 
 #: A product of groups. Each is some variables, and how many modes run over them
 #: in sorted order. A dense box has a group for each mode.
-Box: TypeAlias = Sequence[tuple[Ints, int]]
+Ranges: TypeAlias = Sequence[tuple[Ints, int]]
 
 
 @inlined
@@ -78,12 +78,12 @@ def _look_up(factors: Factors, mapping: Ints, table: Ints) -> Ints:
     return out
 
 
-def box_of(layout: Layout, index: Index) -> Box:
+def box_of(layout: Layout, index: Index) -> Ranges:
     """Describe a block's unique entries."""
     return [(np.array(layout.span(block)), times) for block, times in runs(index)]
 
 
-def positions(box: Box, layout: Layout, index: Index) -> Ints:
+def positions(box: Ranges, layout: Layout, index: Index) -> Ints:
     """Give the position in block `index` of each entry of `box`, which lies within it."""
     factors = tuple((len(variables), times) for variables, times in box)
     wanted = np.concatenate([variables for variables, _ in box])
@@ -111,7 +111,7 @@ def gather(block: Floats, layout: Layout, index: Index, axes: Sequence[Ints]) ->
     return out
 
 
-def split_box(box: Box, sources: Ints) -> Iterator[tuple[Index, Box]]:
+def split_box(box: Ranges, sources: Ints) -> Iterator[tuple[Index, Ranges]]:
     """Cut `box` so that each part lies in one block; variable `v` is in ``sources[v]``."""
     choices = []
     for variables, times in box:

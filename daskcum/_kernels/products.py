@@ -131,22 +131,27 @@ def _halves(factors: Factors, times: tuple[int, ...]) -> tuple[Ints, NDArray[np.
 def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands: Floats) -> Floats:
     """Sum scaled blocks and scaled pointed products.
 
-    A term of None takes a scale and a block from `operands`. Any other is the
-    ``times`` of a `Split`, and takes a scale and two blocks. Blocks may have a
-    leading batch axis, of replicates or of a stack's members, and scales then a value for
-    each. That axis lies innermost in memory, so the work on indices is done once for all.
+    A term of None takes a scale and a block from `operands`. Any other is the ``times`` of a
+    `Split`, and takes a scale and two blocks. Blocks may have leading axes of lanes, and scales
+    then a value for each. Lanes lie innermost in memory, so the work on indices is done once.
     """
-    out = np.zeros((n_entries(factors), *operands[1].shape[:-1]))
+    lanes = operands[1].shape[:-1]
+    out = np.zeros((n_entries(factors), *reversed(lanes)))
     rows = out.reshape(len(out), -1)
     remaining, halves, blocks = iter(operands), [], []
+
+    def next_block() -> Floats:
+        block = next(remaining)
+        return block.T.reshape(block.shape[-1], -1)
+
     for times in terms:
-        scale = np.full(rows.shape[1], next(remaining), dtype=np.float64)
-        first = np.atleast_2d(next(remaining)).T
+        scale = np.full(lanes, next(remaining), dtype=np.float64).T.ravel()
+        first = next_block()
         if times is None:
             _add_scaled(rows, scale, np.ascontiguousarray(first))
             continue
         halves.append(_halves(factors, times))
-        blocks += [(first, scale), (np.atleast_2d(next(remaining)).T, np.ones(1))]
+        blocks += [(first, scale), (next_block(), np.ones(1))]
     if halves:
         edges = np.cumsum([0, *(len(block) for block, _ in blocks)])
         pool = np.empty((edges[-1], rows.shape[1]))
@@ -157,6 +162,15 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
         places = np.cumsum([(0, 0), *((len(head), len(tail)) for head, tail in halves)], axis=0)
         _add_products(rows, pool, edges, np.vstack(heads), np.vstack(tails), places)
     return out.T
+
+
+def add_share(total: Floats | None, share: Floats, block: Floats) -> Floats:
+    """Add each lane's share of a block to a total, in place. No share of NaN is nothing."""
+    total = np.zeros(block.shape, order="F") if total is None else total
+    size = block.shape[-1]
+    rows = np.ascontiguousarray(block.T).reshape(size, -1)
+    _add_scaled(total.T.reshape(size, -1), share.T.ravel(), rows)
+    return total
 
 
 @compiled(writes(FLOAT, 2), reads(FLOAT), reads(FLOAT, 2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._kernels.jit import BITS, FLOAT, compiled, emitted, inlined, reads, writes
-from daskcum._layout import Floats
+from daskcum._kernels.jit import BITS, FLOAT, INT, compiled, emitted, inlined, reads, writes
+from daskcum._layout import Floats, Ints
 
 _BASE = 0x9E3779B97F4A7C15
 _MIXER = np.uint64(0xD6E8FEB86659FD93)
@@ -164,3 +165,74 @@ def exact_products(matrix: Floats, *parts: Floats) -> Floats:
         found = np.stack([exact_sum(rows, column.copy()) for column in known.T], axis=2)
     found[:, (matrix != 0) @ missing] = np.nan
     return found
+
+
+def exact_average(weights: Floats, means: Floats) -> Floats:
+    """Average some means, of two rows each, in twice the precision. Equal ones give that mean.
+
+    The axes of `weights` are the parts and any lanes. A part of weight zero is left out.
+    """
+    n_parts, n = len(means), means.shape[-1]
+    out = np.empty((2, weights[0].size, n))
+    flat = np.ascontiguousarray(means).reshape(n_parts, *out.shape)
+    _average(np.ascontiguousarray(weights).reshape(n_parts, -1), flat, out)
+    return out.reshape(means.shape[1:])
+
+
+@compiled(reads(FLOAT, 2), reads(FLOAT, 4), writes(FLOAT, 3))
+def _average(weights: Floats, means: Floats, out: Floats) -> None:
+    shares = np.empty(len(weights))
+    for lane in range(weights.shape[1]):
+        heaviest = 0
+        for part in range(len(shares)):
+            heaviest = part if weights[part, lane] > weights[heaviest, lane] else heaviest
+        exponent = math.frexp(weights[heaviest, lane])[1]
+        weight = weight_error = 0.0
+        for part in range(len(shares)):
+            shares[part] = math.ldexp(weights[part, lane], -exponent)  # exact, and cannot overflow
+            weight, error = _two_sum(weight, shares[part])
+            weight_error += error
+        for k in range(out.shape[2]):
+            near, left = means[heaviest, 0, lane, k], means[heaviest, 1, lane, k]
+            total, total_error, equal = 0.0, 0.0, weight > 0
+            for part in range(len(shares)):
+                share, own, remainder = (
+                    shares[part],
+                    means[part, 0, lane, k],
+                    means[part, 1, lane, k],
+                )
+                if share != 0:
+                    equal = equal and own == near and remainder == left
+                    total, error = _two_sum(total, share * own)
+                    total_error += error + _fma(share, own, -(share * own)) + share * remainder
+            if not equal:
+                near = total / weight
+                left = (_fma(-near, weight, total) + total_error - near * weight_error) / weight
+            out[0, lane, k], out[1, lane, k] = _two_sum(near, left)
+
+
+def rounded_sum(near: Floats, left: Floats) -> Floats:
+    """Give a sum in two rows: the nearest floats, and what rounding leaves over."""
+    total = near + left
+    added = total - near
+    return np.array([total, (near - (total - added)) + (left - added)])
+
+
+def run_totals(values: Floats, power: int, starts: Ints, stops: Ints, units: Floats) -> Floats:
+    """Sum ``(values / unit) ** power`` in each of some runs, with no loss from their length."""
+    totals = np.empty(len(starts))
+    _run_totals(values, power, starts, stops, units, totals)
+    return totals
+
+
+@compiled(reads(FLOAT), INT, reads(INT), reads(INT), reads(FLOAT), writes(FLOAT))
+def _run_totals(
+    values: Floats, power: int, starts: Ints, stops: Ints, units: Floats, totals: Floats
+) -> None:
+    for run in range(len(starts)):
+        total = remainder = 0.0
+        for value in values[starts[run] : stops[run]]:
+            share = value / units[run]
+            total, error = _two_sum(total, share if power == 1 else share**power)
+            remainder += error
+        totals[run] = total + remainder

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcum._layout import Layout, n_unique
+from daskcum._layout import Block, Layout, n_unique
 from daskcum._planning import sizes
-from daskcum._planning.batches import (
-    Batching,
+from daskcum._planning.boxes import (
+    Boxing,
     StackJob,
-    live_batches,
+    live_boxes,
     member_values,
     merge_time,
     row_time,
@@ -113,41 +113,42 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     return Cost(n_blocks, len(cuts), n_tasks, reads, 2 * products, result, peak, times)
 
 
-def stack_cost(job: StackJob, batching: Batching, single: Job, machine: Machine) -> Cost:
+def stack_cost(job: StackJob, boxing: Boxing, single: Job, machine: Machine) -> Cost:
     """Give the cost of a stack. `single` is the job for all its rows as one result."""
-    grid, threads, n = batching.grid, machine.workers * machine.threads, job.n
-    rows, cells, stretches = batching.edges[-1], math.prod(grid.shape[1:]), len(batching.edges) - 1
-    n_pieces = stretches * math.prod(grid.sides[1:])
+    grid, threads, n = boxing.grid, machine.workers * machine.threads, job.n_read
+    axes, layout = len(job.groups), job.layout
+    rows, cells, stretches = boxing.edges[-1], math.prod(grid.shape[axes:]), len(boxing.edges) - 1
+    n_pieces = stretches * math.prod(grid.sides[axes:])
     # Groups may be scattered over all the rows.
-    reach = job.rows * (1 + (grid.box[0] - 1) / job.overlap)
+    reach = job.rows * (1 + (math.prod(grid.box[:axes]) - 1) / job.overlap)
     met = stretches if job.scattered else min(stretches, math.ceil(stretches * reach / rows) + 1)
 
-    batch = 8 * member_values(n, job.order) * math.prod(grid.box)
-    copies = live_batches(met, threads)
-    working = grid.n_blocks * batch * copies * max(job.replicates, 1 + batching.panes)
+    box = 8 * member_values(layout) * math.prod(grid.box)
+    copies = live_boxes(met, threads)
+    working = grid.n_blocks * box * copies * max(job.replicates, 1 + boxing.panes)
     budget = machine.workers * machine.wave_bytes
     n_waves = min(grid.n_blocks, math.ceil(working / budget))
-    passes = 2 if job.replicates > 1 else 1
+    passes = 1 + job.second_pass
     reads = 1 + passes * (1 if job.overlap > 1 or not job.scattered else n_waves)
     n_chunks = math.prod(map(len, job.chunks))
     n_tasks = grid.n_blocks * passes * (2 * met + 2) + reads * (n_chunks + n_pieces) + n_pieces
 
     data = 8 * rows * cells * n
     chunk = 8 * n * math.prod(map(max, job.chunks))
-    piece = 8 * n * math.prod(grid.box[1:]) * rows / stretches
-    result = single.stored * grid.size * 8 * (n_unique(n + 1, job.order) - 1)
-    flowing = machine.threads * (4 * piece + 4 * chunk * (not job.in_memory) + 8 * batch)
+    piece = 8 * n * math.prod(grid.box[axes:]) * rows / stretches
+    result = single.stored * grid.size * 8 * (n_unique(n + 1, layout.order) - 1)
+    flowing = machine.threads * (4 * piece + 4 * chunk * (not job.in_memory) + 8 * box)
     resident = data * (job.in_memory or 2 * single.held) / machine.workers + 16 * rows
     peak = PROCESS_BYTES + resident + flowing + min(working, budget) / machine.workers
     peak += (2 * result if single.computed else 0) + TASK_BYTES * n_tasks / n_waves
 
-    summed = cells * (grid.sides[0] * reach if batching.panes else job.length * job.rows)
-    merges = grid.size * job.replicates * (6 if batching.panes else met)
-    arithmetic = (2 * passes - 1) * summed * row_time(n, job.order) + merges * merge_time(
-        n, job.order
+    summed = cells * (
+        math.prod(grid.sides[:axes]) * reach if boxing.panes else job.length * job.rows
     )
+    merges = grid.size * job.replicates * (6 if boxing.panes else met)
+    arithmetic = (2 * passes - 1) * summed * row_time(layout) + merges * merge_time(layout)
     arithmetic += (data * reads / 2 + result * (not single.computed)) * sizes.VALUE_TIME
-    operations = 2 * (2 * passes - 1) * summed * n_unique(n + 1, job.order)
+    operations = 2 * (2 * passes - 1) * summed * Block.up_to(layout).size
     reads = 1 if single.held else reads - (result <= tuning.swept_bytes)
     times = _times(arithmetic, data / 8 * reads * single.read_time, n_tasks, machine)
     return Cost(grid.n_blocks, n_pieces, n_tasks, reads, operations, result, peak, times)

@@ -76,11 +76,11 @@ def default_layout(n: int, order: int, replicates: int = 1) -> Layout:
 
 def with_masks(layout: Layout) -> Layout:
     """Give the blocks that are summed for a pairwise result: of each variable and its mask."""
-    return Layout(2 * layout.n, layout.order, 2 * layout.block_size)
+    return type(layout)(2 * layout.n, layout.order, 2 * layout.block_size)
 
 
-def pairwise_layout(n: int, order: int) -> Layout:
-    return Layout(n, order, max(1, default_layout(2 * n, order).block_size // 2))
+def pairwise_layout(n: int, order: int, replicates: int = 1) -> Layout:
+    return Layout(n, order, max(1, default_layout(2 * n, order, replicates).block_size // 2))
 
 
 def storable_layout(layout: Layout) -> Layout:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
@@ -18,10 +17,12 @@ from daskcum._names import numbered
 from daskcum._planning.limits import check_memory, fits_memory, whole_number
 from daskcum._results import arithmetic, conversion, entries, operands
 from daskcum._results.result import Result
-from daskcum._steps import linear, questions, steps
-from daskcum._steps.contraction import Contraction
-from daskcum._steps.whitening import signed
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._steps import questions
+from daskcum._steps.contract import Contraction
+from daskcum._steps.route import computed_unless_lazy
+from daskcum._steps.transform import apply_matrix
+from daskcum._steps.whiten import signed
+from daskcum._tensors.bundle import Bundle
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +40,7 @@ class Algebra(Result):
         return Contraction(self._bundle)
 
     def _arithmetic(self, function: Callable[..., Any], left: Any, right: Any) -> Self:
-        found: list[TensorBundle | float] = []
+        found: list[Bundle | float] = []
         for each in (left, right):
             if isinstance(each, Algebra):
                 found.append(each._bundle)
@@ -124,7 +125,7 @@ class Algebra(Result):
             return self._of(lazy.computed() if fits_memory(lazy.nbytes) else lazy)
         check_memory(left.nbytes, "the contracted tensor", "contract more modes")
         found = self._contraction(values, times)
-        return self._of(found) if isinstance(found, TensorBundle) else found
+        return self._of(found) if isinstance(found, Bundle) else found
 
     def norm(self, p: float = 2) -> float:
         """Give the `p`-norm of all ``n ** order`` entries.
@@ -139,9 +140,7 @@ class Algebra(Result):
         >>> dc.SymmetricTensor.from_dense([[1, 2], [2, 4]]).norm()
         5.0
         """
-        if not isinstance(p, Real) or not 0 < float(p) <= math.inf:
-            raise ValueError(f"p must be a positive number, not {p!r}")
-        return reductions.norm(self._tensor, float(p))
+        return reductions.norm(self._tensor, operands.norm_power(p))
 
     def gram(self) -> Floats:
         """Give ``unfold() @ unfold().T``, an `n` by `n` matrix.
@@ -190,11 +189,9 @@ class Algebra(Result):
             directions = np.linalg.svd(reductions.gram_root(self._tensor))[2]
         directions = signed(directions[:rank])
         # The core is an approximation, whose small entries count only beside its large ones.
-        core = linear.apply_matrix(
-            self._bundle, Node(Constant("matrix", directions)), numbered(rank)
-        )
+        core = apply_matrix(self._bundle, Node(Constant("matrix", directions)), numbered(rank))
         core = core.derive("transform", directions, losses={})
-        return self._of(steps.settled(self._bundle, core)), directions.T.copy()
+        return self._of(computed_unless_lazy(self._bundle, core)), directions.T.copy()
 
     def top(self, k: int = 10) -> pd.DataFrame:
         """Give the `k` unique entries that are largest in size, the largest first.

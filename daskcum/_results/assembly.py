@@ -16,7 +16,7 @@ from daskcum._planning.limits import whole_number
 from daskcum._results.construction import from_dense
 from daskcum._results.operands import aligned, per_variable
 from daskcum._samples.summary import Summary
-from daskcum._tensors.bundle import KINDS, TensorBundle, joint_origin
+from daskcum._tensors.bundle import KINDS, Bundle, joint_origin
 from daskcum._tensors.origin import Origin, joint_fingerprint
 from daskcum._warnings import KindWarning, warn
 
@@ -45,7 +45,7 @@ def _summary(
     )
 
 
-def from_labelled(array: Any) -> TensorBundle:
+def from_labelled(array: Any) -> Bundle:
     """Make a tensor from a dense array, named by its labels if it is of pandas or xarray."""
     axes = getattr(array, "axes", None) or list(getattr(array, "indexes", {}).values())
     if any(list(axis) != list(axes[0]) for axis in axes):
@@ -59,9 +59,7 @@ def _meaning(kind: str, order: int) -> str:
     return "cumulant" if kind in alike else kind
 
 
-def assemble(
-    tensors: Mapping[int, TensorBundle], kind: str, mean: Any, n_samples: int | None
-) -> TensorBundle:
+def assemble(tensors: Mapping[int, Bundle], kind: str, mean: Any, n_samples: int | None) -> Bundle:
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
     for order, tensor in tensors.items():
@@ -84,7 +82,7 @@ def assemble(
 
     first = diagonal(values[1]) if 1 in values else None
     origins, summaries = tuple(t.origin for t in given), (t.summary for t in given)
-    result = TensorBundle(
+    result = Bundle(
         kind,
         variables,
         values,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import dask.array as da
 import dask.threaded
@@ -13,17 +13,21 @@ import numpy as np
 from dask.base import DaskMethodsMixin
 from dask.highlevelgraph import HighLevelGraph
 
-from daskcum._engine.graphs import Adopted, AdoptedTensor, build_graph
-from daskcum._engine.recipe import Key, Node, recipes_behind
+from daskcum._engine.graphs import build_graph
+from daskcum._engine.recipe import Key, recipes_behind
 from daskcum._hashing import digest
+from daskcum._names import BadNameError, find_variables
+from daskcum._planning.limits import check_tensor
+from daskcum._results import html, operands, text
 from daskcum._samples.summary import Summary
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._steps.route import take_step
+from daskcum._steps.step import Step
+from daskcum._steps.subset import Subset
+from daskcum._steps.transform import Transform
+from daskcum._tensors.bundle import Bundle
 
-Bundle = TypeVar("Bundle", TensorBundle, StackBundle)
 
-
-class Collection(DaskMethodsMixin, Generic[Bundle]):
+class Collection(DaskMethodsMixin):
     _bundle: Bundle
 
     def __init__(self) -> None:
@@ -38,10 +42,85 @@ class Collection(DaskMethodsMixin, Generic[Bundle]):
         result._bundle = bundle
         return result
 
+    def __repr__(self) -> str:
+        return text.describe(type(self).__name__, self._bundle)
+
+    def _repr_html_(self) -> str:
+        bundle = self._bundle
+        layout = None if bundle.is_stack else bundle.layout
+        return html.card(type(self).__name__, text.state(bundle), text.facts(bundle), layout)
+
+    def _after(self, step: Step) -> Self:
+        return self._of(take_step(self._bundle, step))
+
+    def _order(self, order: int | None) -> int:
+        """Check an order that is asked for. By default, it is the highest."""
+        orders = self._bundle.orders
+        if order is not None and (isinstance(order, bool) or order not in orders):
+            what = "stack" if self._bundle.is_stack else "result"
+            raise BadNameError(f"no order {order!r}; this {what} has orders {list(orders)}")
+        return max(orders) if order is None else int(order)
+
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of the variables; "0", "1" and so on if the data had none."""
         return self._bundle.variables
+
+    def _part(self, part: str, step: str) -> Self | None:
+        bundle = self._bundle
+        if part not in bundle.parts:
+            return None
+        bare = replace(bundle.only_part(part), origin=bundle.origin.then(step))
+        return self._of(bare)
+
+    @property
+    def stderr(self) -> Self | None:
+        """The standard error of each entry if ``errors`` was asked for and kept, else None."""
+        return self._part("stderr", "stderr")
+
+    @property
+    def counts(self) -> Self | None:
+        """The number of rows behind each entry with ``nan_policy="pairwise"``, else None."""
+        return self._part("count", "counts")
+
+    def subset(self, variables: Any) -> Self:
+        """Keep some variables, in the given order. Standard errors and counts are kept too.
+
+        Parameters
+        ----------
+        variables : sequence of str or int
+            Names or positions. Whole numbers are names if all of them are; where that is in
+            doubt, pass ``"1"`` for the name, or ``result.variables[1]`` for the position.
+
+        Examples
+        --------
+        >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
+        array([10.])
+        """
+        return self._after(Subset(find_variables(variables, self.variables)))
+
+    def transform(self, matrix: Any) -> Self:
+        """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
+
+        Parameters
+        ----------
+        matrix : array_like of shape (m, n), or DataFrame
+            A frame's columns are matched to the variables, and its index names the new ones.
+
+        Warns
+        -----
+        UserWarning
+            If rounding may leave fewer than six digits, as in a close hedge.
+
+        Examples
+        --------
+        >>> dc.moment([[1, 2], [3, 4]], 2).transform([[1, 1]]).packed()
+        array([29.])
+        """
+        values = operands.per_variable(matrix, self.variables, 2, "the matrix")
+        check_tensor(len(values), 1 if self._bundle.source else self._bundle.layout.order)
+        names = operands.new_variables(matrix, len(values))
+        return self._after(Transform(values, names))
 
     def compute(self, **kwargs: Any) -> Self:
         """Compute all blocks, in waves that fit memory, and give a result that holds them.
@@ -79,7 +158,6 @@ class Collection(DaskMethodsMixin, Generic[Bundle]):
         store : path, URL or zarr store
         layout : {"sorted", "full"}
             Whether to write only the entries with sorted indices, or every permutation.
-            A stack has only the first.
         overwrite : bool
             Replace a daskcum store. Nothing else is ever deleted.
         resume : bool
@@ -142,10 +220,7 @@ class Collection(DaskMethodsMixin, Generic[Bundle]):
 
 def _adopt(bundle: Bundle, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Bundle:
     """Point a result at the keys of `graph` in place of its recipes."""
-    adopted = bundle.map(lambda t: AdoptedTensor(rename.get(t.name, t.name), graph, t.layout))
-    adopted = adopted.map_small(
-        lambda node: Node(Adopted(rename.get(node.recipe.name, node.recipe.name), graph))
-    )
+    adopted = bundle.adopted(graph, rename)
     # A copy that Dask makes runs apart from the original, and may read other random numbers.
     samples = (
         digest(bundle.token, dict(rename)) if rename else bundle.origin.samples or bundle.token
@@ -153,18 +228,16 @@ def _adopt(bundle: Bundle, graph: Mapping[Key, Any], rename: Mapping[str, str]) 
     return replace(adopted, origin=replace(bundle.origin, samples=samples))
 
 
-def _from_values(
-    values: list[Any], cls: type[Collection[Bundle]], bundle: Bundle
-) -> Collection[Bundle]:
+def _from_values(values: list[Any], cls: type[Collection], bundle: Bundle) -> Collection:
     return cls._of(bundle.filled(dict(zip(bundle.nodes(), values, strict=True))))
 
 
 def _from_graph(
     graph: Mapping[Key, Any],
-    cls: type[Collection[Bundle]],
+    cls: type[Collection],
     bundle: Bundle,
     rename: Mapping[str, str] | None = None,
-) -> Collection[Bundle]:
+) -> Collection:
     adopted = _adopt(bundle, graph, rename or {})
     values = [graph.get(node.key) for node in adopted.nodes()]
     if all(isinstance(value, np.ndarray | Summary | dict) for value in values):

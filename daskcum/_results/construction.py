@@ -17,12 +17,12 @@ from daskcum._names import variable_names
 from daskcum._planning.limits import check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._samples.summary import Summary
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
 
 
 def from_packed(
     values: Any, n: int, order: int, variables: Iterable[Any] | None, block_size: int | None
-) -> TensorBundle:
+) -> Bundle:
     n, order = whole_number(n, "n"), check_order(order)
     flat = real_array(values, "the values").astype(np.float64)
     if flat.shape != (n_unique(n, order),):
@@ -37,10 +37,10 @@ def from_packed(
     blocks = {j: flat[positions(box_of(layout, j), whole, origin)] for j in layout.indices()}
     summary = Node(Constant("summary", Summary(digest(flat))))
     tensor = Computed("tensor", layout, blocks)
-    return TensorBundle("tensor", variable_names(variables, n), {order: tensor}, summary)
+    return Bundle("tensor", variable_names(variables, n), {order: tensor}, summary)
 
 
-def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | None) -> TensorBundle:
+def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | None) -> Bundle:
     source = np.asarray(array)
     if not source.size or len(set(source.shape)) != 1:
         raise ValueError(f"a symmetric tensor has sides of one length, not shape {source.shape}")

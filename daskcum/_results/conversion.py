@@ -20,7 +20,7 @@ from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries
 from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_whole
 from daskcum._results.entries import check_dense, dense, packed
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,7 @@ def to_dask(tensor: TensorRecipe) -> da.Array:
     return da.Array(graph, name, chunks, meta=np.empty((0,) * layout.order))
 
 
-def to_xarray(bundle: TensorBundle) -> xr.Dataset:
+def to_xarray(bundle: Bundle) -> xr.Dataset:
     import xarray as xr
 
     bundle.check_whole()
@@ -98,7 +98,7 @@ def entry_table(variables: Sequence[str], indices: Ints, **columns: Floats) -> p
     return pd.DataFrame({**labels, **columns})
 
 
-def to_pandas(bundle: TensorBundle) -> pd.DataFrame:
+def to_pandas(bundle: Bundle) -> pd.DataFrame:
     layout = bundle.layout
     bundle.check_whole()
     remedy = "use `daskcum export`, which writes it block by block"

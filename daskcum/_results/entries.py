@@ -18,7 +18,7 @@ from daskcum._kernels.positions import box_of, gather, positions
 from daskcum._layout import Floats, Index, Ints, rank
 from daskcum._planning.limits import QUESTIONS, check_memory, check_whole
 from daskcum._steps import questions
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
 
 
 class BadIndexError(IndexError, ValueError):
@@ -62,7 +62,7 @@ def at(tensor: TensorRecipe, indices: Sequence[Sequence[int]] | Ints) -> Floats:
     return out
 
 
-def diagonal_of(bundle: TensorBundle) -> Floats:
+def diagonal_of(bundle: Bundle) -> Floats:
     tensor = questions.diagonals(bundle).tensors[0].finest()
     layout = tensor.layout
     own = [(j,) * layout.order for j in range(layout.side)]
@@ -117,7 +117,7 @@ def position(index: Any, size: int, what: str = "index") -> int:
     return operator.index(index) % size
 
 
-def select(bundle: TensorBundle, key: Any) -> Any:
+def select(bundle: Bundle, key: Any) -> Any:
     """Index as NumPy does, with integers, slices and an ellipsis."""
     n, order = bundle.layout.n, bundle.layout.order
     parts = list(key) if isinstance(key, tuple) else [key]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,9 @@ from daskcum._algebra.subtensor import reblock
 from daskcum._kernels.piece import real_array
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
-from daskcum._steps.linear import subset
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._steps.route import on_blocks
+from daskcum._steps.subset import Subset
+from daskcum._tensors.bundle import Bundle
 from daskcum._warnings import LabelWarning, warn
 
 
@@ -63,9 +66,15 @@ def new_variables(matrix: Any, n: int) -> tuple[str, ...]:
     return variable_names(matrix.axes[0] if hasattr(matrix, "axes") else None, n)
 
 
-def aligned(bundle: TensorBundle, variables: Sequence[str], size: int, what: str) -> TensorBundle:
+def aligned(bundle: Bundle, variables: Sequence[str], size: int, what: str) -> Bundle:
     """Give a result with its variables in the order of `variables`, in blocks of `size`."""
     places = match_labels(bundle.variables, variables, what)
     if places == sorted(places):
-        return bundle.map(lambda tensor: reblock(tensor, size))
-    return subset(bundle, places, size)
+        return bundle if bundle.is_stack else bundle.map(lambda tensor: reblock(tensor, size))
+    return on_blocks(bundle, Subset(places, size))
+
+
+def norm_power(p: Any) -> float:
+    if not isinstance(p, Real) or not 0 < float(p) <= math.inf:
+        raise ValueError(f"p must be a positive number, not {p!r}")
+    return float(p)

@@ -1,32 +1,27 @@
-"""What `SymmetricTensor` and `TensorSet` share: their facts, and linear steps."""
+"""What `SymmetricTensor` and `TensorSet` share, as results for one set of samples."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from daskcum._engine.session import Session
+from daskcum._layout import Floats
 from daskcum._names import find_variables
-from daskcum._planning.limits import check_tensor
-from daskcum._results import html, operands, text
+from daskcum._results import conversion, entries
 from daskcum._results.collection import Collection
 from daskcum._results.entries import packed
 from daskcum._samples.summary import Summary
-from daskcum._steps import steps
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._steps.questions import one_order
+from daskcum._tensors.bundle import Bundle
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-class Result(Collection[TensorBundle]):
-    def __repr__(self) -> str:
-        return text.describe(type(self).__name__, self._bundle)
-
-    def _repr_html_(self) -> str:
-        bundle = self._bundle
-        return html.card(type(self).__name__, text.state(bundle), text.facts(bundle), bundle.layout)
-
+class Result(Collection):
     @cached_property
     def _summary(self) -> Summary:
         summary: Summary = Session().value(self._bundle.summary, "daskcum: reading")
@@ -42,60 +37,60 @@ class Result(Collection[TensorBundle]):
         """The bytes that the unique entries take, without standard errors."""
         return sum(tensor.layout.nbytes for tensor in self._bundle.values.values())
 
-    @property
-    def stderr(self) -> Self | None:
-        """The standard error of each entry if ``errors`` was asked for and kept, else None."""
-        bundle = self._bundle
-        if not bundle.errors:
-            return None
-        return self._of(replace(bundle.only_errors(), origin=bundle.origin.then("stderr")))
-
-    @property
-    def counts(self) -> Self | None:
-        """The number of rows behind each entry with ``nan_policy="pairwise"``, else None."""
-        bundle = self._bundle
-        if not bundle.counts:
-            return None
-        return self._of(replace(bundle.only_counts(), origin=bundle.origin.then("counts")))
-
-    def subset(self, variables: Any) -> Self:
-        """Keep some variables, in the given order. Standard errors and counts are kept too.
+    def entry(self, *variables: Any) -> float:
+        """Give one entry.
 
         Parameters
         ----------
-        variables : sequence of str or int
-            Names or positions. Whole numbers are names if all of them are; where that is in
-            doubt, pass ``"1"`` for the name, or ``result.variables[1]`` for the position.
+        *variables : str or int
+            A name or a position for each mode. Their number is the order.
 
         Examples
         --------
-        >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).subset(["b"]).packed()
-        array([10.])
+        >>> dc.moments({"a": [1, 3], "b": [2, 4]}).entry("b", "a", "a")
+        19.0
         """
-        return self._of(steps.subset(self._bundle, find_variables(variables, self.variables)))
+        places = tuple(find_variables([each], self.variables)[0] for each in variables)
+        return float(entries.select(self._one_order(len(variables)), places))
 
-    def transform(self, matrix: Any) -> Self:
-        """Apply a matrix to every mode, which gives the result for ``x @ matrix.T``.
+    def diagonal(self, order: int | None = None) -> Floats:
+        """Give ``t[i, ..., i]`` for each variable `i`: its own statistic of an order.
 
         Parameters
         ----------
-        matrix : array_like of shape (m, n), or DataFrame
-            A frame's columns are matched to the variables, and its index names the new ones.
-
-        Warns
-        -----
-        UserWarning
-            If rounding may leave fewer than six digits, as in a close hedge.
+        order : int, optional
+            By default, the highest.
 
         Examples
         --------
-        >>> dc.moment([[1, 2], [3, 4]], 2).transform([[1, 1]]).packed()
-        array([29.])
+        >>> dc.moment([[1, 2], [3, 4]], 3).diagonal()
+        array([14., 36.])
+        >>> dc.moments([[1, 2], [3, 4]]).diagonal(2)
+        array([ 5., 10.])
         """
-        values = operands.per_variable(matrix, self.variables, 2, "the matrix")
-        check_tensor(len(values), 1 if self._bundle.source else self._bundle.layout.order)
-        names = operands.new_variables(matrix, len(values))
-        return self._of(steps.transform(self._bundle, values, names))
+        return entries.diagonal_of(self._one_order(order))
+
+    def to_pandas(self, order: int | None = None) -> pd.DataFrame:
+        """Give a row for each unique entry: variables, ``value``, any ``stderr`` or ``count``.
+
+        Parameters
+        ----------
+        order : int, optional
+            By default, the highest.
+
+        Examples
+        --------
+        >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).to_pandas()
+          i1 i2  value
+        0  a  a    5.0
+        1  a  b    7.0
+        2  b  b   10.0
+        """
+        return conversion.to_pandas(self._one_order(order))
+
+    def _one_order(self, order: int | None) -> Bundle:
+        order = self._order(order)
+        return self._bundle if len(self._bundle.orders) == 1 else one_order(self._bundle, order)
 
     def __eq__(self, other: object) -> bool:
         """Compare kinds, variables and every entry. This computes lazy results."""

@@ -2,29 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from daskcum._algebra.extraction import diagonal_places
+from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.reductions import lane_norms
+from daskcum._engine.boxes import whole_block
+from daskcum._engine.values import apply
 from daskcum._layout import rank
-from daskcum._names import BadNameError, find, find_variables
-from daskcum._results import html, operands, stack_arrays, stack_labels, text
+from daskcum._names import find, find_variables
+from daskcum._planning.limits import whole_number
+from daskcum._results import operands, stack_arrays, stack_labels
 from daskcum._results.collection import Collection
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._sums.stacks import regrouping, steps
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._tensors.bundle import check_kind_and_orders
+from daskcum._samples.summary import NO_COUNTS, Summary
+from daskcum._steps import description, questions
+from daskcum._steps.contract import contract_members
+from daskcum._steps.pool import pool
+from daskcum._steps.route import computed_unless_lazy, convert
+from daskcum._steps.standardize import Standardize
+from daskcum._steps.whiten import Whiten
+from daskcum._tensors.bundle import Bundle
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 
-class TensorStack(Collection[StackBundle]):
+def _counts_of(summary: Summary) -> dict[str, Any]:
+    return {name: getattr(summary, name) for name in NO_COUNTS}
+
+
+class TensorStack(Collection):
     """The results for many groups, cells or windows, and a Dask collection.
 
     An estimator gives one with `by`, `keep`, `window` or `halflife`. A member that is empty,
@@ -41,26 +54,20 @@ class TensorStack(Collection[StackBundle]):
     2.0
     """
 
-    def __repr__(self) -> str:
-        return text.describe("TensorStack", self._bundle)
-
-    def _repr_html_(self) -> str:
-        return html.card("TensorStack", text.state(self._bundle), text.facts(self._bundle))
-
     @property
     def dims(self) -> tuple[str, ...]:
         """The names of the dimensions: any groups or windows, then those that were kept."""
-        return self._bundle.dims
+        return self._bundle.members.dims
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of members along each dimension."""
-        return self._bundle.grid.shape
+        return self._bundle.members.grid.shape
 
     @property
     def coords(self) -> xr.Coordinates:
         """The labels of the members."""
-        return self._bundle.coords.copy().coords  # type: ignore[no-any-return]
+        return self._bundle.members.coords.copy().coords  # type: ignore[no-any-return]
 
     @property
     def kind(self) -> str:
@@ -72,24 +79,107 @@ class TensorStack(Collection[StackBundle]):
         """The orders that each member has."""
         return self._bundle.orders
 
-    @property
-    def stderr(self) -> TensorStack | None:
-        """The stack of standard errors if ``errors`` was asked for and kept, else None."""
-        return self._then(steps.errors(self._bundle)) if self._bundle.error_method else None
-
     @cached_property
-    def _n_samples(self) -> xr.DataArray:
-        return stack_arrays.labelled(self._bundle, "n_samples", ..., "n_samples")
+    def _counts(self) -> xr.Dataset:
+        stack = questions.up_to(self._bundle, 1)
+        counts = apply("counts", _counts_of, stack.summary)
+        arrays = stack.gathered(counts, len(NO_COUNTS))
+        return stack_arrays.as_dataset(stack, {f"_{name}": each for name, each in arrays.items()})
 
     @property
     def n_samples(self) -> xr.DataArray:
         """The number of rows in each member. For lazy data, this reads it once."""
-        return self._n_samples.copy()
+        return self._counts["_n_samples"].copy().rename("n_samples")
 
-    def _order(self, order: int | None) -> int:
-        if order is not None and (isinstance(order, bool) or order not in self.orders):
-            raise BadNameError(f"no order {order!r}; this stack has orders {list(self.orders)}")
-        return max(self.orders) if order is None else int(order)
+    @property
+    def n_omitted(self) -> xr.DataArray:
+        """The number of incomplete rows that ``nan_policy="omit"`` dropped from each member."""
+        return self._counts["_n_omitted"].copy().rename("n_omitted")
+
+    @property
+    def total_weight(self) -> xr.DataArray:
+        """The sum of each member's weights, which is `n_samples` if there are none."""
+        return self._counts["_total_weight"].copy().rename("total_weight")
+
+    def __getitem__(self, order: int) -> TensorStack:
+        """Give the stack of one order's tensors."""
+        return self._of(questions.one_order(self._bundle, self._order(order)))
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.orders)
+
+    def describe(self) -> xr.Dataset:
+        """Give each member's ``mean``, ``std``, ``skewness`` and excess ``kurtosis``, by variable.
+
+        As for `TensorSet.describe`, only the diagonals are computed.
+
+        Examples
+        --------
+        >>> dc.cumulants([0, 0, 0, 4, 4], window=4).describe().skewness.values.round(3)
+        array([[1.155],
+               [0.   ]])
+        """
+        return stack_arrays.as_dataset(self._bundle, description.describe(self._bundle))
+
+    def contract(self, vector: Any, times: int | None = None) -> Any:
+        """Contract each member's highest order, as `SymmetricTensor.contract` does.
+
+        Returns
+        -------
+        DataArray or TensorStack
+            With all modes, each member's statistic of ``x @ vector``. Otherwise a stack of
+            tensors of order ``order - times``.
+
+        Examples
+        --------
+        >>> dc.moments([[1, 2], [3, 4]], window=1)[2].contract([1, 1]).values
+        array([ 9., 49.])
+        """
+        order = self._order(None)
+        times = order if times is None else whole_number(times, "times", 0, order)
+        values = operands.per_variable(vector, self.variables, 1, "the vector")
+        if not times:
+            return self[order]
+        left = self._of(contract_members(self[order]._bundle, values, times))
+        return left.entry(*[0] * order) if times == order else left
+
+    def norm(self, p: float = 2) -> xr.DataArray:
+        """Give the `p`-norm of each member's highest order, as `SymmetricTensor.norm` does.
+
+        Examples
+        --------
+        >>> dc.moments([[1, 2], [3, 4]], window=1)[2].norm().values
+        array([ 5., 25.])
+        """
+        tensor = self._bundle.values[self._order(None)]
+        node = apply("norm", lane_norms, whole_block(tensor), tensor.layout, operands.norm_power(p))
+        return stack_arrays.labelled(self._bundle, "norm", node)
+
+    def map(self, function: Callable[[Any], Any]) -> xr.DataArray:
+        """Apply any function to each member, with only a few of them in memory at a time.
+
+        Parameters
+        ----------
+        function : callable
+            It takes a computed member, as `sel` gives it. It gives a number, an array, a Series,
+            a frame or a `DataArray`, of one shape for all members.
+
+        Returns
+        -------
+        DataArray
+            Over the stack's dimensions, and then those of the values. A member that is all NaN
+            is not passed to `function`, and gives NaN.
+
+        Examples
+        --------
+        >>> stack = dc.moments([[1, 2], [3, 4]], 2, window=1)
+        >>> stack.map(lambda member: np.trace(member[2])).values
+        array([ 5., 25.])
+        """
+        if not callable(function):
+            raise TypeError(f"map takes a function of one member, not {function!r:.80}")
+        cls = self._member_class()
+        return stack_arrays.mapped(self._bundle, lambda member: function(cls._of(member)))
 
     def entry(self, *variables: Any) -> xr.DataArray:
         """Give one entry of each member.
@@ -104,10 +194,12 @@ class TensorStack(Collection[StackBundle]):
         >>> dc.moments([[1, 2], [3, 4]], window=1).entry(0, 1, 1).values
         array([ 4., 48.])
         """
-        order, n = self._order(len(variables)), len(self.variables)
-        chosen = sorted(find_variables([each], self.variables)[0] for each in variables)
-        place = int(rank(((n, order),), np.array([chosen]))[0])
-        return stack_arrays.labelled(self._bundle, f"value_{order}", place, f"{self.kind}_{order}")
+        order = self._order(len(variables))
+        chosen = [find_variables([each], self.variables)[0] for each in variables]
+        stack, places = questions.narrowed(questions.one_order(self._bundle, order), chosen)
+        place = rank(((stack.layout.n, order),), np.sort(places))
+        node = apply("entry", np.take, whole_block(stack.values[order]), place, -1)
+        return stack_arrays.labelled(stack, f"{self.kind}_{order}", node)
 
     def diagonal(self, order: int | None = None) -> xr.DataArray:
         """Give each variable's own statistic of an order, along a last dimension ``variable``.
@@ -124,14 +216,17 @@ class TensorStack(Collection[StackBundle]):
                [ 9., 16.]])
         """
         order = self._order(order)
-        places = diagonal_places(len(self.variables), order)
-        return stack_arrays.labelled(self._bundle, f"value_{order}", places, f"{self.kind}_{order}")
+        stack = questions.diagonals(questions.one_order(self._bundle, order))
+        node, name = diagonal(stack.values[order]), f"{self.kind}_{order}"
+        return stack_arrays.labelled(stack, name, node, len(self.variables))
 
-    def _then(self, stack: StackBundle) -> Any:
-        """Give a step's result: lazy if this stack is, and a single one if it has no dimension."""
-        found = stack if stack.dims else regrouping.member(stack, stack.batches)
-        cls: Any = TensorStack if stack.dims else SymmetricTensor if stack.lone else TensorSet
-        return cls._of(found if self._bundle.lazy else found.computed())
+    def _member_class(self) -> type[SymmetricTensor | TensorSet]:
+        return SymmetricTensor if self._bundle.members.one_order else TensorSet
+
+    def _then(self, bundle: Bundle) -> Any:
+        """Give a stack, or a single result if no dimension is left. It is lazy if this one is."""
+        cls = TensorStack if bundle.is_stack else self._member_class()
+        return cls._of(computed_unless_lazy(self._bundle, bundle))
 
     def sel(self, labels: Mapping[str, Any] | None = None, /, **more: Any) -> Any:
         """Choose members by their labels, as in xarray.
@@ -188,49 +283,35 @@ class TensorStack(Collection[StackBundle]):
         array([-6.])
         """
         names = self.dims if dim is None else [dim] if isinstance(dim, str) else list(dim)
-        check_kind_and_orders(self.kind, self.orders, "pool")
         axes = sorted({find(name, self.dims, "dimension") for name in names})
-        if self._bundle.overlapping and "window" in names:
-            raise ValueError(
-                "cannot pool windows that overlap or decay, as rows would count unequally; "
-                "group the rows with by=, or use a step as long as the window"
-            )
-        return self._then(regrouping.pool(self._bundle, axes))
+        return self._then(pool(self._bundle, axes))
 
-    def _step(self, stack: StackBundle) -> TensorStack:
-        return self._then(stack)  # type: ignore[no-any-return]
+    def standardize(self, constant: str = "nan") -> TensorStack:
+        """Standardise each member, as `TensorSet.standardize` does.
 
-    def standardize(self) -> TensorStack:
-        """Standardise each member. A constant variable gives NaN, and errors are dropped.
+        Parameters
+        ----------
+        constant : {"nan", "raise"}
+            Whether a variable that is constant in some member gives NaN there, or is refused.
 
         Examples
         --------
         >>> dc.cumulants([0, 0, 0, 4], window=3).standardize().entry(0, 0, 0).values.round(3)
         array([  nan, 0.707])
         """
-        return self._step(steps.standardize(self._bundle))
+        return self._after(Standardize(constant))
 
-    def subset(self, variables: Any) -> TensorStack:
-        """Keep some variables, by name or position, and their errors.
-
-        Examples
-        --------
-        >>> dc.cumulants({"a": [1, 3], "b": [2, 4]}, window=2).subset(["b"]).variables
-        ('b',)
-        """
-        return self._step(steps.subset(self._bundle, find_variables(variables, self.variables)))
-
-    def transform(self, matrix: Any) -> TensorStack:
-        """Give each member for ``x @ matrix.T``, as `TensorSet.transform` does.
+    def whiten(self, rank: int | None = None) -> TensorStack:
+        """Whiten each member, as `TensorSet.whiten` does. A singular one is NaN.
 
         Examples
         --------
-        >>> dc.moments([[1, 2], [3, 4]], window=1).transform([[1, 1]]).entry(0, 0).values
-        array([ 9., 49.])
+        >>> stack = dc.cumulants([[0, 1], [1, 0], [4, 4], [7, 8]], 2, window=3)
+        >>> stack.whiten().diagonal().values
+        array([[ 1.,  1.],
+               [nan, nan]])
         """
-        values = operands.per_variable(matrix, self.variables, 2, "the matrix")
-        names = operands.new_variables(matrix, len(values))
-        return self._step(steps.transform(self._bundle, values, names))
+        return self._after(Whiten.of(rank, self.variables))
 
     def to_moments(self, central: bool = False) -> TensorStack:
         """Give each member's raw or central moments.
@@ -240,7 +321,7 @@ class TensorStack(Collection[StackBundle]):
         >>> dc.cumulants([1, 3, 5], window=2).to_moments().entry(0, 0).values
         array([ 5., 17.])
         """
-        return self._step(steps.convert(self._bundle, "central_moment" if central else "moment"))
+        return self._of(convert(self._bundle, "central_moment" if central else "moment"))
 
     def to_cumulants(self) -> TensorStack:
         """Give each member's plain cumulants.
@@ -250,7 +331,7 @@ class TensorStack(Collection[StackBundle]):
         >>> dc.moments([1, 3, 7], window=2).to_cumulants().entry(0, 0).values
         array([1., 4.])
         """
-        return self._step(steps.convert(self._bundle, "cumulant"))
+        return self._of(convert(self._bundle, "cumulant"))
 
     def to_kstats(self) -> TensorStack:
         """Give each member's k-statistics, which are NaN at orders above its number of rows.
@@ -260,7 +341,7 @@ class TensorStack(Collection[StackBundle]):
         >>> dc.cumulants([1, 3, 7], window=2).to_kstats().entry(0, 0).values
         array([2., 8.])
         """
-        return self._step(steps.convert(self._bundle, "kstat"))
+        return self._of(convert(self._bundle, "kstat"))
 
     def to_xarray(self) -> xr.Dataset:
         """Give the arrays of the store, with the unique entries last; lazy if this stack is.
@@ -282,4 +363,4 @@ class TensorStack(Collection[StackBundle]):
         0    x  a  a    1.0
         1    y  a  a    9.0
         """
-        return stack_arrays.to_pandas(self._bundle, self._order(order))
+        return stack_arrays.to_pandas(questions.one_order(self._bundle, self._order(order)))

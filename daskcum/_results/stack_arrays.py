@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -13,103 +12,174 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
+from daskcum._engine.boxes import whole_block
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.graphs import build_graph
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import apply, known_value
 from daskcum._layout import Index, dimension_names, entries, n_unique
 from daskcum._planning.limits import check_memory
 from daskcum._results.conversion import entry_table
-from daskcum._sums.stacks.bundle import Mapped, StackBundle
-from daskcum._sums.stacks.dataset import Field, check_free, descriptions, fields
-from daskcum._sums.stacks.members import Members, blank
+from daskcum._steps.select import each_member
+from daskcum._tensors.bundle import Bundle, Members
+from daskcum._tensors.dataset import Field, check_free, descriptions, fields
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 
-def _picked(wanted: Mapping[str, Any], members: Members) -> Members:
-    return {key: members[key][rows] for key, rows in wanted.items()}
+def _named(names: Sequence[str], *arrays: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    return dict(zip(names, arrays, strict=True))
 
 
-def gathered(stack: StackBundle, wanted: Mapping[str, Any]) -> list[NDArray[Any]]:
-    """Give some rows, or with ``...`` all, of some arrays of the batches, over the whole stack."""
-    grid, known = stack.grid, stack.arrays()
-    shapes = {key: known[key] if rows is ... else np.shape(rows) for key, rows in wanted.items()}
-    size = 8 * grid.size * sum(map(math.prod, shapes.values()))
-    check_memory(size, "the array", "choose members with sel(), or use to_zarr")
-    out = {key: np.empty((*grid.shape, *shape), blank(key).dtype) for key, shape in shapes.items()}
-    picked = Mapped("pick", grid, size / grid.size, _picked, wanted, stack.only(*wanted))
-    for index, members in stack.each_batch(picked):
-        for key, shape in shapes.items():
-            out[key][grid.slices(index)] = Field(key, (), shape).spread(members, grid.extent(index))
-    return list(out.values())
+def gathered(stack: Bundle, nodes: Mapping[str, Node], size: int) -> dict[str, NDArray[Any]]:
+    """Give the values of nodes, of `size` numbers for each member, over the whole stack."""
+    return stack.gathered(apply("pick", _named, tuple(nodes), *nodes.values()), size * len(nodes))
 
 
-def labelled(stack: StackBundle, key: str, rows: Any, name: str) -> xr.DataArray:
-    """Give one row of an array, or one for each variable."""
+def as_dataset(stack: Bundle, arrays: Mapping[str, NDArray[Any]]) -> xr.Dataset:
+    """Label arrays that have a number for each member, or one for each variable too."""
     import xarray as xr
 
-    dims, coords = stack.dims, stack.coords
-    if np.ndim(rows):
+    dims, coords = stack.members.dims, stack.members.coords
+    if any(array.ndim > len(dims) for array in arrays.values()):
         check_free(stack, ["variable"])
         dims, coords = (*dims, "variable"), coords.assign_coords(variable=list(stack.variables))
-    return xr.DataArray(gathered(stack, {key: rows})[0], coords.coords, dims, name)
+    check_free(stack, arrays)
+    return xr.Dataset({name: (dims, array) for name, array in arrays.items()}, coords.coords)
 
 
-def _lazily(stack: StackBundle, graph: HighLevelGraph, field: Field) -> da.Array:
-    name, grid, layer = f"{field.key}-{uuid.uuid4().hex}", stack.grid, {}
+def labelled(stack: Bundle, name: str, node: Node, size: int = 1) -> xr.DataArray:
+    """Give the values of a node that has a number for each member, or for each variable too."""
+    (array,) = as_dataset(stack, gathered(stack, {"_": node}, size)).data_vars.values()
+    return array.rename(name)
+
+
+def _lazily(stack: Bundle, graph: HighLevelGraph, name: str, field: Field) -> da.Array:
+    name, grid, boxes, layer = f"{name}-{uuid.uuid4().hex}", stack.members.grid, stack.boxes, {}
     for index in grid.indices():
-        key, batch = (name, *index, *[0] * len(field.shape)), TaskRef((stack.batches.name, *index))
-        layer[key] = Task(key, field.spread, batch, grid.extent(index))
+        key, box = (name, *index, *[0] * len(field.shape)), TaskRef(Node(boxes, index).key)
+        layer[key] = Task(key, field.spread, box, grid.extent(index))
     layers = {**graph.layers, name: TaskLayer(layer)}
-    graph = HighLevelGraph(layers, {**graph.dependencies, name: {stack.batches.name}})
+    graph = HighLevelGraph(layers, {**graph.dependencies, name: {boxes.name}})
     shape = (*grid.shape, *field.shape)
     chunks = da.core.normalize_chunks((*grid.box, *field.shape), shape)
-    return da.Array(graph, name, chunks, meta=blank(field.key, *[0] * len(shape)))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), field.blank.dtype))
 
 
-def _at_hand(stack: StackBundle, field: Field) -> NDArray[Any]:
-    grid, batches = stack.grid, dict(stack.each_batch(stack.batches))
-    out = field.blank(*grid.shape)
-    for index in (index for index, members in batches.items() if field.key in members):
-        out = out if out.flags.writeable else out.copy()
-        out[grid.slices(index)] = field.spread(batches[index], grid.extent(index))
+def _at_hand(stack: Bundle, field: Field) -> NDArray[Any]:
+    grid = stack.members.grid
+    out = np.empty((*grid.shape, *field.shape), field.blank.dtype)
+    for node in stack.boxes.nodes():
+        out[grid.slices(node.at)] = field.spread(known_value(node), grid.extent(node.at))
     return out
 
 
-def to_xarray(stack: StackBundle) -> xr.Dataset:
+def to_xarray(stack: Bundle) -> xr.Dataset:
     import xarray as xr
 
     check_free(stack)
     graph, arrays = build_graph(stack.nodes()) if stack.lazy else None, {}
     for name, field in fields(stack).items():
-        data = _at_hand(stack, field) if graph is None else _lazily(stack, graph, field)
-        arrays[name] = (*stack.dims, *field.dims), data
-    return xr.Dataset(arrays | descriptions(stack), stack.coords.coords)
+        data = _at_hand(stack, field) if graph is None else _lazily(stack, graph, name, field)
+        arrays[name] = (*stack.members.dims, *field.dims), data
+    return xr.Dataset(arrays | descriptions(stack), stack.members.coords.coords)
 
 
-def member_labels(stack: StackBundle, index: Index | None = None) -> dict[str, pd.Index]:
-    """Give the labels along each dimension for each member: of a batch, or of the whole stack."""
+def member_labels(members: Members, index: Index | None = None) -> dict[str, pd.Index]:
+    """Give the labels along each dimension for each member: of a box, or of the whole stack."""
     import pandas as pd
 
-    shape, indexes = stack.grid.shape, stack.coords.indexes
-    parts = [slice(None)] * len(shape) if index is None else stack.grid.slices(index)
+    shape, indexes = members.grid.shape, members.coords.indexes
+    parts = [slice(None)] * len(shape) if index is None else members.grid.slices(index)
     axes = (np.arange(length)[part] for length, part in zip(shape, parts, strict=True))
-    places = zip(stack.dims, np.meshgrid(*axes, indexing="ij"), strict=True)
+    places = zip(members.dims, np.meshgrid(*axes, indexing="ij"), strict=True)
     return {d: indexes[d][k.ravel()] if d in indexes else pd.Index(k.ravel()) for d, k in places}
 
 
-def to_pandas(stack: StackBundle, order: int) -> pd.DataFrame:
-    n, columns = len(stack.variables), ["value", "stderr"][: 1 + bool(stack.error_method)]
-    check_free(stack, [*columns, *dimension_names(order)])
-    count, remedy = n_unique(n, order), "use `daskcum export`, which writes it batch by batch"
-    nbytes = 16 * stack.grid.size * count * (order + len(stack.dims) + 2)
-    check_memory(nbytes, "a table of all entries", remedy)
-    found = gathered(stack, {f"{column}_{order}": ... for column in columns})
-    indices = np.tile(entries(((n, order),)), (stack.grid.size, 1))
-    table = entry_table(
-        stack.variables, indices, **dict(zip(columns, map(np.ravel, found), strict=True))
-    )
-    for at, (dim, labels) in enumerate(member_labels(stack).items()):
+def to_pandas(stack: Bundle) -> pd.DataFrame:
+    """Give the table of a stack that has one order."""
+    n, order = stack.layout.n, stack.layout.order
+    check_free(stack, [*stack.parts, *dimension_names(order)])
+    count, remedy = n_unique(n, order), "use `daskcum export`, which writes it box by box"
+    n_members, n_columns = stack.members.grid.size, order + len(stack.members.dims) + 2
+    check_memory(16 * n_members * count * n_columns, "a table of all entries", remedy)
+    blocks = {part: whole_block(tensors[order]) for part, tensors in stack.parts.items()}
+    columns = {part: array.ravel() for part, array in gathered(stack, blocks, count).items()}
+    table = entry_table(stack.variables, np.tile(entries(((n, order),)), (n_members, 1)), **columns)
+    for at, (dim, labels) in enumerate(member_labels(stack.members).items()):
         table.insert(at, dim, labels.repeat(count))
     return table
+
+
+def _as_labelled(value: Any) -> xr.DataArray:
+    """Give what a user's function gave for one member as a `DataArray`."""
+    import pandas as pd
+    import xarray as xr
+
+    if isinstance(value, pd.Series | pd.DataFrame):
+        unnamed = ("index", "column")[: value.ndim]
+        names = [
+            name if axis.name is None else axis.name
+            for axis, name in zip(value.axes, unnamed, strict=True)
+        ]
+        value = xr.DataArray(value.to_numpy(), [*zip(names, value.axes, strict=True)])
+    array = value if isinstance(value, xr.DataArray) else xr.DataArray(np.asarray(value))
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            "map gathers numbers, arrays, Series, frames and DataArrays of numbers, "
+            f"but the function gave {value!r:.80}"
+        )
+    return array
+
+
+def _is_empty(member: Bundle) -> bool:
+    return all(
+        np.isnan(known_value(node)).all() for t in member.values.values() for node in t.nodes()
+    )
+
+
+def mapped(stack: Bundle, function: Callable[[Bundle], Any]) -> xr.DataArray:
+    """Apply a function to each member that has any values. The others give NaN."""
+    import xarray as xr
+
+    members, first, out = stack.members, None, np.full(stack.members.grid.shape, np.nan)
+    for position, member in each_member(stack, "daskcum: members"):
+        if _is_empty(member):
+            continue
+        try:
+            value = function(member)
+        except Exception as error:
+            error.add_note(
+                f"at the positions {dict(zip(members.dims, position, strict=True))} of the stack"
+            )
+            raise
+        if first is None:
+            first = _as_labelled(value)
+            check_free(stack, map(str, first.dims))
+            check_memory(8 * out.size * first.size, "the array", "choose members with sel()")
+            out = np.full((*out.shape, *first.shape), np.nan, np.result_type(float, first.dtype))
+        array = _like(first, value)
+        out = out.astype(np.result_type(out, array), copy=False)
+        out[position] = array
+    if first is None:
+        return xr.DataArray(out, members.coords.coords, members.dims)
+    coords = members.coords.assign_coords(
+        {d: first[d].variable for d in first.indexes if d in first.dims}
+    )
+    return xr.DataArray(out, coords.coords, (*members.dims, *first.dims))
+
+
+def _like(first: xr.DataArray, value: Any) -> NDArray[Any]:
+    """Give one member's numbers, unless they are laid out otherwise than the first one's."""
+    if isinstance(value, float) and not first.ndim:
+        return np.asarray(value)
+    array = _as_labelled(value)
+    labels = (index.equals(array.indexes.get(dim)) for dim, index in first.indexes.items())
+    if (array.dims, array.shape) != (first.dims, first.shape) or not all(labels):
+        raise ValueError(
+            "the function must give every member the same shape and labels, but gave "
+            f"{dict(first.sizes)} for one, and {dict(array.sizes)} or other labels for another"
+        )
+    return array.to_numpy()

@@ -9,22 +9,27 @@ from typing import Any
 import numpy as np
 
 from daskcum._names import BadNameError, abridged, find
+from daskcum._planning.boxes import Grid, box_within, member_values
 from daskcum._planning.limits import check_members
-from daskcum._sums.stacks import regrouping
-from daskcum._sums.stacks.bundle import StackBundle
+from daskcum._steps.select import rearranged, select
+from daskcum._tensors.bundle import Bundle
+from daskcum._tuning import tuning
 from daskcum._warnings import WindowWarning, warn
 
 
-def chosen(stack: StackBundle, how: str, wanted: Mapping[str, Any]) -> StackBundle:
+def chosen(stack: Bundle, how: str, wanted: Mapping[str, Any]) -> Bundle:
     """Have xarray's "sel" or "isel" choose among the positions along each dimension."""
-    extra = {"method", "tolerance"}.difference(stack.dims) if how == "sel" else set()
+    extra = {"method", "tolerance"}.difference(stack.members.dims) if how == "sel" else set()
     options = {name: wanted[name] for name in extra & wanted.keys()}
-    sizes = zip(stack.dims, stack.grid.shape, strict=True)
-    found = stack.coords.assign({(dim,): (dim, np.arange(size)) for dim, size in sizes})
+    sizes = zip(stack.members.dims, stack.members.grid.shape, strict=True)
+    found = stack.members.coords.assign({(dim,): (dim, np.arange(size)) for dim, size in sizes})
     for dim, value in wanted.items():
         if dim in extra:
             continue
-        size, labels = stack.grid.shape[find(dim, stack.dims, "dimension")], found.indexes.get(dim)
+        size, labels = (
+            stack.members.grid.shape[find(dim, stack.members.dims, "dimension")],
+            found.indexes.get(dim),
+        )
         try:
             found = getattr(found, how)({dim: value}, **(options if labels is not None else {}))
         except (KeyError, IndexError, TypeError):
@@ -38,14 +43,14 @@ def chosen(stack: StackBundle, how: str, wanted: Mapping[str, Any]) -> StackBund
             ) from None
         if found[(dim,)].dims not in ((), (dim,)) or not found[(dim,)].size:
             raise ValueError(f"{value!r:.80} chooses no members that lie along {dim!r}")
-    places = [found[(dim,)].to_numpy() for dim in stack.dims]
-    return regrouping.select(stack, places, found.drop_vars([(dim,) for dim in stack.dims]))
+    places = [found[(dim,)].to_numpy() for dim in stack.members.dims]
+    return select(stack, places, found.drop_vars([(dim,) for dim in stack.members.dims]))
 
 
-def _union(stacks: Sequence[StackBundle], axis: int) -> tuple[Any, list[Any]]:
+def _union(stacks: Sequence[Bundle], axis: int) -> tuple[Any, list[Any]]:
     """Give the joint labels along an axis, and where each stack has them."""
-    dim, sizes = stacks[0].dims[axis], {stack.grid.shape[axis] for stack in stacks}
-    first, *others = indexes = [stack.coords.indexes.get(dim) for stack in stacks]
+    dim, sizes = stacks[0].members.dims[axis], {stack.members.grid.shape[axis] for stack in stacks}
+    first, *others = indexes = [stack.members.coords.indexes.get(dim) for stack in stacks]
     if len(sizes) == 1 and all(i is first or (i is not None and i.equals(first)) for i in others):
         return None, [np.arange(*sizes)] * len(stacks)
     if any(index is None or not index.is_unique for index in indexes):
@@ -65,41 +70,58 @@ def _union(stacks: Sequence[StackBundle], axis: int) -> tuple[Any, list[Any]]:
     return joint, [index.get_indexer(joint) for index in indexes]
 
 
-def merged(stacks: Sequence[StackBundle]) -> StackBundle:
+def on_joint_labels(stacks: Sequence[Bundle]) -> list[Bundle]:
+    """Lay each stack out over the union of their labels, so that they merge member by member."""
     first = stacks[0]
     for number, other in enumerate(stacks, 1):
-        if other.dims != first.dims:
+        if other.members.dims != first.members.dims:
             raise ValueError(
-                f"cannot merge: result 1 has the dimensions {first.dims}, but result {number} has "
-                f"{other.dims}; pool() or sel() the others, and give keep= in one order"
+                f"cannot merge: result 1 has the dimensions {first.members.dims}, "
+                f"but result {number} has "
+                f"{other.members.dims}; pool() or sel() the others, and give keep= in one order"
             )
-    unions = [_union(stacks, axis) for axis in range(len(first.dims))]
+    unions = [_union(stacks, axis) for axis in range(len(first.members.dims))]
     check_members(
-        np.prod([len(places[0]) for _, places in unions], dtype=float), first.member_bytes
+        np.prod([len(places[0]) for _, places in unions], dtype=float),
+        8 * member_values(first.layout),
     )
     grown = {
-        dim: joint for dim, (joint, _) in zip(first.dims, unions, strict=True) if joint is not None
+        dim: joint
+        for dim, (joint, _) in zip(first.members.dims, unions, strict=True)
+        if joint is not None
     }
-    coords = first.coords.drop_dims(list(grown))
+    coords = first.members.coords.drop_dims(list(grown))
     for name, own in coords.variables.items():
-        theirs = (stack.coords.variables.get(name) for stack in stacks)
-        if name not in first.dims and not all(each is None or own.equals(each) for each in theirs):
+        theirs = (stack.members.coords.variables.get(name) for stack in stacks)
+        if name not in first.members.dims and not all(
+            each is None or own.equals(each) for each in theirs
+        ):
             if own.ndim and not set(own.dims) <= set(coords.indexes):
                 raise ValueError(f"cannot merge: the stacks' cells differ in their {name!r}")
             coords = coords.drop_vars(name)
-    coords = coords.assign_coords({d: (d, i, first.coords[d].attrs) for d, i in grown.items()})
-    for name in set(first.coords.variables) - set(first.dims):  # such as a tile's latitudes
-        if set(first.coords[name].dims) & set(grown) and all(name in s.coords for s in stacks):
-            tiles = (stack.coords[name].reset_coords(drop=True) for stack in stacks)
+    coords = coords.assign_coords(
+        {d: (d, i, first.members.coords[d].attrs) for d, i in grown.items()}
+    )
+    for name in set(first.members.coords.variables) - set(
+        first.members.dims
+    ):  # such as a tile's latitudes
+        if set(first.members.coords[name].dims) & set(grown) and all(
+            name in s.members.coords for s in stacks
+        ):
+            tiles = (stack.members.coords[name].reset_coords(drop=True) for stack in stacks)
             whole = reduce(lambda a, b: a.combine_first(b), tiles)
             coords.coords[name] = whole.reindex(
                 {dim: coords[dim] for dim in whole.indexes}
             ).variable
-    if "window" in grown and any(stack.overlapping for stack in stacks):
+    if "window" in grown and any(stack.members.overlapping for stack in stacks):
         warn(
             WindowWarning,
             "windows are merged label by label, so those of a later part lack the rows of an "
             "earlier one; to go on with a series, compute it from a window's length before",
         )
-    places = list(zip(*(places for _, places in unions), strict=True))
-    return regrouping.merge_stacks(stacks, places, coords)
+    by_stack = list(zip(*(places for _, places in unions), strict=True))
+    grid, shape = first.members.grid, tuple(map(len, by_stack[0]))
+    if shape != grid.shape:
+        grid = Grid(shape, box_within(shape, tuning.box_values // member_values(first.layout)))
+    pairs = zip(stacks, by_stack, strict=True)
+    return [rearranged(stack, places, grid, coords=coords) for stack, places in pairs]

@@ -14,7 +14,6 @@ from daskcum._results import construction, conversion, entries
 from daskcum._results.algebra import Algebra
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 
@@ -166,16 +165,6 @@ class SymmetricTensor(Algebra):
         """
         return conversion.to_delayed(self._tensor)
 
-    def diagonal(self) -> Floats:
-        """Give ``t[i, ..., i]`` for each variable `i`: its univariate statistic.
-
-        Examples
-        --------
-        >>> dc.moment([[1, 2], [3, 4]], 3).diagonal()
-        array([14., 36.])
-        """
-        return entries.diagonal_of(self._bundle)
-
     def unfold(self) -> Floats:
         """Give the dense ``n`` by ``n ** (order - 1)`` matrix.
 
@@ -228,16 +217,3 @@ class SymmetricTensor(Algebra):
         """
         dataset = conversion.to_xarray(self._bundle.without_errors())
         return next(iter(dataset.data_vars.values()))
-
-    def to_pandas(self) -> pd.DataFrame:
-        """Give a row for each unique entry: variables, ``value``, any ``stderr`` or ``count``.
-
-        Examples
-        --------
-        >>> dc.moment({"a": [1, 3], "b": [2, 4]}, 2).to_pandas()
-          i1 i2  value
-        0  a  a    5.0
-        1  a  b    7.0
-        2  b  b   10.0
-        """
-        return conversion.to_pandas(self._bundle)

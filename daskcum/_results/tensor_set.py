@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from daskcum._engine.session import Session
 from daskcum._layout import Floats
 from daskcum._names import BadNameError
-from daskcum._planning.limits import whole_number
 from daskcum._results import assembly, conversion
 from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._steps import description, questions, steps
+from daskcum._steps import description, questions
+from daskcum._steps.route import convert
+from daskcum._steps.standardize import Standardize
+from daskcum._steps.whiten import Whiten
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,6 +74,11 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
     def kind(self) -> str:
         """One of "cumulant", "moment", "central_moment" and "kstat"; else "tensor"."""
         return self._bundle.kind
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """The orders of its tensors, which are also its keys."""
+        return self._bundle.orders
 
     @property
     def n_samples(self) -> int | None:
@@ -168,7 +175,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         return self._convert("kstat")
 
     def _convert(self, kind: str) -> TensorSet:
-        return self._of(steps.convert(self._bundle, kind))
+        return self._of(convert(self._bundle, kind))
 
     def standardize(self, constant: str = "raise") -> TensorSet:
         """Give the result for variables of mean 0 and variance 1.
@@ -186,12 +193,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> round(dc.cumulants([0, 0, 0, 4]).standardize()[3][0, 0, 0], 4)
         1.1547
         """
-        if constant not in ("raise", "nan"):
-            raise ValueError(f"constant must be 'raise' or 'nan', not {constant!r}")
-        return self._of(steps.standardize(self._bundle, constant))
-
-    def _rank(self, rank: int | None) -> int | None:
-        return None if rank is None else whole_number(rank, "rank", 1, len(self.variables))
+        return self._after(Standardize(constant))
 
     def whiten(self, rank: int | None = None) -> TensorSet:
         """Give the result for variables of mean 0 whose covariance is the identity.
@@ -218,7 +220,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([[0, 1], [1, 0], [4, 4]], 2).whiten()[2].diagonal()
         array([1., 1.])
         """
-        return self._of(steps.whiten(self._bundle, self._rank(rank)))
+        return self._after(Whiten.of(rank, self.variables))
 
     def whitening(self, rank: int | None = None) -> Floats:
         """Give the matrix of `whiten`: the new variables are ``(x - mean) @ matrix.T``.
@@ -237,7 +239,7 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         >>> dc.cumulants([[0, 0], [6, 8]], 2).whitening(rank=1)
         array([[0.12, 0.16]])
         """
-        node = steps.whitening_matrix(self._bundle, self._rank(rank))
+        node = Whiten.of(rank, self.variables).matrix(self._bundle)
         matrix: Floats = Session().value(node, "daskcum")
         return matrix
 

@@ -8,8 +8,7 @@ from daskcum._engine.values import known_value
 from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._planning.limits import beyond_limits, size_text
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle, Members
 from daskcum._tensors.rounding import tolerance
 
 
@@ -21,56 +20,55 @@ def _tensor_facts(kind: str, orders: Sequence[int], variables: Sequence[str]) ->
     }
 
 
-def facts(bundle: TensorBundle | StackBundle) -> dict[str, str]:
-    if isinstance(bundle, StackBundle):
-        return _stack_facts(bundle)
-    summary = known_value(bundle.summary)
+def _sample_facts(bundle: Bundle) -> dict[str, str]:
+    summary, rows = known_value(bundle.summary), {}
     n_samples = summary.n_samples if summary else bundle.n_samples
-    found = _tensor_facts(bundle.kind, bundle.orders, bundle.variables)
     if n_samples is not None:
-        found["samples"] = f"{n_samples:,}"
+        rows["samples"] = f"{n_samples:,}"
     if summary and summary.n_omitted:
-        found["samples"] += f" ({summary.n_omitted:,} incomplete rows omitted)"
+        rows["samples"] += f" ({summary.n_omitted:,} incomplete rows omitted)"
     if summary and summary.total_weight != n_samples:
-        found["total weight"] = f"{summary.total_weight:g}"
+        rows["total weight"] = f"{summary.total_weight:g}"
+    return rows
+
+
+def _member_facts(members: Members) -> dict[str, str]:
+    sizes = zip(members.dims, members.grid.shape, strict=True)
+    along = {f"along {dim!r}": _labels(members, dim, length) for dim, length in sizes}
+    return {"members": f"{members.grid.size:,}", **along}
+
+
+def facts(bundle: Bundle) -> dict[str, str]:
+    rows = _tensor_facts(bundle.kind, bundle.orders, bundle.variables)
+    rows |= _member_facts(bundle.members) if bundle.is_stack else _sample_facts(bundle)
+    summary = known_value(bundle.overall)
     if bundle.error_method:
-        found["errors"] = bundle.error_method
+        rows["errors"] = bundle.error_method
     if bundle.pairwise:
-        found["missing values"] = "pairwise"
-    if single := summary.single if summary else bool(bundle.source and bundle.source.single):
-        found["precision"] = "single"
+        rows["missing values"] = "pairwise"
+    if single := summary.single if summary else bool(bundle.source and bundle.source.checks.single):
+        rows["precision"] = "single"
     losses = {order: known_value(loss) for order, loss in bundle.losses.items()}
     limit, digits = tolerance(single), "three" if single else "six"
     if lost := [str(d) for d, loss in losses.items() if loss is not None and loss.max() > limit]:
-        found["rounding"] = f"may leave fewer than {digits} digits of order {', '.join(lost)}"
-    n_blocks = sum(tensor.layout.n_blocks for tensor in bundle.values.values())
-    found["blocks"] = f"{n_blocks:,}, of block size {bundle.layout.block_size}"
-    found["size"] = size_text(bundle.nbytes)
+        rows["rounding"] = f"may leave fewer than {digits} digits of order {', '.join(lost)}"
+    if not bundle.is_stack:
+        n_blocks = sum(tensor.layout.n_blocks for tensor in bundle.values.values())
+        rows["blocks"] = f"{n_blocks:,}, of block size {bundle.layout.block_size}"
+    rows["size"] = size_text(bundle.nbytes)
     if beyond_limits(bundle.layout):
-        found["size"] += ", too large to make whole"
-    return found
+        rows["size"] += ", too large to make whole"
+    return rows
 
 
-def _labels(stack: StackBundle, dim: str, length: int) -> str:
-    if dim not in stack.coords.indexes:
+def _labels(members: Members, dim: str, length: int) -> str:
+    if dim not in members.coords.indexes:
         return f"{length:,}"
-    index = stack.coords.indexes[dim]
+    index = members.coords.indexes[dim]
     shown = [
         repr(str(label)[:40]) for label in index[[0, -1] if length > 4 else slice(4)].astype(str)
     ]
     return f"{length:,} ({(' to ' if length > 4 else ', ').join(shown)})"
-
-
-def _stack_facts(stack: StackBundle) -> dict[str, str]:
-    found = {
-        **_tensor_facts(stack.kind, stack.orders, stack.variables),
-        "members": f"{stack.grid.size:,}",
-    }
-    for dim, length in zip(stack.dims, stack.grid.shape, strict=True):
-        found[f"along {dim!r}"] = _labels(stack, dim, length)
-    if stack.error_method:
-        found["errors"] = stack.error_method
-    return found | {"size": size_text(stack.nbytes)}
 
 
 def aligned(rows: dict[str, str], indent: str = "") -> str:
@@ -78,11 +76,11 @@ def aligned(rows: dict[str, str], indent: str = "") -> str:
     return "\n".join(f"{indent}{name + ':':<{width}} {value}" for name, value in rows.items())
 
 
-def state(bundle: TensorBundle | StackBundle) -> str:
+def state(bundle: Bundle) -> str:
     return "lazy" if bundle.lazy else "computed"
 
 
-def describe(title: str, bundle: TensorBundle | StackBundle) -> str:
+def describe(title: str, bundle: Bundle) -> str:
     return f"<daskcum.{title}, {state(bundle)}>\n{aligned(facts(bundle), '  ')}"
 
 

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from itertools import accumulate
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._hashing import digest
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.runs import Runs
 from daskcum._kernels.scan import Checksum, exact_ratio, exact_sum
-from daskcum._layout import Floats
+from daskcum._layout import Floats, Ints
 from daskcum._samples.codes import warn_of_codes
-from daskcum._samples.summary import Summary
+from daskcum._samples.summary import PerMember, Summary
 from daskcum._samples.totals import PieceTotals
 from daskcum._samples.weighting import Weighting, check_not_negative
 
@@ -24,25 +26,58 @@ _LOG_HUGE, _LOG_TINY = math.log(1e308), math.log(1e-295)
 
 
 @dataclass(frozen=True, kw_only=True)
-class FirstPass(Summary):
-    """A summary with what the second pass needs to know."""
+class KnownTotals(Summary, ABC):
+    """What a second pass knows of the rows of a single result, or of each of some members."""
 
     mean: Floats = field()
-    total_weight: float = field()
-    effective_size: float
-    checksums: list[tuple[Checksum, Checksum]]
     #: The point that moments are summed about, in two rows as the mean is.
     centre: Floats
-    #: The lowest values, and the highest.
-    ranges: Floats
     #: The rows and the weight that come before each piece.
-    rows_before: list[int]
+    rows_before: Ints
     weight_before: Floats
 
+    @abstractmethod
+    def runs(self, piece: Piece, number: int) -> Runs:
+        """Find the rows of each lane in a piece."""
+
     @property
-    def repeats_rows(self) -> bool:
+    def repeats_rows(self) -> PerMember:
         """Whether the weights are counts, and not all of them one."""
-        return self.whole_weights and self.total_weight != self.n_samples
+        return self.whole_weights & (self.total_weight != self.n_samples)
+
+    @cached_property
+    def weight_unit(self) -> PerMember:
+        """A power of two near the mean weight: dividing by it is exact, and keeps range."""
+        mean_weight = self.total_weight / np.maximum(self.n_samples, 1)
+        return np.ldexp(1.0, np.frexp(mean_weight)[1] - 1)
+
+    @np.errstate(invalid="ignore")
+    def averaged(self, sums: Floats) -> Floats:
+        """Divide the sums of a block by the total weight."""
+        return np.asarray(sums / np.asarray(self.total_weight / self.weight_unit)[..., None])
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstPass(KnownTotals):
+    """The totals of all the samples."""
+
+    checksums: list[tuple[Checksum, Checksum]]
+    #: The lowest values, and the highest.
+    ranges: Floats
+
+    def runs(self, piece: Piece, number: int) -> Runs:
+        number, rows, weight = piece.within or (number, 0, 0.0)
+        return Runs(
+            piece.values,
+            piece.weights,
+            np.array(0),
+            np.array(len(piece.values)),
+            self.centre,
+            self.weight_unit,
+            piece.origin,
+            self.rows_before[number] + rows,
+            self.weight_before[number] + weight,
+        )
 
 
 class SampleChecks(NamedTuple):
@@ -90,13 +125,17 @@ def _check_range(
         )
 
 
-def raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
-    """Centre only the variables that stay near their means, far from zero.
+def stays_near_mean(mean: Floats, low: Floats, high: Floats) -> NDArray[np.bool_]:
+    """Tell the variables that stay near their means, far from zero.
 
-    Moving their moments back to zero cancels nothing. For any other variable it could, and a
-    raw moment that is small beside its neighbours would be lost.
+    Raw moments centre only those, as moving their moments back to zero cancels nothing. For any
+    other variable it could, and a raw moment that is small beside its neighbours would be lost.
     """
-    return np.where(8 * (high - low) <= np.abs(mean[0]), mean, 0.0)
+    return np.asarray(8 * (high - low) <= np.abs(mean[0]))
+
+
+def raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
+    return np.where(stays_near_mean(mean, low, high), mean, 0.0)
 
 
 @np.errstate(invalid="ignore")
@@ -113,6 +152,11 @@ def exact_mean(total: Floats, weight: Floats, ranges: Floats) -> Floats:
     mean[0, constant] = low[constant]
     mean[1, constant] = low[constant] - mean[0, constant]
     return mean
+
+
+def joint_range(*ranges: Floats) -> Floats:
+    lows, highs = np.swapaxes(ranges, 0, 1)
+    return np.array([lows.min(axis=0), highs.max(axis=0)])
 
 
 def _no_complete_row(variables: Sequence[str], n_rows: int, parts: Sequence[PieceTotals]) -> str:
@@ -169,15 +213,10 @@ def finish_first_pass(
         whole_weights=whole,
         mean=mean,
         single=checks.single,
-        effective_size=(
-            total_weight
-            if whole
-            else (total_weight / math.hypot(*(part.weight_norm for part in parts))) ** 2
-        ),
         checksums=checksums,
         centre=mean,
         ranges=ranges,
-        rows_before=[0, *accumulate(part.n_samples for part in parts[:-1])],
+        rows_before=np.cumsum([0, *(part.n_samples for part in parts[:-1])]),
         weight_before=np.cumsum([0.0, *(part.weights.total[0, 0] for part in parts[:-1])]),
     )
     if checks.check:

@@ -88,3 +88,14 @@ class Grouping:
         if (np.append(rows.start, stops) < np.append(starts, rows.stop)).any():
             spans = starts, stops
         return Stretch(rows, None, spans, None if self.times is None else self.times[part])
+
+
+class Stacking(NamedTuple):
+    """The members that are asked for. Any groups and windows are the first dimensions."""
+
+    grouping: Grouping
+    dims: tuple[str, ...]
+    coords: Any
+    #: The shape that the members of the grouping are laid out in.
+    groups: tuple[int, ...]
+    block_size: int | None = None  #: of a member that is taken out, if the user chose one

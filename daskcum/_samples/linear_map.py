@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ from daskcum._layout import Floats, Ints
 
 def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
     """Multiply in twice the precision. A missing value spoils only the sums that it is in."""
-    return exact_products(matrix, *mean[:, :, None])[:, :, 0]
+    if matrix.ndim > 2:  # each member has its own, as in whitening, which has centred the mean
+        return np.asarray(np.einsum("lmn,rln->rlm", matrix, mean))
+    by_member = mean.reshape(2, -1, mean.shape[-1]).swapaxes(1, 2)
+    return exact_products(matrix, *by_member).swapaxes(1, 2).reshape(*mean.shape[:-1], -1)
 
 
 class Stage(NamedTuple):
@@ -54,13 +58,21 @@ class LinearMap(NamedTuple):
     def point(self, point: Floats) -> Floats:
         """Map a point of two rows. Step by step, it keeps the digits that a large offset needs."""
         for stage in self.stages:
-            sums = transformed_mean(point, stage.rows) if len(stage.rows) else point[:, :0]
+            sums = transformed_mean(point, stage.rows) if len(stage.rows) else point[..., :0]
             point = stage.arrange(point, sums)
         return point
 
     def noise(self, sizes: Floats) -> Floats:
         """Give the sizes that the new variables would have if nothing in their sums cancelled."""
         for stage in self.stages:
-            terms = np.nan_to_num(stage.rows * sizes, posinf=np.inf, neginf=np.inf)
+            terms = np.nan_to_num(stage.rows * sizes[..., None, :], posinf=np.inf, neginf=np.inf)
             sizes = stage.arrange(sizes, np.hypot.reduce(terms, axis=-1, initial=0.0))
         return sizes
+
+
+def noise_of(linear_map: LinearMap | None, low: Floats, high: Floats, raw: bool) -> Floats:
+    """Give the most that rounding changes a value of each new variable by, from the old ranges."""
+    # A variable that raw moments leave uncentred lies within nine times its range of zero.
+    sizes = (high - low).astype(np.float64) * (9 if raw else 1)
+    noise = sizes if linear_map is None else linear_map.noise(sizes)
+    return np.asarray(noise * np.finfo(float).eps * math.sqrt(sizes.shape[-1]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -13,14 +14,19 @@ from dask.task_spec import List, Task, TaskRef
 from numpy.typing import NDArray
 
 from daskcum._engine.recipe import Keep, Key
-from daskcum._kernels.members import Runs
 from daskcum._kernels.piece import Omit, Piece, dense_chunk, real_array, usable
-from daskcum._layout import Ints
-from daskcum._planning.batches import Batching, Grid
+from daskcum._kernels.projection import project
+from daskcum._kernels.runs import Runs
+from daskcum._layout import Floats, Ints
+from daskcum._planning.boxes import Boxing, Grid
+from daskcum._samples.first_pass import KnownTotals, raw_centre
 from daskcum._samples.grouping import Grouping, Stretch
+from daskcum._samples.linear_map import LinearMap, noise_of
 from daskcum._samples.passes import Pieces
 from daskcum._samples.samples import Samples
 
+#: The time of a member that has no rows.
+NEVER = np.iinfo(np.int64).min
 Slices = tuple[slice, ...]
 
 
@@ -97,30 +103,34 @@ def _load(shape: Sequence[int], stretch: Stretch, omit: Omit, data: Any, weights
 
 
 class StackPieces(Pieces):
-    def __init__(
-        self, samples: Samples, grouping: Grouping, batching: Batching, omit: bool
-    ) -> None:
-        self.grouping = grouping
-        self.cells = Grid(batching.grid.shape[1:], batching.grid.box[1:])
-        self.stretches = list(itertools.starmap(range, itertools.pairwise(batching.edges)))
+    def __init__(self, samples: Samples, grouping: Grouping, boxing: Boxing, omit: Omit) -> None:
+        self.grouping, (self.cells, self.stretches) = grouping, self.cut_of(samples, boxing)
         arrays = [samples.data] if samples.weights is None else [samples.data, samples.weights]
         self._edges = {a.name: [[0, *itertools.accumulate(c)] for c in a.chunks] for a in arrays}
-        rows = self._edges[samples.data.name][0]
-        regions = [
-            Region(
-                each,
-                self.cells.slices(index),
-                range(
-                    bisect.bisect_right(rows, each.start) - 1, bisect.bisect_left(rows, each.stop)
-                ),
+        edges = self._edges[samples.data.name][0]
+        chunks = {
+            rows: range(
+                bisect.bisect_right(edges, rows.start) - 1, bisect.bisect_left(edges, rows.stop)
             )
+            for rows in self.stretches
+        }
+        regions = [
+            Region(rows, self.cells.slices(index), chunks[rows])
             for index in self.cells.indices()
-            for each in self.stretches
+            for rows in self.stretches
         ]
         super().__init__(samples, regions, omit)
-        self._stretch = {each: grouping.stretch(each) for each in self.stretches}
+        self._stretch = {rows: grouping.stretch(rows) for rows in self.stretches}
         if samples.in_memory:  # a piece is a copy
             self.keep = Keep.NEVER
+
+    @staticmethod
+    def cut_of(samples: Samples, boxing: Boxing) -> tuple[Grid, list[range]]:
+        """Give the boxes of cells and the stretches of rows, whose product are the pieces."""
+        grid = boxing.grid
+        first = len(grid.shape) - (samples.data.ndim - 2)
+        stretches = list(itertools.starmap(range, itertools.pairwise(boxing.edges)))
+        return Grid(grid.shape[first:], grid.box[first:]), stretches
 
     def _parts(self, array: da.Array, wanted: Slices, rename: Callable[[Key], Key]) -> List:
         along = map(_overlaps, self._edges[array.name], wanted)
@@ -141,26 +151,108 @@ class StackPieces(Pieces):
         return Task(key, _load, shape, self._stretch[cut.rows], self.omit, parts, counts)
 
 
-def runs_in(piece: Piece, starts: Ints, stops: Ints) -> tuple[Runs, Ints]:
-    """Find the rows of the members with these keys, in each cell, and count those omitted."""
-    keys, _, n_cells, kept, omitted = piece.placing
-    firsts = len(keys) * np.arange(n_cells)
-    edges = [(np.searchsorted(keys, each)[:, None] + firsts).ravel() for each in (starts, stops)]
-    n_omitted = np.searchsorted(omitted, edges[1]) - np.searchsorted(omitted, edges[0])
-    if kept is not None:
-        edges = [np.searchsorted(kept, each) for each in edges]
-    return Runs(piece.values.T, piece.weights, *edges), n_omitted
+def empty_piece(n_variables: int, n_cells: int) -> Piece:
+    """Give the piece that stands for the rows of members that have none."""
+    none = np.empty(0, dtype=np.int64)
+    return Piece(np.empty((0, n_variables)), None, placing=Placing(none, none, n_cells, None, none))
 
 
-def times_of(piece: Piece, rows: Ints) -> Ints:
+class MemberRuns(NamedTuple):
+    """The rows of some members in one piece."""
+
+    runs: Runs  #: about zero
+    n_omitted: Ints
+    #: The time at which each member's weights hold, if they decay.
+    times: Ints | None = None
+    #: The most that rounding changes a value of each variable by, if these are sums of others.
+    noise: Floats | None = None
+
+
+@dataclass(frozen=True)
+class MemberRows:
+    """Finds the rows of some members: those with keys from `starts` to `stops`, in each cell."""
+
+    starts: Ints
+    stops: Ints
+    halflife: float | None = None
+    linear_map: LinearMap | None = None
+    raw: bool = False  #: whether the sums are for raw moments
+
+    def in_piece(self, piece: Piece, times: Ints | None = None) -> MemberRuns:
+        """Any decaying weights hold at `times`; by default, at each member's last row here."""
+        keys, _, n_cells, kept, omitted = piece.placing
+        cells = len(keys) * np.arange(n_cells)
+        starts, stops = (
+            (np.searchsorted(keys, each)[:, None] + cells).ravel()
+            for each in (self.starts, self.stops)
+        )
+        n_omitted = np.searchsorted(omitted, stops) - np.searchsorted(omitted, starts)
+        if kept is not None:
+            starts, stops = np.searchsorted(kept, starts), np.searchsorted(kept, stops)
+        zero = np.zeros((2, len(starts), piece.values.shape[1]))
+        runs, noise = Runs(piece.values, piece.weights, starts, stops, zero), None
+
+        if self.halflife:
+            times = _last_times(piece, runs) if times is None else times
+            runs = _aged(piece, runs, times, self.halflife)
+        if self.linear_map is not None:
+            runs, noise = _mapped(runs, self.linear_map, self.raw)
+        return MemberRuns(runs, n_omitted, times, noise)
+
+
+def _times_of(piece: Piece, rows: Ints) -> Ints:
     keys, times, _, kept, _ = piece.placing
-    return np.asarray(times[(rows if kept is None else kept[rows]) % len(keys)])
+    return np.asarray(times[(rows if kept is None else kept[rows]) % max(1, len(keys))])
 
 
-def spread(runs: Runs) -> tuple[Runs, Ints, Ints]:
-    """Give each member its own copy of its rows. Also give each copy's row, and its member."""
-    lengths = runs.stops - runs.starts
-    stops, owners = np.cumsum(lengths), np.repeat(np.arange(len(lengths)), lengths)
-    rows = np.arange(len(owners)) + (runs.stops - stops)[owners]
-    weights = np.ones(len(rows)) if runs.weights is None else runs.weights[rows]
-    return Runs(runs.columns.take(rows, -1), weights, stops - lengths, stops), rows, owners
+def _last_times(piece: Piece, runs: Runs) -> Ints:
+    times, used = np.full(runs.members, NEVER), runs.stops > runs.starts
+    times[used] = _times_of(piece, runs.stops[used] - 1)
+    return times
+
+
+def _aged(piece: Piece, runs: Runs, times: Ints, halflife: float) -> Runs:
+    """Copy each member's rows, with the weights that they have at its time."""
+    copies, rows, members = runs.apart()
+    decay = np.exp2((_times_of(piece, rows) - times[members]) / halflife)
+    return copies._replace(weights=decay if copies.weights is None else copies.weights * decay)
+
+
+@np.errstate(all="ignore")
+def _mapped(runs: Runs, linear_map: LinearMap, raw: bool) -> tuple[Runs, Floats | None]:
+    """Make the new variables, from each member's rows less its own mean, and tell their noise."""
+    stage, n = linear_map.whole, runs.values.shape[1]
+    if not len(stage.rows):
+        return runs.about_zero(runs.values.T[stage.chosen].T), None
+    runs, _, members = runs.apart()
+    used, mean = runs.stops > runs.starts, runs.means()[1]
+    low, high = np.zeros((2, len(used), n))
+    if used.any():
+        low[used] = np.minimum.reduceat(runs.values, runs.starts[used])
+        high[used] = np.maximum.reduceat(runs.values, runs.starts[used])
+    point = raw_centre(mean, low, high) if raw else mean
+    centred = np.asarray((runs.values - point[0][members]) - point[1][members], dtype=np.float64)
+
+    # A missing value spoils only the sums that it is in, and only in its own member.
+    missing = np.isnan(centred)
+    sums = project(np.ascontiguousarray(np.where(missing, 0.0, centred)), stage.rows)
+    if missing.any():
+        sums[missing @ (stage.rows != 0).T] = np.nan
+    mapped = runs.about_zero(np.asfortranarray(stage.arrange(centred, sums)))
+    return mapped._replace(origin=linear_map.point(point)), noise_of(linear_map, low, high, raw)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MemberTotals(KnownTotals):
+    """What a second pass knows of the members of one box."""
+
+    rows: MemberRows
+    times: Ints | None  #: at which any decaying weights hold
+
+    def runs(self, piece: Piece, number: int) -> Runs:
+        return self.rows.in_piece(piece, self.times).runs._replace(
+            centre=self.centre,
+            unit=self.weight_unit,
+            rows_before=self.rows_before[number],
+            weight_before=self.weight_before[number],
+        )

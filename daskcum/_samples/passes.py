@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from daskcum._engine.recipe import Keep, Key, Node, Recipe, reduction_tree
+from daskcum._engine.recipe import Keep, Key, Node, Recipe
+from daskcum._engine.reduce import Collector, Reduce
 from daskcum._engine.values import after
 from daskcum._kernels.piece import Omit, Piece, dense_chunk, make_piece
 from daskcum._layout import Index
-from daskcum._planning.sizes import FAN_IN, VALUE_TIME, Cut
+from daskcum._planning.sizes import VALUE_TIME, Cut
 from daskcum._samples.first_pass import FirstPass, SampleChecks, finish_first_pass
 from daskcum._samples.samples import Samples
 from daskcum._samples.totals import PieceTotals, total_piece
@@ -76,6 +78,9 @@ class Scans(Recipe):
     def keys(self, index: Index) -> list[Key]:
         return [(self.name, number) for number in range(len(self.pieces.cuts))]
 
+    def work_on_pieces(self, index: Index) -> list[Key]:
+        return self.keys(index)
+
     def tasks(self, index: Index) -> Iterable[GraphNode]:
         samples = self.pieces.samples
         for key, piece, cut in zip(
@@ -88,41 +93,29 @@ class Scans(Recipe):
             yield Task(key, total_piece, TaskRef(piece), *options)
 
 
-def _listed(*parts: PieceTotals) -> list[PieceTotals]:
-    return list(parts)
+@dataclass(frozen=True)
+class _Totals(Collector):
+    label = "mean"
+    variables: tuple[str, ...]
+    checks: SampleChecks
+
+    def finish(self, total: list[PieceTotals], *known: Any) -> FirstPass:
+        return finish_first_pass(self.variables, self.checks, total)
+
+    def seconds(self, n_rows: float) -> float:
+        return 0.0 if math.isnan(n_rows) else 8 * n_rows * len(self.variables) * VALUE_TIME
 
 
-def _joined(*runs: list[PieceTotals]) -> list[PieceTotals]:
-    return [part for run in runs for part in run]
-
-
-class FirstPassRecipe(Recipe):
+class FirstPassRecipe(Reduce):
     """The `FirstPass` of the samples."""
 
     keep = Keep.ALWAYS
 
-    def __init__(self, pieces: Pieces, checks: SampleChecks) -> None:
-        super().__init__("mean")
-        self.pieces, self.checks = pieces, checks
-        self.scans = Scans(pieces, checks.nan_policy)
-
-    def inputs(self, index: Index) -> list[Node]:
-        return [Node(self.scans)]
-
-    def tasks(self, index: Index) -> Iterable[GraphNode]:
-        # Dask follows a tree branch by branch. It would read the inputs of one wide task out of
-        # turn, and the sums that are made along the way would pile up for their neighbours.
-        keys, names = self.scans.keys(()), self.pieces.samples.variables
-        runs = [
-            Task((f"gather_{self.name}", k), _listed, *map(TaskRef, keys[k : k + FAN_IN]))
-            for k in range(0, len(keys), FAN_IN)
-        ]
-        tasks = reduction_tree((f"gather_{self.name}",), _joined, runs)
-        return [*tasks, Task((self.name,), finish_first_pass, names, self.checks, tasks[-1].ref())]
-
-    def seconds(self, index: Index) -> float:
-        nbytes = self.pieces.samples.nbytes
-        return 0.0 if math.isnan(nbytes) else nbytes * VALUE_TIME
+    def __init__(self, loaded: Pieces, checks: SampleChecks) -> None:
+        self.loaded, self.samples, self.checks = loaded, loaded.samples, checks
+        self.scans = Scans(loaded, checks.nan_policy)
+        n_rows = self.samples.nbytes / (8 * len(self.samples.variables))
+        super().__init__(_Totals(self.samples.variables, checks), Node(self.scans), n_rows=n_rows)
 
 
 class RereadPieces(Recipe):
@@ -138,19 +131,19 @@ class RereadPieces(Recipe):
     def __init__(self, first: FirstPassRecipe, awaited: Node) -> None:
         super().__init__("reload")
         self.first, self.awaited = first, awaited
-        self.remote = first.pieces.remote
+        self.remote = first.loaded.remote
 
     def inputs(self, index: Index) -> list[Node]:
         return list(dict.fromkeys([Node(self.first), self.awaited]))
 
     def keys(self, index: Index) -> list[Key]:
-        return [(self.name, number) for number in range(len(self.first.pieces.cuts))]
+        return [(self.name, number) for number in range(len(self.first.loaded.cuts))]
 
     def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
-        return self.first.pieces.foreign_graph(optimized)
+        return self.first.loaded.foreign_graph(optimized)
 
     def tasks(self, index: Index) -> Iterable[GraphNode]:
-        pieces, first_pass = self.first.pieces, TaskRef(Node(self.first).key)
+        pieces, first_pass = self.first.loaded, TaskRef(Node(self.first).key)
         graph, awaited = pieces.samples.optimized_graph, TaskRef(self.awaited.key)
         suffix = self.name.partition("-")[2]
         copies: dict[Key, Any] = {
@@ -192,4 +185,4 @@ class Passes(NamedTuple):
 
 def pieces_after(first: FirstPassRecipe, awaited: Node) -> Node:
     """Give the pieces for a further pass, which cannot begin before `awaited` is known."""
-    return Node(first.pieces if first.pieces.samples.cached else RereadPieces(first, awaited))
+    return Node(first.loaded if first.samples.cached else RereadPieces(first, awaited))

@@ -6,13 +6,15 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 from numpy.typing import NDArray
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
-from daskcum._engine.values import Constant, Gathered, Known, apply
+from daskcum._engine.reduce import Accumulator, Reduce
+from daskcum._engine.values import Constant, Known, apply
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.projection import project
@@ -20,8 +22,8 @@ from daskcum._kernels.scan import scan
 from daskcum._layout import Floats, Index, Ints
 from daskcum._planning.routes import READ_TIME
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME
-from daskcum._samples.first_pass import FirstPass, raw_centre, with_centre
-from daskcum._samples.linear_map import LinearMap, Stage
+from daskcum._samples.first_pass import FirstPass, joint_range, raw_centre, with_centre
+from daskcum._samples.linear_map import LinearMap, Stage, noise_of
 from daskcum._samples.passes import FirstPassRecipe, Passes, pieces_after
 from daskcum._tuning import tuning
 
@@ -80,11 +82,11 @@ class Projected(Recipe):
     """One node whose keys are all the pieces of the new variables."""
 
     def __init__(
-        self, pieces: Node, maps: Node, mean: Node | None, raw: bool, parts: int, held: bool
+        self, pieces: Node, maps: Node, mean: Node | None, raw: bool, parts: int, cached: bool
     ) -> None:
         super().__init__("project")
         self.pieces, self.maps, self.mean, self.raw, self.parts = pieces, maps, mean, raw, parts
-        self.keep = Keep.ALWAYS if held else Keep.NEVER
+        self.keep = Keep.ALWAYS if cached else Keep.NEVER
 
     def inputs(self, index: Index) -> list[Node]:
         return [*filter(None, [self.mean]), self.maps, self.pieces]
@@ -100,14 +102,18 @@ class Projected(Recipe):
             yield Task(key, _project, TaskRef(pieces[number]), *shared, number, part, self.parts)
 
 
-def _range(piece: Piece) -> Floats:
-    totals = scan(piece.values)
-    ends = np.array([totals.low, totals.high], dtype=np.longdouble)
-    return ends if piece.origin is None else ends + piece.origin[0] + piece.origin[1]  # type: ignore[return-value]
+class _Ranges(Accumulator):
+    """The lowest value of each variable, and the highest."""
 
+    label = "range"
 
-def _joint_range(*ranges: Floats) -> Floats:
-    return np.array([np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]])
+    def partial(self, piece: Piece, number: int, *known: Any) -> NDArray[Any]:
+        totals = scan(piece.values)
+        ends = np.array([totals.low, totals.high], dtype=np.longdouble)
+        return ends if piece.origin is None else ends + piece.origin[0] + piece.origin[1]
+
+    def merge(self, *parts: Floats) -> Floats:
+        return joint_range(*parts)
 
 
 def _mapped_pass(
@@ -123,10 +129,7 @@ def _noise(
     first_pass: FirstPass, maps: Sequence[LinearMap] | None, raw: bool, mapped: FirstPass
 ) -> Floats:
     low, high = first_pass.ranges
-    # A variable that raw moments leave uncentred lies within nine times its range of zero.
-    sizes = (high - low).astype(np.float64) * (9 if raw else 1)
-    noise = maps[0].noise(sizes) if maps else sizes
-    noise *= np.finfo(float).eps * math.sqrt(len(sizes))
+    noise = noise_of(maps[0] if maps else None, low, high, raw)
     return np.where(np.isnan(mapped.mean[0]), np.nan, noise)
 
 
@@ -157,7 +160,7 @@ class Projection:
 
     @classmethod
     def of(cls, first: FirstPassRecipe) -> Projection:
-        mixed = np.zeros(len(first.pieces.samples.variables), dtype=bool)
+        mixed = np.zeros(len(first.samples.variables), dtype=bool)
         return cls(first, pieces_after(first, Node(first)), first.checks.raw, mixed)
 
     def then(
@@ -185,43 +188,43 @@ class Projection:
     def _growth(self) -> float:
         """The size of the new pieces, over that of the samples'."""
         copies = REPLICATES if self.replicated else 1
-        return copies * len(self.mixed) / len(self.first.pieces.samples.variables)
+        return copies * len(self.mixed) / len(self.first.samples.variables)
 
     @property
-    def _held(self) -> bool:
+    def _cached(self) -> bool:
         """Whether the new pieces are small enough to keep, so that one reading will do."""
-        nbytes = self.first.pieces.samples.nbytes * self._growth
+        nbytes = self.first.samples.nbytes * self._growth
         return self.maps is not None and not self._centred and nbytes <= tuning.cached_data_bytes
 
     @cached_property
     def _projected(self) -> Node:
         assert self.maps is not None
-        pieces = self.first.pieces
+        pieces = self.first.loaded
         rows = max(
             sum(pieces.samples.chunk_rows[k] for k in c.chunks) / c.parts for c in pieces.cuts
         )
         size = 8 * rows * len(pieces.samples.variables)
         parts = math.ceil(self._growth * (size / max(size, tuning.piece_bytes) if size > 0 else 1))
-        source = Node(pieces) if self._held else self.pieces
+        source = Node(pieces) if self._cached else self.pieces
         mean = Node(self.first) if self._centred else None
-        return Node(Projected(source, self.maps, mean, self.raw, parts, self._held))
+        return Node(Projected(source, self.maps, mean, self.raw, parts, self._cached))
 
     @cached_property
     def ranges(self) -> Node:
         """The lowest and the highest value of each new variable."""
-        return Node(Gathered("range", self._projected, _range, _joint_range))
+        return Node(Reduce(_Ranges(), self._projected))
 
     @cached_property
     def passes(self) -> Passes:
         first_pass, pieces = Node(self.first), self.pieces
         if self.maps is not None:
-            # Waiting for pieces that are held costs nothing, and has them made in the first pass.
-            ranges = self.ranges if self.raw or self._held else None
+            # Waiting for pieces that are kept costs nothing, and has them made in the first pass.
+            ranges = self.ranges if self.raw or self._cached else None
             first_pass = apply("mean", _mapped_pass, first_pass, self.maps, self._centred, ranges)
             pieces = self._projected
         if self.maps is not None or self.raw != self.first.checks.raw:
             first_pass = apply("mean", with_centre, first_pass, self.raw)
-        samples = self.first.pieces.samples
+        samples = self.first.samples
         first = None if self.maps or samples.cached or samples.in_memory else self.first
         return Passes(first_pass, pieces, len(pieces.recipe.keys(())), self.size[0], first)
 
@@ -233,13 +236,13 @@ class Projection:
     @property
     def size(self) -> tuple[float, int]:
         """The rows, guessed if need be, and the pieces of the samples."""
-        rows, count = self.first.pieces.samples.n_rows, len(self.first.pieces.cuts)
+        rows, count = self.first.samples.n_rows, len(self.first.loaded.cuts)
         return 1e5 * count if math.isnan(rows) else rows, count
 
     @property
     def seconds(self) -> float:
         """Estimate the time to read the samples, and to make the new variables."""
-        samples = self.first.pieces.samples
-        reads = 1 if samples.cached or self._held else 2
+        samples = self.first.samples
+        reads = 1 if samples.cached or self._cached else 2
         row = len(samples.variables) * (reads * READ_TIME + self.mixed.sum() * MULTIPLY_ADD_TIME)
         return float(self.size[0] * (row + bool(self.maps) * 2 * len(self.mixed) * VALUE_TIME))

@@ -19,7 +19,6 @@ class PieceTotals(NamedTuple):
     columns: ColumnTotals
     weights: ColumnTotals  #: of one column; all ones if there are no weights
     whole_weights: bool
-    weight_norm: float
     lowest_weight: float
     missing: Any  #: as in the piece
     codes: Mapping[int, Suspects]  #: by column
@@ -69,14 +68,10 @@ def total_piece(
     if weights is None:
         one = np.ones(1)
         unit = ColumnTotals(np.array([[len(values)], [0.0]]), one, one, Checksum())
-        return PieceTotals(
-            len(values), piece.n_omitted, columns, unit, True, len(values) ** 0.5, *rest
-        )
+        return PieceTotals(len(values), piece.n_omitted, columns, unit, True, *rest)
     whole = bool((weights == np.rint(weights)).all())
-    top = weights.max(initial=0.0)
-    norm = float(top * np.sqrt(np.square(weights / top).sum()))
     totals = scan(weights[:, None])
-    return PieceTotals(len(values), piece.n_omitted, columns, totals, whole, norm, *rest)
+    return PieceTotals(len(values), piece.n_omitted, columns, totals, whole, *rest)
 
 
 def _explain(

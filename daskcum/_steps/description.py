@@ -3,24 +3,35 @@
 from __future__ import annotations
 
 import math
-from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from daskcum._algebra.extraction import diagonal
-from daskcum._engine.session import results
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import Apply
 from daskcum._layout import Floats
-from daskcum._names import listing
-from daskcum._steps import questions, steps
-from daskcum._tensors.bundle import TensorBundle, check_mean, check_orders
-from daskcum._tensors.rounding import LAZILY, fresh_loss, tolerance
+from daskcum._names import flagged, listing
+from daskcum._samples.summary import Summary, exact_mean_of
+from daskcum._steps import questions
+from daskcum._steps.route import convert
+from daskcum._tensors.bundle import Bundle, check_mean, check_orders
+from daskcum._tensors.rounding import LAZILY, fresh_loss, is_constant, tolerance
 from daskcum._warnings import RoundingWarning, warn
 
 
+class _Facts(NamedTuple):
+    kind: str
+    variables: tuple[str, ...]
+    orders: tuple[int, ...]  #: of the diagonals
+    min_samples: int
+
+
 def _central(
-    raw: dict[int, Floats], mean: Floats, single: bool, variables: tuple[str, ...]
+    raw: dict[int, Floats], summary: Summary, variables: tuple[str, ...]
 ) -> dict[int, Floats]:
     """Centre raw moments, with NaN where rounding would leave too few digits."""
+    mean, single = exact_mean_of(summary), summary.single
     about = {0: 1.0, 1: mean[0], **raw}
     central = {
         d: sum(math.comb(d, k) * about[k] * (-mean[0]) ** (d - k) for k in range(d + 1))
@@ -29,13 +40,12 @@ def _central(
     }
     if 2 not in central:
         return {}
-    # The mean of a constant has no remainder.
-    constant = (np.abs(central[2]) <= fresh_loss(1, 2) * raw[2]) & (mean[1] == 0)
+    constant = is_constant(raw[2], summary)
     ratio = np.sqrt((raw[2] + mean[0] ** 2) / np.abs(central[2]))
     lost = {
         d: (fresh_loss(1, d, single) * ratio**d > tolerance(single)) & ~constant for d in central
     }
-    if names := listing(compress(variables, lost[max(lost)]), 5):
+    if names := listing(flagged(variables, lost[max(lost)]), 5):
         warn(
             RoundingWarning,
             f"rounding leaves too few digits in the raw moments of {names} to centre them, so some "
@@ -45,23 +55,34 @@ def _central(
 
 
 @np.errstate(all="ignore")
-def describe(bundle: TensorBundle) -> dict[str, Floats]:
-    check_orders(bundle, "describe", ())
-    if bundle.kind == "moment" and bundle.source:
-        bundle = steps.convert(bundle, "central_moment")
-    bundle = questions.diagonals(bundle)
-    nodes = {d: diagonal(tensor.finest()) for d, tensor in bundle.values.items() if 1 < d <= 4}
-    found = dict(results([bundle.summary, *nodes.values()], "daskcum"))
-    mean, own = found[bundle.summary].mean, {d: found[node] for d, node in nodes.items()}
-    if bundle.kind == "moment":
-        check_mean(bundle, "describe raw moments")
-        own = _central(own, mean, found[bundle.summary].single, bundle.variables)
-    columns = {} if mean is None else {"mean": mean[0].copy()}
+def _columns(like: _Facts, summary: Summary, *diagonals: Floats) -> dict[str, Floats]:
+    own = dict(zip(like.orders, diagonals, strict=True))
+    if like.kind == "moment":
+        own = _central(own, summary, like.variables)
+    columns = {}
+    if summary.mean is not None:
+        columns["mean"] = summary.mean[0].copy()
+    if summary.has_members:
+        columns["mean"][summary.n_samples < like.min_samples] = np.nan
     if 2 in own:
         columns["std"] = np.sqrt(np.maximum(own[2], 0))
         unit = np.where(own[2] > 0, columns["std"], np.nan)
         if 3 in own:
             columns["skewness"] = own[3] / unit**3
         if 4 in own:
-            columns["kurtosis"] = own[4] / unit**4 - 3 * bundle.kind.endswith("moment")
+            columns["kurtosis"] = own[4] / unit**4 - 3 * like.kind.endswith("moment")
     return columns
+
+
+def describe(bundle: Bundle) -> dict[str, Floats]:
+    """Give each column by variable, after the dimensions of a stack."""
+    check_orders(bundle, "describe", ())
+    if bundle.kind == "moment":
+        check_mean(bundle, "describe raw moments")
+        if bundle.source and not bundle.pairwise:
+            bundle = convert(bundle, "central_moment")
+    bundle = questions.diagonals(questions.up_to(bundle, 4))
+    diagonals = {d: diagonal(t.finest()) for d, t in bundle.values.items() if 1 < d <= 4}
+    facts = _Facts(bundle.kind, bundle.variables, tuple(diagonals), bundle.members.min_samples)
+    columns = Node(Apply("describe", _columns, facts, bundle.summary, *diagonals.values()))
+    return bundle.gathered(columns, 4 * len(bundle.variables))

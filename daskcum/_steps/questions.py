@@ -17,29 +17,42 @@ from daskcum._layout import Floats, Ints, Layout, Uneven
 from daskcum._planning.limits import beyond_limits, check_memory
 from daskcum._planning.routes import block_time, is_worth_leaving, region_block_size, region_time
 from daskcum._planning.sizes import default_layout
-from daskcum._steps.source import Source
-from daskcum._steps.steps import from_source, pinned_layout, values_source
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._samples.source import Source
+from daskcum._steps.route import from_source, pinned_layout, plain_source, take_step
+from daskcum._steps.subset import Subset
+from daskcum._sums.estimate import bundle_of
+from daskcum._sums.whole import can_sweep
+from daskcum._tensors.bundle import Bundle
 
 
-def _asked(source: Source, layout: Layout) -> TensorBundle:
-    """Sum the values, or only the errors if those are the result."""
-    bundle = source.without_errors().bundle(layout)
-    return bundle.only_errors() if source.of_errors else bundle
+def _asked(source: Source, layout: Layout) -> Bundle:
+    """Sum the values, or only the errors or the counts if those are the result."""
+    source = source.without_errors()
+    return bundle_of(source, source.summable(layout)).only_part(source.part)
+
+
+def _sweeps(source: Source, layout: Layout) -> bool:
+    """Tell whether any block of a tensor takes the sums of all, and of the lower orders."""
+    if source.stacking:
+        return True
+    direct = source.plain and not source.blocks_time and not source.error_method
+    return direct and can_sweep(source.view.projection.passes, layout)
 
 
 def _on_blocks(source: Source, layout: Layout, seconds: float) -> float:
     """Give the time of the result's own blocks, if their sums would take `seconds`."""
-    if source.sweeps(layout):
+    if _sweeps(source, layout):
         return source.whole_time(layout)
     return min(source.view.projection.seconds + seconds, source.blocks_time or math.inf)
 
 
-def one_order(bundle: TensorBundle, order: int) -> TensorBundle:
+def one_order(bundle: Bundle, order: int) -> Bundle:
     """Take one tensor of a set. Blocks that were cut for a hopeless order do not suit the rest."""
     tensor, source = bundle.only(order), bundle.source
     lower = bundle.layout.with_order(order)
-    if source and order < bundle.layout.order and source.sweeps(lower):  # without the higher orders
+    if (
+        source and order < bundle.layout.order and _sweeps(source, lower)
+    ):  # without the higher orders
         return from_source(tensor, source, lower, bundle.origin)
     if source is None or not beyond_limits(bundle.layout):
         return tensor
@@ -47,7 +60,15 @@ def one_order(bundle: TensorBundle, order: int) -> TensorBundle:
     return from_source(tensor, replace(source, blocks_time=None), layout, bundle.origin)
 
 
-def region(bundle: TensorBundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Sequence[Ints]]:
+def narrowed(bundle: Bundle, variables: Sequence[int]) -> tuple[Bundle, Ints]:
+    """Give a result that has these variables, and their places. A lazy one has no others."""
+    if bundle.source is None:
+        return bundle, np.array(variables)
+    used, places = np.unique(variables, return_inverse=True)
+    return take_step(bundle, Subset(used.tolist())), places
+
+
+def region(bundle: Bundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Sequence[Ints]]:
     """Give a tensor and its axes that hold the entries of a result at the product of `axes`.
 
     Variables that lie on the same axes make a group. Blocks within the groups then hold no
@@ -56,6 +77,9 @@ def region(bundle: TensorBundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Se
     tensor, source = bundle.tensors[0], bundle.source
     if source is None or not all(map(len, axes)):
         return tensor, axes
+    if not source.plain:
+        fewer, places = narrowed(bundle, np.concatenate(axes).tolist())
+        return fewer.tensors[0], np.split(places, np.cumsum(list(map(len, axes)))[:-1])
 
     def seconds(layout: Layout, axes: Sequence[Ints]) -> float:
         owners = [np.unique(layout.owners(axis)).tolist() for axis in axes]
@@ -84,30 +108,40 @@ def region(bundle: TensorBundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Se
     return _asked(narrow, layouts[np.argmin(times)]).values[len(wanted)], wanted
 
 
-def diagonals(bundle: TensorBundle) -> TensorBundle:
+def diagonals(bundle: Bundle) -> Bundle:
     """Give a result with the same diagonals, and perhaps no other entries."""
     source, layout = bundle.source, bundle.layout
-    if source is None or source.pinned:
+    if source is None or source.pinned or not source.per_variable:
         return bundle
-    thin = source.diagonal_layout(layout.order)
-    blocks, data = (
-        each.side * block_time(each, (0,) * each.order, *source.view.projection.size)
-        for each in (layout, thin)
-    )
-    if not is_worth_leaving(
-        _on_blocks(source, layout, blocks), source.view.projection.seconds + data
-    ):
+    thin, projection = source.summable(source.diagonal_layout(layout.order)), source.view.projection
+    if source.stacking:
+        on_blocks, on_data = source.whole_time(layout), source.whole_time(thin)
+    else:
+        blocks, data = (
+            each.side * block_time(each, (0,) * each.order, *projection.size)
+            for each in (layout, thin)
+        )
+        on_blocks, on_data = _on_blocks(source, layout, blocks), projection.seconds + data
+    if not is_worth_leaving(on_blocks, on_data):
         return bundle
-    found = _asked(source, thin)
-    return replace(found, values={order: found.values[order] for order in bundle.values})
+    asked = _asked(source, thin)
+    return replace(asked, values={order: asked.values[order] for order in bundle.values})
 
 
-def along(bundle: TensorBundle, vector: Floats, rest: int) -> Source | None:
+def up_to(bundle: Bundle, order: int) -> Bundle:
+    """Give a result that has the same orders up to this one, and perhaps no work for the higher."""
+    source = bundle.source
+    if not (source and source.stacking and len(bundle.values) > 1 and order < bundle.layout.order):
+        return bundle
+    return from_source(bundle, source, bundle.layout.with_order(order), bundle.origin)
+
+
+def along(bundle: Bundle, vector: Floats, rest: int) -> Source | None:
     """Give a source with one more pinned variable, ``x @ vector``, if the data is the better route.
 
     With no `rest` of the modes left, the other variables are dropped.
     """
-    if (source := values_source(bundle)) is None:
+    if (source := plain_source(bundle)) is None:
         return None
     lead, n = source.lead, len(source.variables)
     chosen = np.array([*range(lead), n, *range(lead, n if rest else 0)])
@@ -121,7 +155,7 @@ def _pin(source: Source, times: int) -> Source:
     return replace(source, pinned=(*source.pinned, *[source.lead] * times))
 
 
-def contracted(bundle: TensorBundle, source: Source, vector: Floats, times: int) -> TensorBundle:
+def contracted(bundle: Bundle, source: Source, vector: Floats, times: int) -> Bundle:
     """Describe what is left of a tensor, for a source that is `along` the vector."""
     left = bundle.layout.with_order(bundle.layout.order - times)
     if beyond_limits(bundle.layout):
@@ -139,7 +173,7 @@ def contractions(source: Source, orders: Sequence[int], rest: int) -> dict[int, 
     n = len(source.variables) - lead
     check_memory(8 * 2 * len(orders) * n**rest, "the contracted tensors", "use fewer variables")
     left = default_layout(n, rest) if rest else Layout(0, 0, 1)
-    whole = source.bundle(pinned_layout(_pin(source, max(orders) - rest or 1), left))
+    whole = bundle_of(source, pinned_layout(_pin(source, max(orders) - rest or 1), left))
     for order in orders:
         pinned = _pin(source, order - rest).pinned
         tensor = whole.values[len(pinned) + rest]

@@ -8,38 +8,44 @@ from dataclasses import replace
 import numpy as np
 
 from daskcum._engine.progress import Progress
-from daskcum._planning.batches import member_values
-from daskcum._samples.grouping import Grouping
+from daskcum._planning.boxes import member_values
+from daskcum._samples.grouping import Grouping, Stacking
 from daskcum._samples.samples import Samples
-from daskcum._steps.estimate import Request
-from daskcum._sums.stacks.estimate import Stacking, estimate_stack
-from daskcum._sums.stacks.regrouping import member
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._steps.select import each_member
+from daskcum._sums.estimate import Request, estimate
+from daskcum._tensors.bundle import Bundle
 from daskcum._tuning import tuning
 
 _STACK_BYTES = 2**25
 
 
-def _members(
-    samples: Samples, request: Request, starts: range, window: int
-) -> Iterator[TensorBundle]:
-    rows = slice(starts[0], starts[-1] + window)
-    weights = None if samples.weights is None else samples.weights[rows]
-    part = replace(samples, data=samples.data[rows], weights=weights, locate_missing=())
-    firsts = np.array(starts) - starts[0]
-    stacking = Stacking(Grouping(firsts, firsts + window), ("window",), None)
-    stack = estimate_stack(part, request, stacking, allow_empty=True).computed(None)
-    stack = replace(stack, block_size=request.layout.block_size)
-    for index in stack.grid.indices():
-        for place in range(*stack.grid.extent(index)):
-            yield member(stack, stack.batches, index, place).computed(None)
+def _rows(samples: Samples, start: int, stop: int) -> Samples:
+    weights = None if samples.weights is None else samples.weights[start:stop]
+    return replace(samples, data=samples.data[start:stop], weights=weights, locate_missing=())
+
+
+def _stack(samples: Samples, request: Request, starts: range, window: int) -> Bundle:
+    firsts, size = np.array(starts) - starts[0], request.layout.block_size
+    grouping = Grouping(firsts, firsts + window)
+    stacking = Stacking(grouping, ("window",), None, (len(starts),), size)
+    return estimate(
+        _rows(samples, starts[0], starts[-1] + window), request, stacking, allow_empty=True
+    )
+
+
+def lazy_windows(
+    samples: Samples, request: Request, window: int, step: int
+) -> Iterator[tuple[int, Bundle]]:
+    """Give each window as a lazy result of its own rows."""
+    for first in range(0, samples.data.shape[0] - window + 1, step):
+        yield first, estimate(_rows(samples, first, first + window), request, allow_empty=True)
 
 
 def windows(
     samples: Samples, request: Request, window: int, step: int
-) -> Iterator[tuple[int, TensorBundle]]:
+) -> Iterator[tuple[int, Bundle]]:
     n, starts = request.layout.n, range(0, samples.data.shape[0] - window + 1, step)
-    fitting = _STACK_BYTES // (8 * member_values(n, request.layout.order))
+    fitting = _STACK_BYTES // (8 * member_values(request.layout))
     # Not so many that the first one is long in coming, unless they share their rows.
     count = max(
         1,
@@ -53,7 +59,8 @@ def windows(
     try:
         for done in range(0, len(starts), count):
             stretch = starts[done : done + count]
-            yield from zip(stretch, _members(samples, request, stretch, window), strict=True)
+            stack = _stack(samples, request, stretch, window).computed(None)
+            yield from ((stretch[k], each) for (k,), each in each_member(stack, None))
             progress.show((done + len(stretch)) / len(starts))
     finally:
         progress.close()

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from dask.utils import parse_timedelta
 
 from daskcum._config import setting
 from daskcum._engine.recipe import Node, Recipe
+from daskcum._engine.reduce import Reduce
 from daskcum._hashing import digest
 from daskcum._samples.first_pass import FirstPass
 from daskcum._samples.passes import FirstPassRecipe
@@ -85,12 +86,12 @@ def saved_files(location: Location) -> set[str]:
 
 
 class Checkpoints:
-    """Call it with a node and its tasks, for tasks that save their sums or load them."""
+    """Call it with a node, for tasks that save the sums of a `Reduce` or load them."""
 
     def __init__(self, location: Location, job: Any, recipes: Iterable[Recipe]) -> None:
         self._numbers = {recipe: number for number, recipe in enumerate(recipes)}
         self.firsts = [each for each in self._numbers if isinstance(each, FirstPassRecipe)]
-        cuts = (first.pieces.cuts for first in self.firsts)
+        cuts = (first.loaded.cuts for first in self.firsts)
         self._saver = _Saver(
             location, digest(__version__, job, len(self._numbers), *cuts), interval()
         )
@@ -125,48 +126,44 @@ class Checkpoints:
         if self._whole is not None:
             return self._whole
         for source, first in enumerate(self.firsts):
-            names, numbers = zip(*((key[0], key[-1]) for key in leaf.dependencies), strict=True)
-            if set(names) <= {first.pieces.name, first.scans.name}:
-                return Task(
-                    None, _proof, source, numbers[0], TaskRef((first.scans.name, numbers[0]))
-                )
+            keys = list(leaf.dependencies)
+            if {key[0] for key in keys} <= {first.loaded.name, first.scans.name}:
+                number = keys[0][-1]
+                return Task(None, _proof, source, number, TaskRef((first.scans.name, number)))
         return None
 
-    def __call__(self, node: Node, given: Iterable[Any]) -> Iterable[Any]:
-        tasks: Mapping[Any, Any] = {task.key: task for task in given}
-        joins = {key for key in tasks if str(key[0]).startswith("reduce_")}
-        if (
-            not (joins and self.firsts and self._saver.location.holds_any_key)
-            or node.recipe not in self._numbers
-        ):
-            return tasks.values()
-        below = {key for join in joins for key in tasks[join].dependencies}
-        proofs = {key: self._proof_for(tasks[key]) for key in below - joins}
-        kept: dict[Any, Task] = {}
-        for key, task in tasks.items():  # each after its inputs
-            if key not in joins and key not in proofs:
-                continue
-            name = digest(
-                self._saver.job, self._numbers[node.recipe], key[0].partition("-")[0], key[1:]
-            )
-            file = f"{CHECKPOINTS}/{name}"
-            if file in self.usable:
-                kept[key] = Task(key, self._saver.load, file)
-            elif proofs.get(key) is not None:
-                kept[key] = Task(
-                    key, self._saver.leaf, file, proofs[key], Task(None, time.time), task
-                )
-            elif key in joins and task.dependencies <= kept.keys():
-                kept[key] = Task(key, self._saver.join, file, task.func, *task.args)
-        plain = {key: Task(None, _value, TaskRef(key)) for key in kept}
+    def _file(self, recipe: Recipe, key: Any) -> str:
+        label, place = key[0].partition("-")[0], key[1:]
+        return f"{CHECKPOINTS}/{digest(self._saver.job, self._numbers[recipe], label, place)}"
 
-        def unwrapped(task: Any) -> Any:
-            return task.substitute({key: plain[key] for key in task.dependencies & plain.keys()})
+    def __call__(self, node: Node) -> Iterable[Any]:
+        recipe, index = node
+        can_save = self.firsts and self._saver.location.holds_any_key and recipe in self._numbers
+        if not (can_save and isinstance(recipe, Reduce)):
+            return recipe.tasks(index)
+        if recipe.accumulator.light or recipe.n_pieces(index) == 1:
+            return recipe.tasks(index)
+        partials = recipe.partials(index)
+        proofs = {task.key: self._proof_for(task) for task in partials}
+        if any(proof is None for proof in proofs.values()):
+            return recipe.tasks(index)
+
+        tasks = []
+        for task in [*partials, *recipe.merges(index, partials)]:
+            key, file = task.key, self._file(recipe, task.key)
+            if file in self.usable:
+                tasks.append(Task(key, self._saver.load, file))
+            elif key in proofs:
+                tasks.append(
+                    Task(key, self._saver.leaf, file, proofs[key], Task(None, time.time), task)
+                )
+            else:
+                tasks.append(Task(key, self._saver.join, file, task.func, *task.args))
+        finish = recipe.finished(index, Task(None, _value, tasks[-1].ref()))
 
         # A later wave reads its pieces again, and has no scans of its own for their proofs.
-        wanted = {key for proof in proofs.values() for key in getattr(proof, "dependencies", ())}
-        own = [kept[key] if key in kept else unwrapped(task) for key, task in tasks.items()]
-        return [*(self._scans[key] for key in wanted), *own]
+        scans = {key for proof in proofs.values() for key in getattr(proof, "dependencies", ())}
+        return [*(self._scans[key] for key in scans), *tasks, finish]
 
 
 def remove(location: Location) -> None:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskcum._layout import Floats, Layout, dimension_names
-from daskcum._planning.batches import Grid
+from daskcum._planning.boxes import Grid
 from daskcum._samples.summary import Summary
 from daskcum._store.location import Location
 from daskcum._version import __version__
 
-#: The second is written only for what the first cannot hold.
-FORMATS = (1, 2)
+#: Each is written only for what those before it cannot hold.
+FORMATS = (1, 2, 3)
 BOXES = "batches"
 LAYOUTS = ("sorted", "full")
 
@@ -61,8 +61,14 @@ class Header:
         return self.version == "0.1.0"
 
     @property
+    def format(self) -> int:
+        if self.stack and (self.pairwise or self.layout == "full"):
+            return 3
+        return 2 if self.stack or self.pairwise else 1
+
+    @property
     def columns(self) -> list[str]:
-        """What there is for each entry, by the names of `TensorBundle.parts`."""
+        """What there is for each entry, by the names of `Bundle.parts`."""
         return ["value", *["stderr"] * bool(self.error_method), *["count"] * self.has_counts]
 
     def array_name(self, order: int, column: str = "value") -> str:
@@ -85,7 +91,7 @@ class Header:
         return {*self.arrays(), *self.dimensions()}
 
     def parts(self) -> Mapping[str, Layout | Grid]:
-        """Give what the tasks write: the blocks of each array, or the batches of a stack."""
+        """Give what the tasks write: the blocks of each array, or the boxes of a stack."""
         return {BOXES: self.stack.grid} if self.stack else self.arrays()
 
     def is_full(self, order: int) -> bool:
@@ -99,7 +105,7 @@ class Header:
             mean, remainder = ([None if math.isnan(v) else v for v in row] for row in rows)
         rounding = {str(order): loss.tolist() for order, loss in self.losses.items()}
         return {
-            "format": 2 if self.stack or self.pairwise else 1,
+            "format": self.format,
             "version": self.version,
             "kind": self.kind,
             "orders": list(self.orders),
@@ -167,7 +173,7 @@ def read_header(location: Location) -> Header | None:
             losses={int(d): np.array(v, float) for d, v in found.get("rounding", {}).items()},
             version=found["version"],
             stack=StackHeader(*map(found["stack"].__getitem__, StackHeader._fields))
-            if found["format"] == 2 and "pairwise" not in found
+            if found["format"] == 3 or (found["format"] == 2 and "pairwise" not in found)
             else None,
             pairwise="pairwise" in found,
             has_counts="pairwise" in found and found["pairwise"]["counts"],

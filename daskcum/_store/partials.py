@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import io
 import json
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,17 +14,38 @@ import numpy as np
 _HASH = hashlib.sha256().digest_size
 
 
+def _fields(item: Any) -> dict[str, Any] | None:
+    """Give the fields of a record: a named tuple or a dataclass."""
+    if dataclasses.is_dataclass(item):
+        return {each.name: getattr(item, each.name) for each in dataclasses.fields(item)}
+    return item._asdict() if hasattr(item, "_asdict") else None
+
+
+def _record_type(module: str, name: str) -> Any:
+    """Find one of our own records, and nothing else that a file could name."""
+    kind = getattr(sys.modules.get(module), name, None) if module.startswith("daskcum.") else None
+    if not (
+        isinstance(kind, type) and (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"))
+    ):
+        raise TypeError(f"{module}.{name} is no record of sums")
+    return kind
+
+
 def dumps(facts: Any, value: Any) -> bytes:
-    """Write any nest of dicts, lists and tuples of arrays, after `facts` that JSON can hold."""
+    """Write any nest of records, dicts, lists and tuples of arrays, after `facts` for JSON."""
     arrays: list[Any] = []
 
     def shape(item: Any) -> Any:
-        if isinstance(item, np.ndarray):
-            arrays.append(item)
-            return {"array": len(arrays) - 1}
+        if isinstance(item, np.ndarray | np.generic):
+            arrays.append(np.asarray(item))
+            return {"array": isinstance(item, np.ndarray)}
+        if (fields := _fields(item)) is not None:
+            return {"record": [type(item).__module__, type(item).__name__, shape(fields)]}
         if isinstance(item, dict):
-            return {"dict": [[key, shape(each)] for key, each in item.items()]}
-        return list(map(shape, item)) if isinstance(item, list | tuple) else item
+            return {"dict": [[shape(key), shape(each)] for key, each in item.items()]}
+        if isinstance(item, tuple):
+            return {"tuple": list(map(shape, item))}
+        return list(map(shape, item)) if isinstance(item, list) else item
 
     file = io.BytesIO()
     file.write(json.dumps([facts, shape(value)], default=int).encode() + b"\n")
@@ -39,11 +62,20 @@ def loads(content: bytes | None) -> tuple[Any, Any] | None:
     file.seek(_HASH)
 
     def filled(item: Any) -> Any:
-        if isinstance(item, dict) and "array" in item:
-            return np.lib.format.read_array(file, allow_pickle=False)
-        if isinstance(item, dict):
-            return {key: filled(each) for key, each in item["dict"]}
+        match item:
+            case {"array": is_array}:
+                array = np.lib.format.read_array(file, allow_pickle=False)
+                return array if is_array else array[()]
+            case {"record": [module, name, fields]}:
+                return _record_type(module, name)(**filled(fields))
+            case {"dict": pairs}:
+                return {filled(key): filled(each) for key, each in pairs}
+            case {"tuple": items}:
+                return tuple(map(filled, items))
         return list(map(filled, item)) if isinstance(item, list) else item
 
     facts, shape = json.loads(file.readline())
-    return facts, filled(shape)
+    try:
+        return facts, filled(shape)
+    except TypeError:  # another version wrote it
+        return None

@@ -10,13 +10,12 @@ from typing import Any
 from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
-from daskcum._store.batches import lacking_arrays, missing_batches, open_stack
 from daskcum._store.checkpoints import saved_files
 from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
 from daskcum._store.header import BOXES, Header, read_header
 from daskcum._store.location import Location
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._store.stacks import lacking_arrays, missing_boxes, open_stack
+from daskcum._tensors.bundle import Bundle
 from daskcum._tensors.origin import Origin
 from daskcum._tensors.rounding import check_now
 
@@ -57,7 +56,7 @@ def find_store(location: Location) -> tuple[Location, Header]:
     raise FileNotFoundError(f"there is no store at {location}")
 
 
-def open_store(store: Any, storage_options: dict[str, Any] | None) -> TensorBundle | StackBundle:
+def open_store(store: Any, storage_options: dict[str, Any] | None) -> Bundle:
     location, header = find_store(Location.of(store, storage_options))
     if not header.complete:
         raise ValueError(
@@ -73,7 +72,7 @@ def open_store(store: Any, storage_options: dict[str, Any] | None) -> TensorBund
 
 def describe_store(
     header: Header, make: Callable[[str, Layout], TensorRecipe] = TensorRecipe
-) -> TensorBundle:
+) -> Bundle:
     """Give the bundle that a header promises, with a tensor from `make` for each array."""
     arrays = header.arrays()
 
@@ -81,7 +80,7 @@ def describe_store(
         names = {d: header.array_name(d, column) for d in header.orders if column in header.columns}
         return {order: make(name, arrays[name]) for order, name in names.items()}
 
-    return TensorBundle(
+    return Bundle(
         kind=header.kind,
         variables=header.variables,
         values=tensors("value"),
@@ -100,7 +99,7 @@ def describe_store(
 def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]:
     """List, for each array, the blocks that lack a chunk."""
     if header.stack:
-        return {BOXES: missing_batches(location, header)}
+        return {BOXES: missing_boxes(location, header)}
     missing = {}
     for name, layout in header.arrays().items():
         present = location.keys(f"{name}/")

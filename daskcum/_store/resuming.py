@@ -11,8 +11,7 @@ from daskcum._store.chunks import read_block
 from daskcum._store.header import Header
 from daskcum._store.location import Location
 from daskcum._store.reading import missing_blocks
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
 
 _OPTIONS = ("kind", "orders", "layout", "variables", "block_size", "error_method")
 
@@ -40,11 +39,11 @@ def is_same(
     location: Location,
     old: Header,
     new: Header,
-    bundle: TensorBundle | StackBundle,
+    bundle: Bundle,
     session: Session,
 ) -> bool:
     """Tell whether the store at `location` is of the result that `new` describes."""
-    if not old.of_first_release or isinstance(bundle, StackBundle):
+    if not old.of_first_release or bundle.is_stack:
         return old.fingerprint == new.fingerprint
     # That release hashed the samples and the steps, but not the request. The header's kind makes
     # up for it, unless the result is a bare tensor. Then a block must tell.
@@ -62,7 +61,7 @@ def is_same(
     return np.allclose(stored, found, rtol=0, atol=rounding, equal_nan=True)
 
 
-def blocks_may_stay(old: Header, bundle: TensorBundle | StackBundle) -> bool:
+def blocks_may_stay(old: Header, bundle: Bundle) -> bool:
     """Tell whether blocks that were written then go with those that are computed today."""
     if old.complete or not old.of_first_release:
         return True

@@ -6,7 +6,7 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe, walk
@@ -16,18 +16,15 @@ from daskcum._layout import Floats, Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
 from daskcum._samples.summary import Summary
-from daskcum._store import batches, checkpoints, destination, resuming
+from daskcum._store import checkpoints, destination, resuming, stacks
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.damage import damaged_keys
 from daskcum._store.header import BOXES, LAYOUTS, Header, read_header, read_id
 from daskcum._store.location import Location, is_unfinished
 from daskcum._store.reading import lacking, missing_blocks
-from daskcum._sums.stacks.bundle import StackBundle
-from daskcum._sums.sweep import Sweep
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._sums.whole import Sweep
+from daskcum._tensors.bundle import Bundle
 from daskcum._tuning import tuning
-
-Bundle: TypeAlias = TensorBundle | StackBundle
 
 
 class Write(Recipe):
@@ -51,14 +48,10 @@ def _storable(bundle: Bundle, layout: str) -> tuple[Bundle, list[Node]]:
     """Check a result, and cut it for the store. Also give a first node of each of its arrays."""
     if layout not in LAYOUTS:
         raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
-    if isinstance(bundle, StackBundle):
-        if layout == "full":
-            raise ValueError(
-                "a stack is stored with its unique entries only, not in the full layout"
-            )
-        batches.stack_header(bundle)
-        return bundle, [Node(bundle.batches, (0,) * len(bundle.dims))]
     bundle.check_whole()
+    if bundle.is_stack:
+        stacks.stack_header(bundle, layout == "full")
+        return bundle, [Node(bundle.boxes, (0,) * len(bundle.members.dims))]
     block_size = storable_layout(bundle.layout).block_size
     bundle = bundle.map(lambda tensor: reblock(tensor, block_size))
     return bundle, [Node(tensor, (0,) * tensor.layout.order) for tensor in bundle.tensors]
@@ -74,7 +67,7 @@ def write_store(
 ) -> None:
     bundle, corners = _storable(bundle, layout)
     location = Location.of(store, storage_options)
-    behind = walk([bundle.summary, *corners])
+    behind = walk([bundle.overall, *corners])
     location.check_writable()
     destination.check_apart(location, dict.fromkeys(node.recipe for node in behind))
 
@@ -89,16 +82,16 @@ def write_store(
 
         job = (bundle.origin.identity(""), bundle.form, bundle.error_method)
         recipes = dict.fromkeys(node.recipe for node in behind)
-        session.rewrite = saving = checkpoints.Checkpoints(location, job, recipes)
+        session.tasks_of = saving = checkpoints.Checkpoints(location, job, recipes)
         begun = resume and bool(old or checkpoints.saved_files(location))
         if not begun:
             checkpoints.remove(location)
 
         # Bad data is found here, before any block is written.
         firsts, early = list(map(Node, saving.firsts)), [] if begun else _early(bundle, behind)
-        found = dict(session.results([*firsts, *early, bundle.summary], "daskcum: reading"))
-        header = _new_header(bundle, layout, found[bundle.summary])
-        if early and isinstance(bundle, StackBundle):
+        found = dict(session.results([*firsts, *early, bundle.overall], "daskcum: reading"))
+        header = _new_header(bundle, layout, found[bundle.overall])
+        if early and bundle.is_stack:
             bundle = bundle.filled(found)
         same = saving.check([found[node] for node in firsts], header.fingerprint, begun)
         overwrite = overwrite or bool(same and saving.usable)  # as it was when they were saved
@@ -134,7 +127,7 @@ def write_store(
 
 def _early(bundle: Bundle, behind: Iterable[Node]) -> list[Node]:
     """List what is small enough to make during the first pass, which saves reading again."""
-    if isinstance(bundle, StackBundle):
+    if bundle.is_stack:
         return bundle.nodes()[1:] if bundle.nbytes <= tuning.swept_bytes and bundle.lazy else []
     return [node for node in behind if isinstance(node.recipe, Sweep)]
 
@@ -151,8 +144,10 @@ def _check_visible(location: Location, answers: dict[str, Any]) -> None:
 
 def _check_room(location: Location, bundle: Bundle, layout: str) -> None:
     nbytes, remedy = bundle.nbytes, "choose another place"
-    if layout == "full" and isinstance(bundle, TensorBundle):
-        nbytes = sum(8 * tensor.layout.n**tensor.layout.order for tensor in bundle.tensors)
+    if layout == "full":
+        nbytes = bundle.members.grid.size * sum(
+            8 * tensor.layout.n**tensor.layout.order for tensor in bundle.tensors
+        )
         remedy = f"use layout='sorted', which needs {size_text(bundle.nbytes)}"
     room = shutil.disk_usage(location.folder.parent).free if location.folder else MAX_TENSOR_BYTES
     # Small stores are simply tried. Large ones may compress a little.
@@ -164,18 +159,27 @@ def _check_room(location: Location, bundle: Bundle, layout: str) -> None:
 
 
 def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
-    options = (bundle.kind, bundle.orders, layout, bundle.variables)
     identity, stack = bundle.origin.identity(summary.fingerprint), None
-    if isinstance(bundle, StackBundle):
-        size, stack = len(bundle.variables), batches.stack_header(bundle)
-        identity, summary = digest(identity, bundle.form), Summary("", n_omitted=summary.n_omitted)
-    else:
-        size = bundle.layout.block_size
+    if bundle.is_stack:
+        stack, identity = (
+            stacks.stack_header(bundle, layout == "full"),
+            digest(identity, bundle.form),
+        )
+        summary = Summary(n_omitted=summary.n_omitted, single=summary.single)
     header = Header(
-        *options, size, bundle.error_method, summary, None, uuid.uuid4().hex, stack=stack
+        bundle.kind,
+        bundle.orders,
+        layout,
+        bundle.variables,
+        bundle.layout.block_size,
+        bundle.error_method,
+        summary,
+        fingerprint=None,
+        id=uuid.uuid4().hex,
+        stack=stack,
+        pairwise=bundle.pairwise,
+        has_counts=bool(bundle.counts),
     )
-    if isinstance(bundle, TensorBundle):
-        header = replace(header, pairwise=bundle.pairwise, has_counts=bool(bundle.counts))
     return replace(header, fingerprint=resuming.fingerprint(header, identity))
 
 
@@ -208,7 +212,7 @@ def _choose_target(
 
 def _write_blocks(
     session: Session,
-    bundle: TensorBundle,
+    bundle: Bundle,
     target: Location,
     header: Header,
     missing: dict[str, list[Index]],
@@ -242,9 +246,9 @@ def _fill(session: Session, bundle: Bundle, target: Location, header: Header) ->
             target.delete(key)
 
     losses = {}
-    if isinstance(bundle, StackBundle):
-        batches.create_arrays(target, bundle)
-        write = batches.WriteBatches(target, header.id, bundle)
+    if bundle.is_stack:
+        stacks.create_arrays(target, bundle, header.layout == "full")
+        write = stacks.WriteBoxes(target, header, bundle)
         list(session.results([Node(write, k) for k in missing[BOXES]], "daskcum: computing"))
     else:
         losses = _write_blocks(session, bundle, target, header, missing)

@@ -1,125 +1,371 @@
-"""Each entry from the rows that have its own variables, with their own means."""
+"""Each entry from its *overlap*: the rows that have its own variables, with their own means."""
 
 from __future__ import annotations
 
 import itertools
-from functools import partial
-from operator import itemgetter
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise, zeros_like
+from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.recipe import Keep, Node, TensorRecipe, walk
 from daskcum._engine.session import evaluate
-from daskcum._engine.values import Computed, Constant
+from daskcum._engine.values import Computed, Constant, apply
 from daskcum._kernels import overlaps
-from daskcum._kernels.piece import Piece
-from daskcum._layout import Floats, Index, Layout
+from daskcum._kernels.jackknife import BATCHES, REPLICATES
+from daskcum._kernels.runs import Runs
+from daskcum._kernels.scan import rounded_sum
+from daskcum._layout import Block, Diagonal, Factors, Floats, Layout, n_entries, unrank
 from daskcum._planning.sizes import with_masks
-from daskcum._samples.first_pass import FirstPass
-from daskcum._samples.passes import Passes
-from daskcum._samples.summary import mean_tensor
-from daskcum._sums.moments import Moment, weight_unit
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._samples.first_pass import KnownTotals
+from daskcum._samples.source import Source
+from daskcum._samples.summary import Summary, exact_mean_of, gap_between, mean_tensor
+from daskcum._sums.jackknife import BatchWeights, Replicates, batches_of
+from daskcum._sums.products import BlockAccumulator, Summation
+from daskcum._sums.sums import Sums
 from daskcum._tensors.conversion import from_central
 
-
-def _own(first_pass: FirstPass, piece: Piece, layout: Layout, index: Index) -> tuple[Any, Any]:
-    weights = None if piece.weights is None else piece.weights / weight_unit(first_pass)
-    return piece.values[:, layout.variables(index)], weights
-
-
-class _RawPairwise(Moment):
-    """A block's values and its counts, as two rows."""
-
-    label = "pairwise"
-
-    @staticmethod
-    def partial(
-        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
-    ) -> Any:
-        (values, weights), factors = _own(first_pass, piece, layout, index), layout.factors(index)
-        present = ~np.isnan(values)
-        counts = overlaps.plain_sums(present, None, factors)
-        totals = counts if weights is None else overlaps.plain_sums(present, weights, factors)
-        sums = overlaps.plain_sums(np.where(present, values, 0), weights, factors)
-        return np.array([sums, totals, counts])
-
-    @staticmethod
-    @np.errstate(invalid="ignore")
-    def finish(first_pass: FirstPass, total: Any) -> Floats:
-        return np.array([total[0] / total[1], total[2]])
-
-    def footprint(self, index: Index, threads: int) -> int:
-        return 3 * super().footprint(index, threads)
+#: Names the sums of all rows. Those of a batch go by its number, and by the sign of their weights.
+_WHOLE = (BATCHES, 1)
+#: A product whose variance is below this share of its mean square is summed again, row by row.
+_CANCELLING = 1e-6
+#: The most products that are made at once.
+_SLAB = 2**20
 
 
-def _of_kind(kind: str, central: Floats, total_weights: Floats) -> Floats:
-    """Give a pattern's entries: each is one member of a batch, in blocks of a single entry."""
-    n, blocks = central.ndim - 1, {}
-    for powers in itertools.product(*map(range, central.shape[:-1])):
-        index = tuple(k for k, power in enumerate(powers) for _ in range(power))
-        blocks[index] = central[powers][:, None]
-    order = len(index)
-    tensors = {d: Computed("batch", Layout(n, d, 1), blocks) for d in range(2, order + 1)}
-    found = from_central(kind, tensors, None, Node(Constant("count", total_weights)))
-    node = Node(found[order], index)
-    return np.asarray(evaluate(walk([node]))[node.key][:, 0])
+@dataclass(frozen=True)
+class Overlaps(Sums):
+    """The sums of the entries of one pattern. Each entry of each member is a lane.
+
+    A lane's variables are those of its entry, and its moments are all that divide the entry's.
+    """
+
+    powers: tuple[int, ...] = ()
+
+    def by_power(self) -> Floats:
+        """Give the moments with an axis for the power of each variable, and then the lanes."""
+        return self.moments[self.layout.order].T.reshape(*np.add(self.powers, 1), -1)
+
+    def shifted(self, offset: Floats) -> Mapping[int, Floats]:
+        return _as_moments(self.powers, overlaps.moved(self.by_power(), offset.T))
+
+    def negated(self) -> Overlaps:
+        """Give what takes these rows away in a merge."""
+        return replace(self, summary=replace(self.summary, total_weight=-self.summary.total_weight))
+
+
+def _as_moments(powers: Sequence[int], by_power: Floats) -> dict[int, Floats]:
+    return {sum(powers): by_power.reshape(math.prod(np.add(powers, 1)), -1).T}
+
+
+def _own_variables(runs: Runs, block: Block) -> Runs:
+    variables = block.layout.variables(block.at)
+    origin = None if runs.origin is None else runs.origin[..., variables]
+    return runs.about_zero(runs.values[:, variables])._replace(origin=origin)
+
+
+def _entries_of(runs: Runs, block: Block) -> tuple[Runs, Factors]:
+    """Give the runs and the factors to sum. On a diagonal, each variable is a member."""
+    if isinstance(block.layout, Diagonal):
+        return runs.by_variable(), ((1, block.layout.order),)
+    return runs, block.layout.factors(block.at)
 
 
 @np.errstate(all="ignore")
-def _finish(kind: str, first_pass: FirstPass, total: Any) -> Floats:
-    factors, counts, found = total
-    out = np.array([counts, counts])
-    patterns = overlaps.patterns(tuple(map(tuple, factors)))
-    for pattern, (_, sums) in zip(patterns, found, strict=True):
-        weights = overlaps.weight_of(sums)
-        central = overlaps.moved(sums, -overlaps.means_of(sums)) / weights
-        out[0, pattern.places] = _of_kind(kind, central, weights * weight_unit(first_pass))
-    return out
+def _overlaps(runs: Runs, factors: Factors, single: bool = False) -> list[list[Overlaps]]:
+    """Give, for each batch of the runs or else for them whole, the sums of each pattern."""
+    n_members = math.prod(runs.members)
+    n_batches = runs.starts.size // n_members
+    by_batch: list[list[Overlaps]] = [[] for _ in range(n_batches)]
+    if not n_batches:
+        return by_batch
+    unweighted = runs._replace(weights=None, unit=1.0)
+    counts = overlaps.plain_sums(unweighted, ~np.isnan(runs.values), factors)
+    units = np.full(runs.starts.shape, runs.unit).T.ravel()
+
+    all_sums = overlaps.overlap_sums(runs, factors, single)
+    for pattern, (points, sums) in zip(overlaps.patterns(factors), all_sums, strict=True):
+        powers, n = pattern.powers, len(pattern.powers)
+        weights, gaps = sums[(0,) * n], overlaps.means_of(sums, n)
+        central = overlaps.moved(sums, -gaps) / weights
+        mean = np.array([points[0], points[1] + gaps])
+        if runs.origin is not None:
+            origin = runs.origin.reshape(2, n_members, -1).repeat(n_batches, 1).swapaxes(1, 2)
+            near, left = rounded_sum(mean[0], origin[0][pattern.variables])
+            mean = np.array([near, left + mean[1] + origin[1][pattern.variables]])
+        for batch, patterns in enumerate(by_batch):
+            own = slice(batch, None, n_batches)
+            n_samples = counts[pattern.places, own].ravel()
+            summary = Summary(
+                n_samples=n_samples,
+                n_omitted=np.zeros_like(n_samples),
+                total_weight=(weights * units)[:, own].ravel(),
+                whole_weights=np.ones(len(n_samples), dtype=bool),
+                mean=mean[..., own].reshape(2, n, -1).swapaxes(1, 2),
+            )
+            moments = _as_moments(powers, central[..., own])
+            patterns.append(Overlaps(Layout(n, sum(powers), n), summary, moments, powers=powers))
+    return by_batch
 
 
-class _Pairwise(Moment):
-    """The same for any other kind."""
-
-    label = "pairwise"
-
-    def __init__(self, kind: str, passes: Passes, layout: Layout) -> None:
-        super().__init__(passes, layout)
-        self.finish = partial(_finish, kind)  # type: ignore[method-assign]
-
-    @staticmethod
-    def partial(
-        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
-    ) -> Any:
-        (values, weights), factors = _own(first_pass, piece, layout, index), layout.factors(index)
-        near = first_pass.mean[0, layout.variables(index)]
-        counts = overlaps.plain_sums(~np.isnan(values), None, factors)
-        return factors, counts, overlaps.overlap_sums(values, weights, near, factors)
-
-    @staticmethod
-    def add(*partials: Any) -> Any:
-        factors, counts, found = zip(*partials, strict=True)
-        return factors[0], sum(counts), list(map(overlaps.merged, zip(*found, strict=True)))
-
-    def footprint(self, index: Index, threads: int) -> int:
-        ratio = with_masks(self.layout).size(index) / self.layout.size(index)
-        return int(2 * (ratio + self.layout.order) * super().footprint(index, threads))
+def _of_kind(kind: str, sums: Overlaps, summary: Summary) -> Floats:
+    """Give the entry of each lane, by the recursion on blocks of a single entry."""
+    central, blocks = sums.by_power(), {}
+    for powers in np.ndindex(central.shape[:-1]):
+        index = tuple(k for k, power in enumerate(powers) for _ in range(power))
+        blocks[index] = central[powers][:, None]
+    n, order = len(sums.powers), sums.layout.order
+    tensors = {d: Computed("lanes", Layout(n, d, 1), blocks) for d in range(2, order + 1)}
+    node = Node(from_central(kind, tensors, None, Node(Constant("count", summary)))[order], index)
+    return np.asarray(evaluate(walk([node]))[node.key][:, 0])
 
 
-def pairwise(kind: str, variables: tuple[str, ...], passes: Passes, layout: Layout) -> TensorBundle:
-    values: dict[int, TensorRecipe] = {}
-    counts = {}
-    for d in range(1, layout.order + 1):
-        each = layout.with_order(d)
-        both = (
-            _RawPairwise(passes, each)
-            if kind == "moment" or d == 1
-            else _Pairwise(kind, passes, each)
+class PairwiseBlock(NamedTuple):
+    values: Floats  #: or their replicates, or for raw moments also their errors, along a first axis
+    counts: Floats
+    mean: Floats | None = None  #: at order 1, in two rows
+
+
+_ByBatch: TypeAlias = dict[tuple[int, int], list[Overlaps]]
+
+
+@dataclass(frozen=True)
+class OverlapEstimates(BlockAccumulator):
+    """A block of any kind but raw moments. Order one is the mean, less that of all samples."""
+
+    label, all_orders = "pairwise", False
+    kind: str
+
+    def sum_runs(self, runs: Runs, totals: KnownTotals) -> _ByBatch:
+        return {_WHOLE: self._sums(_own_variables(runs, self.block), totals)[0]}
+
+    def _sums(self, runs: Runs, totals: KnownTotals) -> list[list[Overlaps]]:
+        return _overlaps(*_entries_of(runs, self.block), totals.single and len(self.block.at) > 1)
+
+    def merge(self, *parts: _ByBatch) -> _ByBatch:
+        merged = {}
+        for key in sorted({key for part in parts for key in part}):
+            by_pattern = zip(*(part[key] for part in parts if key in part), strict=True)
+            merged[key] = [first.merge(*rest) if rest else first for first, *rest in by_pattern]
+        return merged
+
+    def _replicates(self, sums: Mapping[tuple[int, int], Overlaps], dealt: Any) -> list[Overlaps]:
+        return [sums[_WHOLE]]
+
+    @np.errstate(all="ignore")
+    def estimate(self, total: _ByBatch, totals: KnownTotals) -> PairwiseBlock:
+        layout, members = self.block.layout, np.shape(totals.n_samples)
+        diagonal = isinstance(layout, Diagonal)
+        factors = ((1, layout.order),) if diagonal else layout.factors(self.block.at)
+        dealt = np.ravel(totals.repeats_rows).repeat(self.block.size if diagonal else 1)
+        # The rows are the counts, the two of a mean, and each replicate's values.
+        out = np.empty((3 + self.replicates, len(dealt), n_entries(factors)), order="F")
+
+        for number, pattern in enumerate(overlaps.patterns(factors)):
+            own_dealt = np.tile(dealt, len(pattern.places))
+            sums = {key: patterns[number] for key, patterns in total.items()}
+            whole, *others = self._replicates(sums, own_dealt)
+            mean, each = exact_mean_of(whole.summary)[..., 0], whole.followed_by(*others)
+            if layout.order == 1:
+                means = exact_mean_of(each.summary).reshape(2, self.replicates, -1)
+                values = gap_between(means, mean[:, None])
+            else:
+                # Batches that are dealt stand for chance in the counts, and leave their sum.
+                weights = each.summary.total_weight.reshape(self.replicates, -1)
+                sizes = np.rint(np.where(own_dealt, weights[0], weights)).ravel()
+                known = Summary("", sizes, 0, sizes, np.asarray(totals.whole_weights))
+                values = _of_kind(self.kind, each, known).reshape(weights.shape)
+            rows = np.vstack([whole.summary.n_samples, mean, values])
+            out[..., pattern.places] = rows.reshape(len(out), -1, len(dealt)).swapaxes(1, 2)
+
+        out = out.reshape(len(out), *members, -1)
+        counts, values = (np.asfortranarray(each) for each in (out[0], out[3:]))
+        return PairwiseBlock(values, counts, out[1:3].copy() if layout.order == 1 else None)
+
+    def footprint(self, live_partials: int) -> int:
+        layout, index, _ = self.block
+        values = with_masks(layout).size(index) + layout.order * self.block.size
+        return 16 * values * (live_partials + 2 * (self.replicates > 1)) * self.replicates
+
+
+@dataclass(frozen=True)
+class OverlapReplicates(OverlapEstimates):
+    """The same from all rows, then without each batch of them."""
+
+    replicates = REPLICATES
+
+    def sum_runs(self, runs: Runs, totals: KnownTotals) -> _ByBatch:
+        runs = _own_variables(runs, self.block)
+        cut, batches = batches_of(runs, totals)
+        dealt = bool(np.any(totals.repeats_rows))
+        sums = {_WHOLE: self._sums(runs, totals)[0]} if dealt or not batches else {}
+        for sign in (1, -1) if dealt else (1,):
+            weights = None if cut.weights is None else np.maximum(sign * cut.weights, 0)
+            by_batch = self._sums(cut._replace(weights=weights), totals)
+            sums |= {(batch, sign): each for batch, each in zip(batches, by_batch, strict=True)}
+        return sums
+
+    def _replicates(self, sums: Mapping[tuple[int, int], Overlaps], dealt: Any) -> list[Overlaps]:
+        if not dealt.any():
+            return _without_each(sums)
+        whole = sums[_WHOLE]
+        changed = [
+            whole.merge(sums[batch, -1], sums[batch, 1].negated()) if (batch, 1) in sums else whole
+            for batch in range(BATCHES)
+        ]
+        if dealt.all():
+            return [whole, *changed]
+        lanes = np.arange(len(dealt)) + len(dealt) * dealt
+        pairs = zip(_without_each(sums), [whole, *changed], strict=True)
+        return [left_out.followed_by(other).take(lanes) for left_out, other in pairs]
+
+
+def _without_each(sums: Mapping[tuple[int, int], Overlaps]) -> list[Overlaps]:
+    """Merge all batches, then those before and after each. Subtracting one could cancel digits."""
+    some = next(iter(sums.values()))
+    empty = some.take(np.full(len(some.summary.n_samples), -1))
+    batches = [sums.get((batch, 1), empty) for batch in range(BATCHES)]
+    before = list(itertools.accumulate(batches, Overlaps.merge, initial=empty))
+    after = list(itertools.accumulate(batches[:0:-1], Overlaps.merge, initial=empty))[::-1]
+    return [before[-1], *map(Overlaps.merge, before, after)]
+
+
+class _RawSums(NamedTuple):
+    #: Of the products, the weights, the rows, and for errors the squares of the weights.
+    totals: Floats
+    spread: Sums | None  #: of each product, as a lane of one variable
+
+
+@dataclass(frozen=True)
+class RawOverlaps(BlockAccumulator):
+    """A block of raw moments, and any errors by the formula, on each entry's own rows."""
+
+    label, all_orders = "raw_pairwise", False
+    error_method: str | None
+
+    def sum_runs(self, runs: Runs, totals: KnownTotals) -> _RawSums:
+        runs, factors = _entries_of(_own_variables(runs, self.block).apart().runs, self.block)
+        if runs.origin is not None:
+            origin = runs.origin[0].reshape(-1, runs.values.shape[1])
+            runs = runs.about_zero(runs.values + origin[runs.apart().lanes])
+        present = ~np.isnan(runs.values)
+        filled = np.where(present, runs.values, 0).astype(np.float64, copy=False)
+        single = totals.single and not self.error_method
+        unweighted = runs._replace(weights=None, unit=1.0)
+        counts = overlaps.plain_sums(unweighted, present, factors)
+        weights = counts / runs.unit
+        if runs.weights is not None:
+            weights = overlaps.plain_sums(runs, present, factors)
+        sums = [overlaps.plain_sums(runs, filled, factors, single), weights, counts]
+        if not self.error_method:
+            return _RawSums(np.array(sums), None)
+
+        squares = weights / runs.unit
+        if runs.weights is not None:
+            shares = runs.weights / np.ravel(runs.unit)[runs.apart().lanes]
+            squares = overlaps.plain_sums(
+                runs._replace(weights=shares * runs.weights), present, factors
+            )
+        return _RawSums(np.array([*sums, squares]), _spread(runs, factors, filled, *sums))
+
+    def merge(self, *parts: _RawSums) -> _RawSums:
+        spreads = [part.spread for part in parts if part.spread]
+        spread = spreads[0].merge(*spreads[1:]) if spreads else None
+        return _RawSums(np.sum([part.totals for part in parts], axis=0), spread)
+
+    @np.errstate(invalid="ignore")
+    def estimate(self, total: _RawSums, totals: KnownTotals) -> PairwiseBlock:
+        def as_block(by_entry: Floats) -> Floats:
+            return np.asfortranarray(by_entry.T.reshape(*np.shape(totals.n_samples), -1))
+
+        sums, weights, counts, *squares = map(as_block, total.totals)
+        values = [sums / weights]
+        if total.spread:
+            variances = as_block(total.spread.moments[2].reshape(total.totals[0].shape))
+            whole, unit = (
+                np.asarray(each)[..., None] for each in (totals.whole_weights, totals.weight_unit)
+            )
+            sizes = np.where(whole, weights * unit, weights**2 / squares[0])
+            bound = self.error_method == "bound"
+            values.append(np.sqrt((variances + values[0] ** 2 if bound else variances) / sizes))
+        return PairwiseBlock(np.array(values), counts)
+
+    def footprint(self, live_partials: int) -> int:
+        return (10 if self.error_method else 3) * super().footprint(live_partials)
+
+
+@np.errstate(invalid="ignore")
+def _spread(
+    runs: Runs, factors: Factors, filled: Floats, sums: Floats, weights: Floats, counts: Floats
+) -> Sums:
+    """Give the mean and the variance of each product, from its sums by entry and member."""
+    mean = np.array([sums / weights, np.zeros_like(sums)])
+    mean_squares = overlaps.plain_sums(runs, filled**2, factors) / weights
+    variances = np.where(counts == 1, 0.0, mean_squares - mean[0] ** 2)
+    lossy = np.flatnonzero(((variances < _CANCELLING * mean_squares) & (counts > 1)).any(axis=1))
+    step = max(1, _SLAB // max(1, len(filled)))
+    for start in range(0, len(lossy), step):
+        places = lossy[start : start + step]
+        products = runs.values[:, unrank(factors, places)].prod(axis=-1)
+        ((again,),) = _overlaps(runs.about_zero(products).by_variable(), ((1, 2),))
+        variances[places] = again.by_power()[2].reshape(-1, len(places)).T
+        mean[:, places] = exact_mean_of(again.summary).reshape(2, -1, len(places)).swapaxes(1, 2)
+    summary = Summary("", counts.ravel(), 0, weights.ravel(), mean=mean.reshape(2, -1, 1))
+    return Sums(Layout(1, 2, 1), summary, {2: variances.reshape(-1, 1)})
+
+
+class Pairwise(NamedTuple):
+    values: ByOrder
+    counts: ByOrder
+    summary: Node
+    errors: ByOrder  #: of raw moments
+    replicates: Replicates | None  #: of any other kind, for errors
+
+
+def _values(rows: int | slice, least: int, block: PairwiseBlock) -> Floats:
+    values = block.values[rows]
+    return np.where(block.counts < least, np.nan, values) if least > 1 else values
+
+
+def _mean(least: int, block: PairwiseBlock) -> Floats:
+    assert block.mean is not None
+    return np.where(block.counts < least, np.nan, block.mean)
+
+
+def pairwise_estimates(source: Source, summation: Summation, layout: Layout) -> Pairwise:
+    kind, method, least = source.kind, source.error_method, source.min_samples
+    central = (OverlapReplicates if method == "jackknife" else OverlapEstimates)(kind)
+    (centred, raw), (terms,) = summation.second_pass(
+        layout, [central, RawOverlaps(method)], [BatchWeights()]
+    )
+    blocks = raw if source.raw else centred
+
+    def part(label: str, *call: Any, replicates: int = 1) -> dict[int, TensorRecipe]:
+        tensors = {d: Entrywise(label, *call, t, replicates=replicates) for d, t in blocks.items()}
+        for tensor in tensors.values():
+            tensor.keep = Keep.NEVER  # so the parts of a block share one wave
+        return dict(tensors)
+
+    summary = summation.summary
+    if source.stacking or least > 1:  # the first pass has each variable's mean over all rows
+        means = diagonal(Entrywise("mean", _mean, least, centred[1]))
+        summary = apply("summary", Summary.with_mean, summary, means)
+    mean = mean_tensor(summary, layout)
+    values = part(kind, _values, 0, least) | {
+        1: zeros_like(mean) if kind == "central_moment" else mean
+    }
+    counts = part("count", attrgetter("counts"))
+    if method != "jackknife":
+        return Pairwise(
+            values, counts, summary, part("stderr", _values, 1, least) if method else {}, None
         )
-        values[d], counts[d] = (Entrywise(kind, itemgetter(row), both) for row in (0, 1))
-        values[d].keep = counts[d].keep = Keep.NEVER  # so a block's two share one wave
-    mean = mean_tensor(passes.first_pass, layout)
-    values[1] = zeros_like(mean) if kind == "central_moment" else mean
-    return TensorBundle(kind, variables, values, passes.first_pass, counts=counts, pairwise=True)
+    replicates = part(kind, _values, slice(None), least, replicates=REPLICATES)
+    if kind == "central_moment":
+        replicates[1] = zeros_like(replicates[1])
+    return Pairwise(values, counts, summary, {}, Replicates(replicates, terms))

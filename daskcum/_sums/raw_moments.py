@@ -1,47 +1,69 @@
-"""Raw moments, and their standard errors by the paper's formula."""
+"""The standard errors of raw moments, by the paper's formula."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from daskcum._algebra.entrywise import Entrywise, Vector
+from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.polynomial import ByOrder, polynomial
 from daskcum._algebra.shifting import powers, shift, shift_terms
-from daskcum._engine.recipe import Node, TensorRecipe
-from daskcum._engine.values import apply
-from daskcum._kernels.piece import Piece
-from daskcum._layout import Floats, Index, Layout
-from daskcum._samples.first_pass import FirstPass
-from daskcum._samples.passes import Passes
-from daskcum._sums.moments import Moment, piece_sums
-from daskcum._sums.sweep import moments_of
+from daskcum._kernels.runs import Runs, block_sums
+from daskcum._layout import Block, Floats, Layout
+from daskcum._samples.first_pass import KnownTotals
+from daskcum._sums.products import Products, RunsAccumulator, Summation
+from daskcum._sums.whole import centre_and_mean
+
+#: The values whose squares are made at once.
+_SLAB = 2**18
 
 
-class SquareMoment(Moment):
+@dataclass(frozen=True)
+class Squares(Products):
     """Moments of ``x**2 - centre**2``, which keep their digits when the centre is large."""
 
     label = "square_moment"
 
-    @staticmethod
-    def partial(
-        first_pass: FirstPass, piece: Piece, number: int, layout: Layout, index: Index
-    ) -> Any:
-        total = np.zeros(layout.size(index))
-        centre = first_pass.centre
-        uncentred = replace(first_pass, centre=np.zeros_like(centre))
+    def sum_runs(self, runs: Runs, totals: KnownTotals) -> Floats:
+        if runs.members:
+            runs, _, members = runs.apart()
+            return self._sums(runs, runs.subtracted[:, members], runs.centre[0, members], totals)
+        total = np.zeros(self.block.size)
+        step = max(1024, _SLAB // self.block.layout.n)
+        for start in range(0, len(runs.values), step):
+            values = runs.values[start : start + step]
+            weights = None if runs.weights is None else runs.weights[start : start + step]
+            slab = runs._replace(values=values, weights=weights, stops=np.array(len(values)))
+            total += self._sums(slab, runs.subtracted, runs.centre[0], totals)
+        return np.asarray(total)
+
+    def _sums(self, runs: Runs, subtracted: Floats, centre: Floats, totals: KnownTotals) -> Floats:
+        block, single = self.block, totals.single and not self.always_double
+        centred = np.asarray((runs.values - subtracted[0]) - subtracted[1], dtype=np.float64)
         # At order 1 the term in the centre averages to zero, and only its rounding would remain.
-        linear = 2 * centre[0] * (layout.order > 1)
-        step = max(1024, 2**18 // layout.n)
-        for rows in (slice(k, k + step) for k in range(0, len(piece.values), step)):
-            slab = piece.rows(rows)
-            values, left = slab.centred(centre)
-            centred = (values - left[0]) - left[1]
-            squares = Piece(centred * (centred + linear), slab.weights)
-            total += piece_sums(uncentred, squares, layout, index)
-        return total
+        linear = 2 * centre * (block.layout.order > 1)
+        sums = block_sums(runs.about_zero(centred * (centred + linear)), block, single)
+        if block.all_orders and block.layout.order > 1:
+            first = Block.up_to(block.layout.with_order(1))
+            sums[..., : first.size] = block_sums(runs.about_zero(centred**2), first)
+        return sums
+
+
+@dataclass(frozen=True)
+class EffectiveSize(RunsAccumulator):
+    """The number of samples, or for relative weights ``sum(w)**2 / sum(w**2)``."""
+
+    label = "effective_size"
+
+    def sum_runs(self, runs: Runs, totals: KnownTotals) -> Floats:
+        return runs.weight_sums(power=2)
+
+    @np.errstate(invalid="ignore")
+    def estimate(self, total: Floats, totals: KnownTotals) -> Floats:
+        of_shares = (totals.total_weight / totals.weight_unit) ** 2 / total
+        counted = totals.whole_weights & (totals.n_samples > 0)
+        return np.where(counted, totals.total_weight, of_shares)[..., None]
 
 
 def _raw_error(
@@ -56,45 +78,15 @@ def _raw_error(
     return np.asarray(np.sqrt(np.maximum(of_squares - taken, 0) / size))
 
 
-def _effective_size(first_pass: FirstPass) -> float:
-    return first_pass.effective_size or np.nan
-
-
-def _centre(first_pass: FirstPass) -> Floats:
-    return np.asarray(first_pass.centre[0])
-
-
-def _mean_about_centre(first_pass: FirstPass) -> Floats:
-    return np.asarray(first_pass.mean[0] - first_pass.centre[0])
-
-
-def raw_moments(
-    passes: Passes, layout: Layout, error_method: str | None
-) -> tuple[ByOrder, ByOrder]:
-    first_pass, orders = passes.first_pass, range(1, layout.order + 1)
-    centre = Vector("centre", layout, apply("centre", _centre, first_pass))
-    # The squares are summed about the centre of all samples, so they need a second pass anyway.
-    about = moments_of(passes._replace(first=None) if error_method else passes, layout, raw=True)
-    about[1] = Vector("mean", layout, apply("mean", _mean_about_centre, first_pass))
-    values = shift("moment", about, centre, layout.order)
-    if not error_method:
-        return values, {}
-
-    squares = {d: SquareMoment(passes, layout.with_order(d)) for d in orders}
-    size = apply("size", _effective_size, first_pass)
-    return values, raw_errors(about, squares, centre, size, error_method == "bound")
-
-
-def raw_errors(
-    about: ByOrder, squares: ByOrder, centre: TensorRecipe, size: Node, bound: bool
-) -> ByOrder:
-    """Give ``sqrt((M_2d - M_d**2) / t)`` or its bound ``sqrt(M_2d / t)``.
-
-    `about` has the moments of ``x - centre``, and `squares` those of ``x**2 - centre**2``.
-    """
+def with_raw_errors(summation: Summation, layout: Layout, bound: bool) -> tuple[ByOrder, ByOrder]:
+    """Give raw moments, and their errors ``sqrt((M_2d - M_d**2) / t)`` or ``sqrt(M_2d / t)``."""
+    # The errors are small differences, which single precision would spoil. Their bound is none.
+    accumulators = [Products(always_double=not bound), Squares(always_double=not bound)]
+    (about, squares), (size,) = summation.second_pass(layout, accumulators, [EffectiveSize()])
+    centre, about[1] = centre_and_mean(summation.totals, layout)
     centres = powers(centre, max(about))
     square_centres = powers(Entrywise("square", np.square, centre), max(about))
-    return {
+    errors = {
         d: Entrywise(
             "stderr",
             _raw_error,
@@ -106,3 +98,4 @@ def raw_errors(
         )
         for d in sorted(about)
     }
+    return shift("moment", about, centre, layout.order), errors

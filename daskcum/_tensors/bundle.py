@@ -1,29 +1,86 @@
-"""The tensors of a result, with their kind, variables and summary: computed, lazy or stored."""
+"""The tensors of a result, with their kind, variables and summary: computed, lazy or stored.
+
+A single result is a stack of shape ``()``. In any other, the recipes are those for one box of
+members, whose blocks have a lane for each: see `_engine.boxes`.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
-from daskcum._engine.recipe import Node, Recipe, TensorRecipe
-from daskcum._engine.session import results
-from daskcum._engine.values import Computed, Constant, Known, known_value
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._algebra.polynomial import ByOrder
+from daskcum._engine.boxes import (
+    AdoptedBoxes,
+    Boxes,
+    InBox,
+    KnownBoxes,
+    Slot,
+    TensorInBox,
+    each_box,
+    is_known,
+    whole_block,
+)
+from daskcum._engine.graphs import Adopted, AdoptedTensor
+from daskcum._engine.recipe import Key, Node, Recipe, TensorRecipe
+from daskcum._engine.session import Session, results
+from daskcum._engine.values import Computed, Constant, known_value
 from daskcum._hashing import digest
 from daskcum._layout import Layout
-from daskcum._planning.limits import QUESTIONS, check_memory, check_whole, transposed_hint
+from daskcum._planning.boxes import Grid, member_values
+from daskcum._planning.limits import (
+    QUESTIONS,
+    check_members,
+    check_memory,
+    check_whole,
+    transposed_hint,
+)
+from daskcum._refusals import Refusal
+from daskcum._samples.source import Source
 from daskcum._tensors.origin import Origin
-
-if TYPE_CHECKING:
-    from daskcum._steps.source import Source
 
 #: Results made from samples have one of these kinds. Any other tensor has kind "tensor".
 KINDS = ("cumulant", "moment", "central_moment", "kstat")
 
+SUMMARY = Slot("summary")
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """How the members of a stack are laid out, and what they share."""
+
+    dims: tuple[str, ...] = ()
+    coords: Any = None  #: an `xarray.Dataset` of the coordinates
+    grid: Grid = field(default_factory=lambda: Grid((), ()))
+    #: Its value is the `Summary` of all their samples, of which the counts mean nothing.
+    overall: Node | None = None
+    min_samples: int = 1
+    overlapping: bool = False  #: whether its windows overlap or decay
+    one_order: bool = False  #: whether each is a tensor, and no set
+    block_size: int | None = None  #: of one that is taken out, if the user chose it
+
+    @property
+    def form(self) -> tuple[Any, ...]:
+        if not self.dims:
+            return ()
+        labels = (_label_token(name, each) for name, each in self.coords.variables.items())
+        return self.dims, self.min_samples, *labels
+
+
+def _label_token(name: str, variable: Any) -> str:
+    values = variable.to_numpy()
+    content = values.tolist() if values.dtype.kind in "OT" else values.flatten().view("u1")
+    return digest(name, variable.dims, str(variable.dtype), content)
+
 
 @dataclass(frozen=True)
-class TensorBundle:
+class Bundle:
     kind: str
     variables: tuple[str, ...]
     values: Mapping[int, TensorRecipe]  #: by order, ascending, all with one block size
@@ -42,6 +99,18 @@ class TensorBundle:
     #: Whether each entry has its own rows; and their numbers, if they are kept.
     pairwise: bool = False
     counts: Mapping[int, TensorRecipe] = field(default_factory=dict)
+    members: Members = field(default_factory=Members)
+    #: The moments of members whose values are NaN for want of rows, so that they still merge.
+    withheld: Mapping[int, TensorRecipe] = field(default_factory=dict)
+
+    @property
+    def is_stack(self) -> bool:
+        return self.members.overall is not None
+
+    @property
+    def overall(self) -> Node:
+        """The summary that has the fingerprint."""
+        return self.members.overall or self.summary
 
     @property
     def layout(self) -> Layout:
@@ -68,26 +137,60 @@ class TensorBundle:
 
     @property
     def nbytes(self) -> int:
-        return sum(tensor.layout.nbytes for tensor in self.tensors)
+        return self.members.grid.size * sum(tensor.layout.nbytes for tensor in self.tensors)
+
+    def slots(self) -> dict[Slot, Node]:
+        """Give all that each box of a stack holds."""
+        parts = {**self.parts, "withheld": self.withheld}
+        blocks = {Slot(part, d): whole_block(t) for part in parts for d, t in parts[part].items()}
+        losses = {Slot("rounding", order): loss for order, loss in self.losses.items()}
+        return {SUMMARY: self.summary, **blocks, **losses}
+
+    @cached_property
+    def boxes(self) -> Boxes:
+        return each_box(self.members.grid, self.slots())
+
+    def in_boxes(self, boxes: Boxes, **members: Any) -> Bundle:
+        """Take all its `slots` from other boxes, and change some facts of the members."""
+
+        def placeholders(part: str, tensors: ByOrder) -> ByOrder:
+            return {d: TensorInBox(boxes, Slot(part, d), t.layout) for d, t in tensors.items()}
+
+        return replace(
+            self,
+            values=placeholders("value", self.values),
+            errors=placeholders("stderr", self.errors),
+            counts=placeholders("count", self.counts),
+            withheld=placeholders("withheld", self.withheld),
+            summary=Node(InBox(boxes, SUMMARY)),
+            losses={order: Node(InBox(boxes, Slot("rounding", order))) for order in self.losses},
+            members=replace(self.members, grid=boxes.grid, **members),
+            source=None,
+        )
 
     @property
-    def recipes(self) -> list[Recipe]:
+    def _own_recipes(self) -> list[Recipe]:
         losses = (loss.recipe for loss in self.losses.values())
         return [self.summary.recipe, *self.tensors, *losses, *filter(None, [self.second])]
 
     @property
+    def recipes(self) -> list[Recipe]:
+        """The recipes of its `nodes`."""
+        return [self.overall.recipe, self.boxes] if self.is_stack else self._own_recipes
+
+    @property
     def lazy(self) -> bool:
-        return not all(isinstance(recipe, Known) for recipe in self.recipes)
+        return not all(map(is_known, self._own_recipes))
 
     @property
     def form(self) -> tuple[Any, ...]:
         """What tells these values from others of the same origin."""
-        return self.kind, self.orders, self.variables
+        return self.kind, self.orders, self.variables, *self.members.form
 
     @property
     def token(self) -> str:
         """Equal for results that are made in the same way from the same samples."""
-        summary = known_value(self.summary)
+        summary = known_value(self.overall)
         samples = digest(summary.fingerprint, summary.n_omitted) if summary else self.origin.samples
         return digest(self.origin.identity(samples), self.form, self.error_method)
 
@@ -101,10 +204,12 @@ class TensorBundle:
 
     def nodes(self) -> list[Node]:
         self.check_whole()
+        if self.is_stack:
+            return [self.overall, *self.boxes.nodes()]
         second = self.second.nodes() if self.second else []
         return [self.summary, *second, *self.blocks(), *self.losses.values()]
 
-    def only(self, order: int) -> TensorBundle:
+    def only(self, order: int) -> Bundle:
         errors = {order: self.errors[order]} if self.errors else {}
         leans = order > 2 and self.kind in KINDS and leans_on_variance(self.kind, order)
         return replace(
@@ -113,56 +218,95 @@ class TensorBundle:
             errors=errors,
             counts={d: count for d, count in self.counts.items() if d == order},
             losses={d: loss for d, loss in self.losses.items() if d == order},
-            second=self.order_two if leans else None,
+            second=self.order_two if leans and not self.is_stack else None,
+            withheld={},
+            members=replace(self.members, one_order=True),
         )
 
-    def without_errors(self) -> TensorBundle:
+    def without_errors(self) -> Bundle:
         source = self.source and self.source.without_errors()
         return replace(self, errors={}, error_method=None, source=source)
 
-    def only_errors(self) -> TensorBundle:
-        """Give the errors as bare tensors. The caller names the step."""
-        source = self.source and replace(self.source, of_errors=True)
-        bare = self.without_errors()
-        return replace(bare, kind="tensor", values=self.errors, second=None, source=source)
-
-    def only_counts(self) -> TensorBundle:
-        """Likewise for the counts."""
+    def only_part(self, part: str) -> Bundle:
+        """Give the errors or the counts as bare tensors. The caller names the step."""
+        if part == "value":
+            return self
         return replace(
-            self,
+            self.without_errors(),
             kind="tensor",
-            values=self.counts,
+            values=self.parts[part],
             counts={},
+            withheld={},
             second=None,
-            losses={},
+            losses=self.losses if part == "stderr" else {},
             pairwise=False,
+            source=self.source and replace(self.source, part=part),
         )
 
-    def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> TensorBundle:
-        """Replace each tensor, of values, errors and counts."""
+    def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> Bundle:
+        """Replace each tensor."""
         return replace(
             self,
             values={order: function(tensor) for order, tensor in self.values.items()},
             errors={order: function(tensor) for order, tensor in self.errors.items()},
             counts={order: function(tensor) for order, tensor in self.counts.items()},
+            withheld={order: function(tensor) for order, tensor in self.withheld.items()},
             second=self.second and function(self.second),
             source=None,
         )
 
-    def map_small(self, function: Callable[[Node], Node]) -> TensorBundle:
+    def _map_small(self, function: Callable[[Node], Node]) -> Bundle:
         """Replace the nodes that are no blocks."""
         losses = {order: function(loss) for order, loss in self.losses.items()}
         return replace(self, summary=function(self.summary), losses=losses)
 
-    def filled(self, found: Mapping[Node, Any]) -> TensorBundle:
+    def adopted(self, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Bundle:
+        """Point at the keys of a graph that Dask has rewritten, in place of the recipes."""
+
+        def name(recipe: Recipe) -> str:
+            return rename.get(recipe.name, recipe.name)
+
+        def small(node: Node) -> Node:
+            return Node(Adopted(name(node.recipe), graph))
+
+        if self.is_stack:
+            boxes = AdoptedBoxes(name(self.boxes), graph, self.members.grid)
+            return self.in_boxes(boxes, overall=small(self.overall))
+        return self.map(lambda t: AdoptedTensor(name(t), graph, t.layout))._map_small(small)
+
+    def filled(self, values: Mapping[Node, Any]) -> Bundle:
         """Replace the recipes with the values of their nodes."""
 
+        def small(node: Node) -> Node:
+            return Node(Constant("known", values[node]))
+
         def fill(tensor: TensorRecipe) -> TensorRecipe:
-            return Computed(self.kind, tensor.layout, {n.at: found[n] for n in tensor.nodes()})
+            return Computed(self.kind, tensor.layout, {n.at: values[n] for n in tensor.nodes()})
 
-        return self.map(fill).map_small(lambda node: Node(Constant("known", found[node])))
+        if self.is_stack:
+            boxes = {node.at: values[node] for node in self.boxes.nodes()}
+            return self.in_boxes(KnownBoxes(self.members.grid, boxes), overall=small(self.overall))
+        return self.map(fill)._map_small(small)
 
-    def derive(self, step: str, *arguments: Any, **changes: Any) -> TensorBundle:
+    def gathered(self, node: Node, size: int) -> dict[str, NDArray[Any]]:
+        """Compute a node that gives named arrays, of about `size` numbers in all, for each member.
+
+        The dimensions of a stack take the place of their lanes.
+        """
+        if not self.is_stack:
+            return dict(Session().value(node, "daskcum"))
+        grid, slot = self.members.grid, Slot("arrays")
+        check_memory(8 * grid.size * size, "the array", "choose members with sel(), or use to_zarr")
+        out: dict[str, NDArray[Any]] = {}
+        for box_node, box in results(each_box(grid, {slot: node}, "pick").nodes(), "daskcum"):
+            for name, array in box[slot].items():
+                if name not in out:
+                    out[name] = np.empty((*grid.shape, *array.shape[1:]), array.dtype)
+                part = out[name][grid.slices(box_node.at)]
+                part[...] = array.reshape(part.shape)
+        return out
+
+    def derive(self, step: str, *arguments: Any, **changes: Any) -> Bundle:
         """Describe the result of a further step on the blocks. It has no errors."""
         origin = self.origin.then(step, *arguments)
         return replace(self.without_errors(), origin=origin, source=None, **changes)
@@ -173,13 +317,18 @@ class TensorBundle:
 
     def check_whole(self) -> None:
         check_whole(self.layout, self._n_rows)
+        if self.is_stack:
+            check_members(self.members.grid.size, 8 * member_values(self.layout))
 
     def check_fits(self) -> None:
         self.check_whole()
+        if self.is_stack:
+            remedy = "keep it lazy (lazy=True), and use to_zarr, entry, diagonal or describe"
+            check_memory(self.nbytes, f"a stack of {self.members.grid.size:,} members", remedy)
         hint = transposed_hint(self.layout.n, self._n_rows)
         check_memory(self.nbytes, "the result", f"keep it lazy, and use to_zarr. {QUESTIONS}{hint}")
 
-    def computed(self, label: str | None = "daskcum") -> TensorBundle:
+    def computed(self, label: str | None = "daskcum") -> Bundle:
         if not self.lazy:
             return self
         self.check_fits()
@@ -199,14 +348,9 @@ def leans_on_variance(kind: str, order: int) -> bool:
     return kind == "tensor" or order % 2 == 1 or (order > 2 and kind in ("cumulant", "kstat"))
 
 
-def check_orders(bundle: TensorBundle, action: str, needed: Iterable[int] | None = None) -> None:
-    check_kind_and_orders(bundle.kind, bundle.orders, action, needed)
-
-
-def check_kind_and_orders(
-    kind: str, orders: Sequence[int], action: str, needed: Iterable[int] | None = None
-) -> None:
+def check_orders(bundle: Bundle, action: str, needed: Iterable[int] | None = None) -> None:
     """Refuse a result that lacks some orders; by default, any from two to its highest."""
+    kind, orders = bundle.kind, bundle.orders
     if kind not in KINDS:
         raise ValueError(f"cannot {action} these tensors: they are not moments or cumulants")
     needed = range(2, max(orders) + 1) if needed is None else needed
@@ -217,15 +361,11 @@ def check_kind_and_orders(
         )
 
 
-def check_shared_rows(bundle: TensorBundle, action: str) -> None:
+def check_shared_rows(bundle: Bundle, refusal: Refusal, action: str) -> None:
     if bundle.pairwise:
-        raise ValueError(
-            f"cannot {action} a pairwise result: each of its entries has its own rows and means, "
-            "so they describe no one set of samples. Estimate what you need from the data, such as "
-            "cumulants or central moments, or pass nan_policy='omit' to the estimator"
-        )
+        raise refusal.error(f"{action} a pairwise result")
 
 
-def check_mean(bundle: TensorBundle, action: str) -> None:
+def check_mean(bundle: Bundle, action: str) -> None:
     if not bundle.has_mean:
         raise ValueError(f"cannot {action} without the mean: pass mean= to from_tensors")

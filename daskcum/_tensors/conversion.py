@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise, Vector, zeros_like
@@ -11,11 +13,12 @@ from daskcum._algebra.shifting import powers, shift
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
+from daskcum._refusals import PAIRWISE_CONVERT
 from daskcum._samples.summary import Summary, mean_of, mean_tensor
-from daskcum._tensors.bundle import TensorBundle, check_mean, check_orders, check_shared_rows
+from daskcum._tensors.bundle import Bundle, check_shared_rows
 from daskcum._tensors.kstats import kstat_terms
-from daskcum._tensors.rounding import LAZILY, tolerance, with_losses
-from daskcum._warnings import RoundingWarning, warn
+from daskcum._tensors.rounding import LAZILY, is_constant, tolerance
+from daskcum._tensors.withholding import with_withheld, withholding
 
 
 def from_central(
@@ -45,6 +48,8 @@ def cumulants_of(moments: ByOrder) -> dict[int, TensorRecipe]:
 def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], order: int) -> Floats:
     """Give the shift that centres raw moments, unless their rounding would swamp the result."""
     mean = mean_of(summary)
+    if summary.has_members:
+        return -mean
     with np.errstate(all="ignore"):
         ratio = np.abs(mean) / np.sqrt(np.maximum(squares - mean**2, 0))
         eps = np.finfo(np.float32 if summary.single else np.float64).eps
@@ -60,20 +65,43 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
     return -mean
 
 
-def to_central(bundle: TensorBundle) -> dict[int, TensorRecipe]:
-    """Give the central moments of orders two and up."""
-    check_shared_rows(bundle, "centre or convert")
+def moments_behind(bundle: Bundle) -> dict[int, TensorRecipe]:
+    """Give the moments of orders two and up that merge: raw ones as they are, or else central."""
+    check_shared_rows(bundle, PAIRWISE_CONVERT, "centre or convert")
     higher = {d: tensor for d, tensor in bundle.values.items() if d > 1}
-    if bundle.kind == "central_moment" or not higher:
-        return higher
-    if bundle.kind == "moment":
-        order, squares = max(higher), diagonal(higher[2])
-        back = apply("centre", _centring, bundle.summary, squares, bundle.variables, order)
-        offset = Vector("centre", bundle.layout, back)
-        raw = {1: mean_tensor(bundle.summary, bundle.layout), **higher}
-        shifted = shift("central_moment", raw, offset, order)
-        return {d: shifted[d] for d in higher}
-    return from_cumulants(bundle.kind, higher, bundle.summary)
+    if bundle.kind in ("cumulant", "kstat"):
+        higher = from_cumulants(bundle.kind, higher, bundle.summary)
+    return with_withheld(bundle, higher)
+
+
+def from_moments(like: Bundle, moments: ByOrder) -> Bundle:
+    """Invert `moments_behind`, for a bundle that has the kind, the summary and the members."""
+    mean = mean_tensor(like.summary, like.layout)
+    if like.kind == "moment":
+        values = {1: mean, **moments}
+    else:
+        values = from_central(like.kind, moments, mean, like.summary)
+    return withholding(replace(like, values=values), moments)
+
+
+def _varies(squares: Floats, summary: Summary) -> Floats:
+    return np.where(is_constant(squares, summary), 0.0, 1.0)
+
+
+def to_central(bundle: Bundle) -> dict[int, TensorRecipe]:
+    """Give the central moments of orders two and up."""
+    moments, summary, layout = moments_behind(bundle), bundle.summary, bundle.layout
+    if bundle.kind != "moment" or not moments:
+        return moments
+    order, squares = max(moments), diagonal(moments[2])
+    back = apply("centre", _centring, summary, squares, bundle.variables, order)
+    raw = {1: mean_tensor(summary, layout), **moments}
+    shifted = shift("central_moment", raw, Vector("centre", layout, back), order)
+    if not bundle.is_stack:
+        return {d: shifted[d] for d in moments}
+    # One member stops no other. The losses tell of those that lack digits, and constants are 0.
+    varies = powers(Vector("varies", layout, apply("varies", _varies, squares, summary)), order)
+    return {d: Entrywise("central_moment", np.multiply, shifted[d], varies[d]) for d in moments}
 
 
 def from_cumulants(kind: str, higher: ByOrder, summary: Node) -> dict[int, TensorRecipe]:
@@ -84,36 +112,3 @@ def from_cumulants(kind: str, higher: ByOrder, summary: Node) -> dict[int, Tenso
         plain = [Term(1, tensor), *products(1, higher, central, d)]
         central[d] = polynomial("central_moment", unbiased(tensor) if kind == "kstat" else plain)
     return central
-
-
-def _check_entries(order: int, raw: Floats, central: Floats, of_means: Floats) -> Floats:
-    """Warn of raw moments that are all but cancelled, as those of sparse variables can be."""
-    if ((raw != 0) & (np.abs(raw) < 1e-9 * (np.abs(central) + np.abs(of_means)))).any():
-        warn(
-            RoundingWarning,
-            f"rounding may leave few digits right in the smallest raw moments of order {order}, "
-            f"which are far below the central ones; compute moments() instead, or {LAZILY}",
-        )
-    return raw
-
-
-def convert(bundle: TensorBundle, kind: str) -> TensorBundle:
-    """Give another kind of result for the same samples."""
-    check_orders(bundle, "convert", () if kind == bundle.kind else None)
-    if kind == bundle.kind:
-        return bundle
-    if "moment" in (kind, bundle.kind):
-        check_mean(bundle, "convert raw moments")
-    mean = mean_tensor(bundle.summary, bundle.layout) if bundle.has_mean else None
-    central = to_central(bundle)
-    if not central and mean is None:
-        check_mean(bundle, "convert")
-    values = from_central(kind, central, mean, bundle.summary)
-    if mean is not None and kind == "moment":
-        of_means = powers(mean, max(values))
-        for d in central:
-            values[d] = Entrywise(kind, _check_entries, d, values[d], central[d], of_means[d])
-    result = bundle.derive("convert", kind, kind=kind, values=values)
-    # Every kind comes from fresh central moments in this way, so that loses nothing.
-    fresh = bundle.kind == "central_moment" and not bundle.losses
-    return result if fresh else with_losses(bundle, result)

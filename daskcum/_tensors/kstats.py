@@ -14,25 +14,23 @@ from daskcum._engine.values import apply
 from daskcum._kernels.jackknife import replicate_sizes
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats
+from daskcum._refusals import KSTATS_OF_SHARES
 from daskcum._samples.summary import Summary, count_of
 
 
 def _sample_sizes(summary: Summary, replicated: bool) -> Floats:
     count = np.array(count_of(summary, "convert k-statistics"))
-    return replicate_sizes(count, summary.n_samples) if replicated else count[None]
+    return replicate_sizes(count, summary.n_samples) if replicated else count
 
 
 def check_counts(whole_weights: bool) -> None:
     if not whole_weights:
-        raise ValueError(
-            "k-statistics need weights that are whole numbers, which count repeated rows; "
-            "no unbiased formula holds for relative weights. Use cumulants instead"
-        )
+        raise KSTATS_OF_SHARES.error()
 
 
 def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
     check_counts(summary.whole_weights)
-    if (fewest := min(_sample_sizes(summary, replicated and order > 1))) < order:
+    if (fewest := _sample_sizes(summary, replicated and order > 1).min()) < order:
         spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
         raise ValueError(
             f"too few samples: a k-statistic of order {order} needs at least {order}{spare}, "
@@ -41,11 +39,13 @@ def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
         )
 
 
-def _kstat_scale(count: Summary | Floats, shape: Shape, replicated: bool, inverse: bool) -> Floats:
-    """Give a coefficient for the samples of a summary, or for each of a batch of counts."""
-    if isinstance(count, Summary):
-        check_kstat(sum(shape), replicated, count)
-        count = _sample_sizes(count, replicated)
+def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool) -> Floats:
+    """Give a coefficient for each lane. A member with too few samples has NaN."""
+    if summary.has_members:
+        check_counts(bool(summary.whole_weights.all()))
+    else:
+        check_kstat(sum(shape), replicated, summary)
+    count = _sample_sizes(summary, replicated)
 
     def scale(size: int) -> float:
         if size < sum(shape):
@@ -54,7 +54,7 @@ def _kstat_scale(count: Summary | Floats, shape: Shape, replicated: bool, invers
         return float(own if not inverse else 1 / leading if len(shape) == 1 else -own / leading)
 
     sizes, places = np.unique(count, return_inverse=True)
-    return np.array([scale(int(size)) for size in sizes.tolist()])[places]
+    return np.array([scale(int(size)) for size in sizes.tolist()])[places].reshape(count.shape)
 
 
 def kstat_terms(

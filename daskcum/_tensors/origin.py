@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 from daskcum._hashing import digest
 
 
-class Step(NamedTuple):
+class Token(NamedTuple):
+    """What tells one step from another."""
+
     name: str
     arguments: tuple[Any, ...] = ()
 
@@ -24,10 +26,10 @@ class Origin:
     samples: str = ""
     #: What was asked of them. That of several results covers all their requests.
     request: str = ""
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Token, ...] = ()
 
     def then(self, name: str, *arguments: Any) -> Origin:
-        return replace(self, steps=(*self.steps, Step(name, arguments)))
+        return replace(self, steps=(*self.steps, Token(name, arguments)))
 
     def trail(self, samples: str) -> str:
         """Hash the steps, from a hash of the samples. Stores hold this, so it must not change."""

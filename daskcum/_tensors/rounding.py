@@ -12,23 +12,24 @@ times their loss.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.extraction import diagonal
+from daskcum._engine.boxes import known_values
 from daskcum._engine.recipe import Keep, Node
 from daskcum._engine.values import after, apply, known_value
 from daskcum._layout import Floats
-from daskcum._names import listing
+from daskcum._names import flagged, listing
 from daskcum._samples.first_pass import out_of_range
-from daskcum._samples.summary import Summary, mean_of
-from daskcum._tensors.bundle import TensorBundle, leans_on_variance
+from daskcum._samples.summary import Summary, exact_mean_of, mean_of
+from daskcum._tensors.bundle import Bundle, leans_on_variance
 from daskcum._warnings import RoundingWarning, warn
 
 #: The error of an entry that was summed from the samples, as a share of its magnitude.
@@ -61,6 +62,13 @@ def sizes_of(kind: str, order: int, own: Floats, variances: Floats | None) -> Fl
     return np.where(np.isnan(sizes), 0.0, sizes)
 
 
+@np.errstate(invalid="ignore")
+def is_constant(squares: Floats, summary: Summary) -> NDArray[np.bool_]:
+    """Tell constants by their raw moments: only rounding is left, and the mean has no remainder."""
+    mean, remainder = exact_mean_of(summary)
+    return np.asarray((np.abs(squares - mean**2) <= fresh_loss(1, 2) * squares) & (remainder == 0))
+
+
 class Magnitudes(NamedTuple):
     """The variables of one tensor, before a step."""
 
@@ -70,7 +78,8 @@ class Magnitudes(NamedTuple):
 
     def noise_of(self, matrix: Floats) -> Floats:
         """Give the noise of the sums of the variables that are the rows of `matrix`."""
-        return np.asarray(np.hypot.reduce(matrix * self.noise, axis=-1, initial=0.0))
+        noise = self.noise[..., None, :] if matrix.ndim > 1 else self.noise
+        return np.asarray(np.hypot.reduce(matrix * noise, axis=-1, initial=0.0))
 
 
 def _magnitudes(
@@ -83,26 +92,28 @@ def _magnitudes(
     *losses: Floats,
 ) -> Magnitudes:
     sizes = sizes_of(kind, order, own, variances)
-    fresh = fresh_loss(len(own), order, summary.single)
+    fresh = np.full(own.shape, fresh_loss(own.shape[-1], order, summary.single))
     if variances is None and leans_on_variance(kind, order):
         # The diagonal may be mere sampling noise, which is this much below the magnitude.
-        fresh *= math.sqrt(summary.n_samples or 1e4)
-    loss = np.max([np.full(len(own), fresh), *losses], axis=0)
+        fresh *= np.sqrt(1e4 if summary.n_samples is None else summary.n_samples)[..., None]
+    loss = np.max([fresh, *losses], axis=0)
     summed = np.hypot(sizes, np.nan_to_num(mean_of(summary))) if recentred else sizes
+    if recentred and summary.has_members:
+        summed[is_constant(own if variances is None else variances, summary)] = 0.0
     return Magnitudes(order, sizes, summed * loss ** (1 / order))
 
 
-def _diagonals(bundle: TensorBundle, order: int) -> tuple[Node, Node | None]:
+def _diagonals(bundle: Bundle, order: int) -> tuple[Node, Node | None]:
     second = bundle.order_two if order > 2 and bundle.kind != "tensor" else None
     return diagonal(bundle.values[order]), diagonal(second) if second else None
 
 
-def is_given(bundle: TensorBundle) -> bool:
+def is_given(bundle: Bundle) -> bool:
     """Tell a tensor of the user's own entries from one that was summed from samples."""
     return bundle.kind == "tensor" and not bundle.losses
 
 
-def magnitudes(bundle: TensorBundle, order: int, recentred: bool = False) -> Node:
+def magnitudes(bundle: Bundle, order: int, recentred: bool = False) -> Node:
     """Give the node of the `Magnitudes`. Lower orders go into conversions, so theirs count too."""
     losses = (loss for d, loss in bundle.losses.items() if d <= order)
     diagonals = _diagonals(bundle, order)
@@ -141,12 +152,12 @@ def _loss_after(
     loss = loss_of(before.order, noise, sizes, given)
     # NaN that the data or a constant variable brought is plain to see, and needs no warning.
     missing = np.isnan(own) if summary.mean is None else np.isnan(summary.mean[0])
+    if summary.has_members:  # and so is a member that is too short, or has a single row
+        missing |= (np.isnan(own) & ~np.isinf(noise)) | (summary.n_samples < 2)[:, None]
     return np.where(missing, 0.0, np.where(np.isnan(own), _TOTAL_LOSS, loss))
 
 
-def with_losses(
-    source: TensorBundle, result: TensorBundle, matrix: Node | None = None
-) -> TensorBundle:
+def with_losses(source: Bundle, result: Bundle, matrix: Node | None = None) -> Bundle:
     """Give `result` its losses, if a `matrix` or a conversion made it from `source`."""
     recentred = source.kind == "moment" and matrix is None
     losses = {
@@ -201,7 +212,7 @@ def _largest(*losses: Floats) -> Floats:
     return np.asarray(np.max(losses, axis=0))
 
 
-def joint_losses(parts: Sequence[TensorBundle]) -> dict[int, Node]:
+def joint_losses(parts: Sequence[Bundle]) -> dict[int, Node]:
     """Give the losses of a sum of results over the same variables."""
     orders = sorted({d for part in parts for d in part.losses})
     return {
@@ -224,8 +235,6 @@ _REMEDIES = {
     "fewer directions with whiten(rank=)",
     "convert": "The terms of the conversion cancel, as raw moments do if the mean is large beside "
     f"the spread; compute cumulants or central moments from the data instead, or {LAZILY}",
-    "stack": "In some members, the new variables are small differences of the old, or raw moments "
-    "have a large mean; make the new variables, or the other kind, from the data instead",
     "range": "In some members, they vary so little that their powers leave the range of float64; "
     "rescale them",
     "open": "It lost them in a step before it was stored; do that step on a lazy result "
@@ -246,20 +255,27 @@ def check(
         return
     digits = int(-math.log10(worst)) if worst < 0.1 else 0
     left = f"only about {digits} digit{'s' * (digits > 1)}" if digits else "no digit"
-    names = f" for {listing(compress(variables, loss > limit), 5)}" if variables else ""
+    names = f" for {listing(flagged(variables, loss > limit), 5)}" if variables else ""
+    names += ", in some members" * (np.ndim(loss) > 1)
     remedy = _REMEDIES[step] + ". Double precision would keep nine digits more" * single
     warn(RoundingWarning, f"rounding may leave {left} of order {order} right{names}. {remedy}")
 
 
-def check_now(bundle: TensorBundle, step: str) -> None:
-    """Check the worst order of a result whose losses are known."""
-    losses = {d: known_value(node) for d, node in bundle.losses.items()}
+def check_worst(
+    step: str, losses: Mapping[int, Floats], variables: Sequence[str], summary: Summary
+) -> None:
     if losses:
         order = max(losses, key=lambda d: losses[d].max())
-        check(step, order, losses[order], bundle.variables, known_value(bundle.summary))
+        check(step, order, losses[order], variables, summary)
 
 
-def checked_when_computed(bundle: TensorBundle, step: str) -> TensorBundle:
+def check_now(bundle: Bundle, step: str) -> None:
+    """Check the worst order of a result whose losses are known."""
+    losses = {order: np.concatenate(known_values(node)) for order, node in bundle.losses.items()}
+    check_worst(step, losses, bundle.variables, known_value(bundle.overall))
+
+
+def checked_when_computed(bundle: Bundle, step: str) -> Bundle:
     """Make each block of a lazy result wait for the check of its order."""
     values, errors = dict(bundle.values), dict(bundle.errors)
     for order, loss in bundle.losses.items():

@@ -9,13 +9,14 @@ from typing import overload
 import numpy as np
 import pandas as pd
 
-from daskcum._kernels.positions import multiplicities
-from daskcum._layout import Floats
+from daskcum._algebra.reductions import lane_norms
+from daskcum._engine.boxes import whole_block
+from daskcum._engine.values import apply
+from daskcum._layout import Floats, Layout
 from daskcum._results.stack import TensorStack
 from daskcum._results.stack_arrays import gathered, member_labels
 from daskcum._results.tensor_set import TensorSet
-from daskcum._sums.stacks.members import Members
-from daskcum._tensors.bundle import check_kind_and_orders
+from daskcum._tensors.bundle import check_orders
 from daskcum.analysis._checks import as_cumulants, tensor_set
 
 
@@ -64,24 +65,22 @@ def _check_orders(orders: Sequence[int]) -> None:
 
 
 @np.errstate(all="ignore")
-def _batch_measures(n: int, orders: Sequence[int], members: Members) -> Members:
-    def norm(d: int) -> Floats:
-        weighted = members[f"value_{d}"].T * np.sqrt(multiplicities(((n, d),)))
-        return np.asarray(np.hypot.reduce(weighted, axis=1, initial=0.0))
-
-    return {f"value_{d}": norm(d)[None] / norm(2) ** (d / 2) for d in orders}
+def _measure(layout: Layout, block: Floats, second: Floats) -> Floats:
+    scale = lane_norms(second, layout.with_order(2), 2) ** (layout.order / 2)
+    return np.asarray(lane_norms(block, layout, 2) / scale)
 
 
 def _of_stack(cumulants: TensorStack) -> pd.DataFrame:
     stack, orders = cumulants._bundle, [d for d in cumulants.orders if d > 2]
     _check_orders(stack.orders)
-    check_kind_and_orders(stack.kind, stack.orders, "measure", [2])
-    measures = stack.then("measure", _batch_measures, len(stack.variables), orders)
-    found = gathered(measures, {f"value_{d}": 0 for d in orders})
-    index = pd.MultiIndex.from_frame(pd.DataFrame(member_labels(stack)))
+    check_orders(stack, "measure", [2])
+    tensors, second = [stack.values[d] for d in orders], whole_block(stack.values[2])
+    nodes = {t.name: apply("measure", _measure, t.layout, whole_block(t), second) for t in tensors}
+    measures = list(gathered(stack, nodes, 1).values())
+    index = pd.MultiIndex.from_frame(pd.DataFrame(member_labels(stack.members)))
     rows = index if index.nlevels > 1 else index.get_level_values(0)
     return pd.DataFrame(
-        np.reshape(found, (len(orders), -1)).T, rows, pd.Index(orders, name="order")
+        np.reshape(measures, (len(orders), -1)).T, rows, pd.Index(orders, name="order")
     )
 
 

@@ -99,9 +99,9 @@ def lazy_questions():
         "diagonals": [huge[4].diagonal()[:6], huge.describe()[:3]],
         "contraction": huge[5].contract(np.linspace(0, 1, 1200)),
         "subset": held(huge.subset([7, 1100]).compute()),
-        "errors of steps": [
-            held(each.compute()) for each in (standard, lazy.transform(MATRIX), lazy.whiten(2))
-        ],
+        "errors of steps": [held(each.compute()) for each in (standard, lazy.transform(MATRIX))],
+        # Those of order 2 are mere rounding.
+        "errors after whitening": [lazy.whiten(2)[4].packed(), lazy.whiten(2)[4].stderr.packed()],
         "errors of a contraction": standard[4].contract(WEIGHTS, 2).stderr.packed(),
         "conversions": [held(lazy.to_moments().compute()), held(lazy.to_kstats().compute())],
     }
@@ -177,7 +177,7 @@ def signals():
     return {
         "jade": [rounded(each) for each in analysis.jade(result)],
         "fewer sources": rounded(analysis.jade(result, rank=2).unmixing),
-        "decompose": [rounded(each, 3) for each in analysis.decompose(result[4], 3)],
+        "decompose": [rounded(each, 3) for each in analysis.decompose(result.whiten()[4], 3)],
         "complex": analysis.complex_cumulant(received, 4, 2)[0, 1],
         "music": int(np.argmax(analysis.music(received, steering, n_sources=1, order=4))),
         "lags": held(dc.cumulants(FRAME, 3, lags=(0, 2), columns=["a"])),

@@ -4,8 +4,8 @@ from daskcum._tuning import tuning
 
 
 @pytest.fixture
-def small_batches(monkeypatch):
-    """Cut even a small stack into several batches and pieces."""
+def small_boxes(monkeypatch):
+    """Cut even a small stack into several boxes and pieces."""
     monkeypatch.setattr(tuning, "box_values", 150)
     monkeypatch.setattr(tuning, "stack_piece_values", 200)
 

@@ -98,7 +98,7 @@ def test_categories_keep_their_order_and_empty_bins_are_members():
     np.testing.assert_array_equal(stack.n_samples, gappy.resample("ME").size())
 
 
-def test_labels_of_a_dask_frame_are_found_by_reading(small_batches, anywhere):
+def test_labels_of_a_dask_frame_are_found_by_reading(small_boxes, anywhere):
     frame = dd.from_pandas(LABELLED, npartitions=4)
     expect(dc.cumulants(frame, 2, by="site"), "site", GROUPS)
     expect(dc.cumulants(frame.reset_index(drop=True).shuffle("site"), 2, by="site"), "site", GROUPS)
@@ -163,7 +163,7 @@ def test_a_long_table_is_pointed_to_by():
 
 
 @pytest.mark.parametrize("name", ["x.nc", "classic.nc", "x.zarr", "x.npy"])
-def test_cells_of_files(small_batches, tmp_path, name):
+def test_cells_of_files(small_boxes, tmp_path, name):
     path, options = tmp_path / name, {**CELLS, "by": "time.season"}
     data = DATASET.assign_coords(height=DATASET.lat * DATASET.lon)
     if name == "x.npy":

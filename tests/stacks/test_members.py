@@ -23,7 +23,7 @@ def rows_of(weights, rows):
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_groups_with_weights_missing_values_and_errors(small_batches, kind, weights):
+def test_groups_with_weights_missing_values_and_errors(small_boxes, kind, weights):
     x, w = X + 3, WEIGHTS[weights]
     x[[4, 50], [0, 2]] = np.nan
     estimator = partial(ESTIMATORS[kind], order=3, nan_policy="omit", errors=True)
@@ -44,7 +44,7 @@ def test_groups_with_weights_missing_values_and_errors(small_batches, kind, weig
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_each_member_is_exact_whatever_its_offset(small_batches, kind):
+def test_each_member_is_exact_whatever_its_offset(small_boxes, kind):
     x = X[:40, :2] + np.select([GROUPS == "a", GROUPS == "b"], [1e9, -1e5])[:40, None]
     stack = ESTIMATORS[kind](x, 6, by=GROUPS[:40])
     for label in "abc":
@@ -60,7 +60,7 @@ def test_order_ten_and_whole_numbers_beyond_floats():
 @pytest.mark.parametrize(
     "chunks", [None, {"time": 1}, {"lat": 1, "lon": 3}, {"time": 17, "lat": 2}, {"time": -1}]
 )
-def test_cells_in_any_chunks(small_batches, chunks):
+def test_cells_in_any_chunks(small_boxes, chunks):
     stack = dc.cumulants(DATASET.chunk(chunks) if chunks else DATASET, **CELLS)
     assert (stack.dims, stack.shape, stack.variables) == (("lat", "lon"), (3, 4), tuple("uvw"))
     centred = CUBE - CUBE.mean(axis=0)
@@ -71,7 +71,7 @@ def test_cells_in_any_chunks(small_batches, chunks):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_any_axes_are_samples_cells_and_variables(small_batches, lazy):
+def test_any_axes_are_samples_cells_and_variables(small_boxes, lazy):
     cube = skewed(720, 1).reshape(2, 5, 3, 6, 2, 2)
     data = da.from_array(cube, (1, 2, 2, 4, 1, 1)) if lazy else cube
     stack = dc.moments(data, 2, dim=(3, 1), keep=(-1, 2))
@@ -87,7 +87,7 @@ def test_an_array_along_time_alone_is_a_variable_of_every_cell():
 
 
 @pytest.mark.parametrize("form", ["DataArray", "name", "array"])
-def test_cells_have_their_own_weights_and_missing_rows(small_batches, form):
+def test_cells_have_their_own_weights_and_missing_rows(small_boxes, form):
     data, weights = DATASET.copy(deep=True), abs(DATASET.u[::-1].drop_vars("time")) + 0.1
     data.v[3:9, 1, 1] = data.u[:, 0, 0] = np.nan
     given = {"DataArray": weights.T, "name": "weight", "array": weights.to_numpy()}[form]
@@ -113,7 +113,7 @@ def test_a_missing_value_is_refused_or_spoils_only_its_own_entries(method):
     assert stack.entry(0, 0, 2, 2).notnull().all()
 
 
-def test_cells_combine_with_groups_and_windows(small_batches, method):
+def test_cells_combine_with_groups_and_windows(small_boxes, method):
     seasons = dc.kstats(DATASET, 3, by="time.season", **CELLS)
     assert seasons.dims == ("season", "lat", "lon")
     summer = CUBE[DATASET.time.dt.season == "JJA", 0, 1]
@@ -131,7 +131,7 @@ def test_kstats_agree_with_pandas(method):
             assert found.index.equals(expected.dropna().index)
 
 
-def test_a_halflife_agrees_with_pandas(small_batches, method):
+def test_a_halflife_agrees_with_pandas(small_boxes, method):
     found = dc.cumulants(FRAME, 2, halflife=7.5).entry("u", "w")
     np.testing.assert_allclose(found, FRAME.u.ewm(halflife=7.5).cov(FRAME.w, bias=True), 1e-9)
     found = dc.cumulants(FRAME, 1, halflife="9D").entry("v")
@@ -139,7 +139,7 @@ def test_a_halflife_agrees_with_pandas(small_batches, method):
 
 
 @pytest.mark.parametrize("errors", [False, True])
-def test_a_halflife_within_windows_multiplies_the_weights(small_batches, method, errors):
+def test_a_halflife_within_windows_multiplies_the_weights(small_boxes, method, errors):
     weights = WEIGHTS["counts"]
     stack = dc.cumulants(X, 3, window=50, step=4, halflife=20, weights=weights, errors=errors)
     expected = weights[36:86] * 0.5 ** (np.arange(50)[::-1] / 20)
@@ -150,7 +150,7 @@ def test_a_halflife_within_windows_multiplies_the_weights(small_batches, method,
         assert_close(stack.sel(window=85).stderr, expected.stderr, 1e-8)
 
 
-def test_a_huge_value_that_has_left_leaves_no_trace(small_batches, method):
+def test_a_huge_value_that_has_left_leaves_no_trace(small_boxes, method):
     x = X[:40] + 1e9
     x[10] = 1e30
     stack = dc.cumulants(x, window=9, step=2)
@@ -195,7 +195,7 @@ def test_a_lone_order_has_tensors_as_members():
         stack.pool("group")
 
 
-def test_it_is_a_dask_collection(small_batches, anywhere):
+def test_it_is_a_dask_collection(small_boxes, anywhere):
     lazy = dc.cumulants(DATASET.chunk(time=15, lon=2), 3, by="time.season", **CELLS)
     expected = dc.cumulants(DATASET, 3, by="time.season", **CELLS)
     for found in (lazy, dask.compute(lazy)[0], lazy.persist(), dask.optimize(lazy)[0]):
@@ -270,5 +270,5 @@ def test_refusals(data, options, message):
 
 
 def test_kstats_refuse_a_halflife():
-    with pytest.raises(ValueError, match="no halflife"):
+    with pytest.raises(ValueError, match="counts of rows"):
         dc.kstats(X, halflife=5)

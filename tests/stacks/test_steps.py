@@ -26,7 +26,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_a_step_is_that_of_each_member(small_batches, kind):
+def test_a_step_is_that_of_each_member(small_boxes, kind):
     stack, single = (ESTIMATORS[kind](X + 2, by=GROUPS), ESTIMATORS[kind](X[GROUPS == "b"] + 2))
     for step in STEPS.values():
         found, expected = step(stack).sel(group="b"), step(single)
@@ -50,13 +50,13 @@ def test_a_step_that_loses_digits_warns():
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_pooling_is_exact_with_members_that_are_short_or_hidden(small_batches, kind):
+def test_pooling_is_exact_with_members_that_are_short_or_hidden(small_boxes, kind):
     x, by = X[:30, :2] + 1e8 * (kind != "moment"), np.repeat(range(8), [1, 2, 3, 9, 1, 4, 5, 5])
     for least in (1, 5):
         Exact(x).check(ESTIMATORS[kind](x, by=by, min_samples=least).pool("group"))
 
 
-def test_pooling_some_dimensions(small_batches):
+def test_pooling_some_dimensions(small_boxes):
     stack = dc.cumulants(DATASET.chunk(), 3, by="time.season", **CELLS)
     assert_same(stack.pool("season"), dc.cumulants(DATASET, 3, **CELLS))
     assert_same(
@@ -73,7 +73,7 @@ def test_only_windows_that_share_no_rows_pool():
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_merging_is_over_the_union_of_the_labels(small_batches, kind):
+def test_merging_is_over_the_union_of_the_labels(small_boxes, kind):
     frame = LABELLED.assign(site=np.repeat(list("dbbac"), 18))
     first, second = frame[:20], frame[20:][["w", "site", "u", "v"]]
     parts = [ESTIMATORS[kind](part, by="site") for part in (first, second)]
@@ -85,7 +85,7 @@ def test_merging_does_not_go_on_with_a_series():
         dc.merge(*(dc.cumulants(part, halflife=9) for part in (FRAME[:40], FRAME[40:])))
 
 
-def test_merging_tiles_and_times_of_a_grid(small_batches):
+def test_merging_tiles_and_times_of_a_grid(small_boxes):
     tiles = [
         DATASET.isel(lon=[3, 0]),
         *(DATASET.isel(lon=[1, 2], time=t) for t in (slice(9), slice(9, None))),
@@ -110,7 +110,7 @@ def test_what_cannot_merge(other, message):
         dc.merge(dc.cumulants(X, by=GROUPS), other())
 
 
-def test_choosing_members(small_batches):
+def test_choosing_members(small_boxes):
     stack = dc.cumulants(DATASET, 2, **CELLS)
     whole = stack.entry("u", "v")
     for how, wanted in [
@@ -132,7 +132,7 @@ def test_choosing_members(small_batches):
         stack.entry("u", "u", "u")
 
 
-def test_a_row_for_each_member_and_entry(small_batches):
+def test_a_row_for_each_member_and_entry(small_boxes):
     stack = dc.cumulants(DATASET, 2, errors=True, **CELLS)
     table = stack.to_pandas(2)
     assert list(table) == ["lat", "lon", "i1", "i2", "value", "stderr"]
@@ -154,7 +154,7 @@ def test_its_views_keep_labels_as_text():
     assert "<i>" not in page
 
 
-def test_the_non_gaussianity_of_each_member(small_batches):
+def test_the_non_gaussianity_of_each_member(small_boxes):
     stack = dc.moments(DATASET, **CELLS)
     found = dc.analysis.non_gaussianity(stack).loc[20, 15]
     np.testing.assert_allclose(found, dc.analysis.non_gaussianity(dc.cumulants(CUBE[:, 1, 3])))

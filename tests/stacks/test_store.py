@@ -10,14 +10,14 @@ import xarray as xr
 import zarr
 
 import daskcum as dc
-from daskcum._store import batches
+from daskcum._store import stacks
 from daskcum._tuning import tuning
 from tests.oracles import Exact, assert_close
 from tests.stacks.data import CELLS, CUBE, DATASET, DATES, FRAME, GROUPS, LABELLED, X, assert_same
 
 
 @pytest.mark.filterwarnings("error")
-def test_xarray_reads_it_labelled(small_batches, store):
+def test_xarray_reads_it_labelled(small_boxes, store):
     data = DATASET.assign_coords(height=DATASET.lat * DATASET.lon)
     stack = dc.kstats(data.chunk(lat=1), 3, window=20, step=10, errors=True, **CELLS)
     stack.to_zarr(store)
@@ -32,7 +32,7 @@ def test_xarray_reads_it_labelled(small_batches, store):
     assert_same(dc.open_zarr(store).stderr, stack.stderr, 0)
 
 
-def test_a_stored_stack_pools_and_merges_exactly(small_batches, anywhere, store, monkeypatch):
+def test_a_stored_stack_pools_and_merges_exactly(small_boxes, anywhere, store, monkeypatch):
     x, by = X[:20, :2] + 1e8, np.repeat(range(5), [1, 2, 9, 3, 5])
     dc.kstats(x, by=by, min_samples=3, lazy=True).to_zarr(store)
     stack = dc.open_zarr(store)
@@ -76,20 +76,18 @@ def test_a_lone_order_a_chosen_cell_and_lost_digits_are_kept(store, monkeypatch)
         dc.open_zarr(store).diagonal(4)
 
 
-def test_it_resumes_with_the_missing_batches_alone(
-    small_batches, store, monkeypatch, tasks_run, cli
-):
-    stack, write = dc.cumulants(DATASET.chunk(), **CELLS), batches._write_batch
+def test_it_resumes_with_the_missing_batches_alone(small_boxes, store, monkeypatch, tasks_run, cli):
+    stack, write = dc.cumulants(DATASET.chunk(), **CELLS), stacks._write_box
 
     def fail(*arguments):
         if arguments[-2] == (2, 1):
             raise OSError("the disk is full")
         write(*arguments)
 
-    monkeypatch.setattr(batches, "_write_batch", fail)
+    monkeypatch.setattr(stacks, "_write_box", fail)
     with pytest.raises(OSError, match="resume=True"):
         stack.to_zarr(store)
-    monkeypatch.setattr(batches, "_write_batch", write)
+    monkeypatch.setattr(stacks, "_write_box", write)
     with pytest.raises(ValueError, match="incomplete"):
         dc.open_zarr(store)
     assert "incomplete" in cli("info", store)[1]
@@ -128,10 +126,8 @@ def test_a_dimension_cannot_have_any_name(store, name):
     assert not list(store.parent.iterdir())
 
 
-def test_the_full_layout_and_damage_are_refused(store):
+def test_damage_is_refused(store):
     stack = dc.cumulants(X, by=GROUPS)
-    with pytest.raises(ValueError, match="unique entries only"):
-        stack.to_zarr(store, layout="full")
     stack.to_zarr(store)
     shutil.rmtree(store / "group/c")
     with pytest.raises(ValueError, match="labels 'group' are missing"):
@@ -171,7 +167,7 @@ def test_the_command_has_windows_and_cells(cli, tmp_path, store):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "npy", "nc"])
-def test_export(small_batches, cli, store, tmp_path, suffix):
+def test_export(small_boxes, cli, store, tmp_path, suffix):
     stack = dc.cumulants(DATASET, 3, window=30, step=5, errors=True, **CELLS)
     stack.to_zarr(store)
     path = tmp_path / f"x.{suffix}"

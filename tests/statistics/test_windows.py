@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import daskcum as dc
-from daskcum._sums.stacks import sums
+from daskcum._sums import members
 from daskcum._tuning import tuning
 from tests.oracles import Z_CUMULANTS, Exact, assert_close, skewed, univariate
 
@@ -66,13 +66,13 @@ def test_errors():
 
 
 def test_overlapping_windows_share_their_sums(monkeypatch):
-    rows, kernel = [], sums.member_sums
+    rows, kernel = [], members.block_sums
 
     def counted(runs, *arguments):
         rows.append((runs.stops - runs.starts).sum())
         return kernel(runs, *arguments)
 
-    monkeypatch.setattr(sums, "member_sums", counted)
+    monkeypatch.setattr(members, "block_sums", counted)
     assert len(list(dc.rolling(skewed(300_000, 12), window=100_000, step=10_000))) == 21
     assert sum(rows) == 300_000
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from daskcum._extras import require
 from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.formats.streams import opened
-from daskcum._inputs.formats.text_rows import Columns, Part, as_labels, quietly
+from daskcum._inputs.formats.text_rows import Columns, Part, aloud, as_labels, quietly
 from daskcum._inputs.guessing.cells import Numerals, warn_of_signs
 from daskcum._inputs.guessing.columns import dated, long_table_note
 from daskcum._inputs.guessing.dialect import check_options
@@ -101,7 +101,7 @@ def sheet_table(url: Url, reading: Reading) -> Table:
         warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
         if empty := [found.names[k] for k in found.blank() if k in chosen]:
             warn(ReadingWarning, f"{url} has no values under {listing(empty)}. {_UNSAVED}")
-        return from_memory(columns.numbers(text(warn), chosen, part, warn))
+        return from_memory(columns.numbers(text(aloud), chosen, part, aloud))
 
     def read_labels(column: int, chosen: list[int]) -> list[Any]:
         kept = text(quietly)

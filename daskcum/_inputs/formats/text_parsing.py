@@ -15,7 +15,7 @@ from fsspec.utils import read_block
 
 from daskcum._inputs.formats.streams import check_unchanged, opened, text_from
 from daskcum._inputs.formats.text_cells import Splitter
-from daskcum._inputs.formats.text_rows import Columns, Part, as_labels, quietly
+from daskcum._inputs.formats.text_rows import Columns, Part, aloud, as_labels, quietly
 from daskcum._inputs.guessing import dialect
 from daskcum._inputs.guessing.extent import Skipped
 from daskcum._inputs.guessing.footer import Say
@@ -24,7 +24,6 @@ from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, size_text
 from daskcum._urls import Url
-from daskcum._warnings import warn
 
 RANGE_BYTES = 2**24
 SAMPLE_BYTES = 2**17
@@ -99,7 +98,7 @@ class TextFile:
         ):
             return values
         parsed = self._parse(
-            data, chosen, Part(start == 0, last), warn if labels is None else quietly
+            data, chosen, Part(start == 0, last), aloud if labels is None else quietly
         )
         if parsed.ended and not last:
             raise ValueError(
@@ -113,7 +112,7 @@ class TextFile:
     ) -> Iterator[Any]:
         """Read from the start, in `count` parts of about `span` bytes of the file each."""
         check_unchanged(self.url, self.size)
-        stretches = self._stretches_of(chosen, warn if labels is None else quietly)
+        stretches = self._stretches_of(chosen, aloud if labels is None else quietly)
         parts: list[Any] = []
 
         def joined() -> Any:
@@ -182,7 +181,7 @@ class TextFile:
             data = text.encode()
             values = (
                 self._splitter.plain_numbers(self.comments.removed(data), chosen)
-                if ahead and say is warn and not most
+                if ahead and say is aloud and not most
                 else None
             )
             parsed = (

@@ -19,6 +19,7 @@ from daskcum._inputs.guessing.footer import (
 )
 from daskcum._inputs.na_values import Codes
 from daskcum._layout import Floats
+from daskcum._warnings import LeftOutWarning, warn
 
 
 def filled(column: Any) -> Any:
@@ -33,6 +34,10 @@ def as_labels(cells: Any) -> Any:
 
 def quietly(note: str) -> None:
     """Say nothing of rows that are read for a second time."""
+
+
+def aloud(note: str) -> None:
+    warn(LeftOutWarning, note)
 
 
 class Part(NamedTuple):

@@ -19,9 +19,8 @@ from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import check_fixed_order, with_rows_counted
 from daskcum._names import as_name
-from daskcum._samples.grouping import Grouping
+from daskcum._samples.grouping import Grouping, Stacking
 from daskcum._samples.samples import Samples
-from daskcum._sums.stacks.estimate import Stacking
 
 
 def _cells(choice: Choice) -> tuple[tuple[str, ...], xr.Dataset]:
@@ -87,8 +86,10 @@ def stacked(
         name = "group" if values.name is None else as_name(values.name).removeprefix(OWN_LABELS)
     else:
         grouping = Grouping(np.array([0]), np.array([len(samples.data)]))
-        return samples, Stacking(grouping, dims, coords)
+        return samples, Stacking(grouping, dims, coords, ())
     if name in (*dims, *coords.coords):
         raise ValueError(f"the stack would have two dimensions {name!r}; rename one of them")
     first = xr.Dataset(coords={name: pd.Index(values, name=name)})
-    return samples, Stacking(grouping, (name, *dims), first.assign_coords(coords.coords))
+    return samples, Stacking(
+        grouping, (name, *dims), first.assign_coords(coords.coords), (len(values),)
+    )

@@ -19,8 +19,8 @@ from daskcum._layout import Floats
 from daskcum._planning.limits import check_tensor
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import dense
-from daskcum._steps.estimate import Request, estimate
-from daskcum._steps.whitening import whitening
+from daskcum._steps.whiten import whitening
+from daskcum._sums.estimate import Request, estimate
 from daskcum.analysis._checks import number, raise_or_omit
 
 

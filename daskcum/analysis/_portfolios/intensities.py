@@ -13,7 +13,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,13 +22,13 @@ from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.polynomial import Term, polynomial
 from daskcum._algebra.reductions import norm
 from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.reduce import Accumulator, Reduce
 from daskcum._engine.session import Session
-from daskcum._engine.values import Constant, Gathered
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats
 from daskcum._samples.passes import FirstPassRecipe, pieces_after
 from daskcum._samples.summary import Summary
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
 from daskcum.analysis._portfolios.targets import Influences, Target
 
 #: The values of a piece that are worked on at once, so that they stay in the cache.
@@ -36,39 +37,35 @@ _SLAB = 2**15
 _SAME = 1e-12
 
 
-class _Known(NamedTuple):
-    """What the pass over the rows needs, in units that keep high powers in range."""
+@dataclass(frozen=True)
+class _InfluenceSums(Accumulator):
+    """The means in ``t (V - C)``, for each order, in units that keep high powers in range."""
 
+    label = "influence"
     mean: Floats
     units: Floats
     target: Target
     lower: dict[int, Floats]  #: `K`, for each order that is wanted
 
-
-def _row_sums(piece: Piece, known: _Known) -> Floats:
-    """Sum the means in ``t (V - C)``, for each order."""
-    (values, left), n = piece.centred(known.mean), len(known.target.loadings)
-    along = {d: lower @ known.target.loadings for d, lower in known.lower.items()}
-    step, sums = max(256, _SLAB // n), np.zeros(len(known.lower))
-    for start in range(0, len(values), step):
-        centred = (values[start : start + step] - left[0] - left[1]) / known.units
-        z, factor = centred[:, :n], centred[:, n:].sum(axis=1)
-        influences, squares = Influences(known.target, z, factor), np.einsum("tn,tn->t", z, z)
-        for k, (d, lower) in enumerate(known.lower.items()):
-            inner = 0.0 if d == 2 else _on_rows(lower, z)
-            own = squares * (squares ** (d - 1) - 2 * d * inner)
-            sums[k] += (own - influences.products(d, lower, along[d])).sum()
-    return sums
+    def partial(self, piece: Piece, number: int, *known: Any) -> Floats:
+        (values, left), n = piece.centred(self.mean), len(self.target.loadings)
+        along = {d: lower @ self.target.loadings for d, lower in self.lower.items()}
+        step, sums = max(256, _SLAB // n), np.zeros(len(self.lower))
+        for start in range(0, len(values), step):
+            centred = (values[start : start + step] - left[0] - left[1]) / self.units
+            z, factor = centred[:, :n], centred[:, n:].sum(axis=1)
+            influences, squares = Influences(self.target, z, factor), np.einsum("tn,tn->t", z, z)
+            for k, (d, lower) in enumerate(self.lower.items()):
+                inner = 0.0 if d == 2 else _on_rows(lower, z)
+                own = squares * (squares ** (d - 1) - 2 * d * inner)
+                sums[k] += (own - influences.products(d, lower, along[d])).sum()
+        return sums
 
 
 def _on_rows(tensor: Floats, z: Floats) -> Any:
     if tensor.ndim == 2:
         return np.einsum("tn,tn->t", z @ tensor, z)
     return sum(column * _on_rows(part, z) for column, part in zip(z.T, tensor, strict=True))
-
-
-def _added(*sums: Floats) -> Floats:
-    return np.asarray(np.sum(sums, axis=0))
 
 
 def intensities(
@@ -88,11 +85,10 @@ def intensities(
     unit, t = math.sqrt(target.own[2].max()) or 1.0, summary.n_samples
     n, second = len(target.loadings), dense[2] / unit**2
     lower = {d: dense[d - 1] / unit ** (d - 1) if d > 2 else np.zeros(n) for d in pairs}
-    known = _Known(summary.mean, np.array([*[unit] * n, *deviation]), target.over(unit), lower)
-    pieces, shared = pieces_after(first, Node(first)), Node(Constant("known", known))
-    sums = Session().value(
-        Node(Gathered("influence", pieces, _row_sums, _added, shared)), "daskcum: shrinking"
-    )
+    units = np.array([*[unit] * n, *deviation])
+    influences = _InfluenceSums(summary.mean, units, target.over(unit), lower)
+    pieces = pieces_after(first, Node(first))
+    sums = Session().value(Node(Reduce(influences, pieces)), "daskcum: shrinking")
 
     found = {}
     for total, (d, (sample, structured)) in zip(sums, pairs.items(), strict=True):
@@ -107,11 +103,11 @@ def intensities(
 
 
 def shrunk(
-    sample: TensorBundle,
+    sample: Bundle,
     name: str,
     targets: Mapping[int, TensorRecipe],
     shares: Mapping[int, float],
-) -> TensorBundle:
+) -> Bundle:
     values = dict(sample.values)
     for d, share in shares.items():
         terms = [Term(1 - share, values[d]), Term(share, targets[d])]

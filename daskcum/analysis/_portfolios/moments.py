@@ -16,7 +16,7 @@ from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._samples.summary import mean_of
 from daskcum._steps import questions
-from daskcum._steps.steps import values_source
+from daskcum._steps.route import plain_source
 from daskcum._tensors.bundle import check_mean
 from daskcum._warnings import KindWarning, warn
 from daskcum.analysis._checks import tensor_set
@@ -156,7 +156,7 @@ def mean_returns(result: TensorSet, action: str) -> Floats:
 
 def weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..., Any]:
     """Choose between the tensors, the rows in memory, and a reading of the data for each call."""
-    lazy, source = {d: result[d] for d in factors}, values_source(result._bundle)
+    lazy, source = {d: result[d] for d in factors}, plain_source(result._bundle)
 
     def of(tensors: Mapping[int, SymmetricTensor]) -> Callable[..., Any]:
         return lambda weights, times: sum(
@@ -181,5 +181,7 @@ def weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..
         return on_blocks
     second = np.nan_to_num(result[2].to_numpy())
     return lambda w, times: (
-        on_data() if objective.is_hedge(second, vector(w), order, source.single) else on_blocks
+        on_data()
+        if objective.is_hedge(second, vector(w), order, source.checks.single)
+        else on_blocks
     )(w, times)

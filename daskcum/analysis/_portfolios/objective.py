@@ -13,14 +13,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from daskcum._engine.recipe import Node
+from daskcum._engine.reduce import Collector, Reduce
 from daskcum._engine.session import results
-from daskcum._engine.values import Gathered, apply
+from daskcum._engine.values import apply
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.unbiased import Shape, coefficient, shapes, signed_factorial
 from daskcum._layout import Floats, Layout
@@ -29,7 +30,8 @@ from daskcum._planning.routes import is_worth_leaving
 from daskcum._planning.sizes import TASK_TIME, VALUE_TIME
 from daskcum._samples.first_pass import FirstPass
 from daskcum._samples.linear_map import transformed_mean
-from daskcum._steps.source import Source
+from daskcum._samples.source import Source
+from daskcum._sums.estimate import bundle_of
 from daskcum._tensors import rounding
 from daskcum._tensors.kstats import check_kstat
 from daskcum._tuning import tuning
@@ -85,14 +87,12 @@ def _itself(*values: Any) -> Any:
     return values
 
 
-def _joined(
-    first_pass: FirstPass, raw: bool, pieces: tuple[tuple[Piece], ...]
-) -> tuple[Floats, Floats]:
+def _joined(first_pass: FirstPass, raw: bool, pieces: Sequence[Piece]) -> tuple[Floats, Floats]:
     """Give a copy of the rows, centred unless they are `raw`, and their shares of the weight."""
     centre = np.zeros_like(first_pass.mean) if raw else first_pass.mean
     rows, start = np.empty((first_pass.n_samples or 0, centre.shape[1])), 0
     weights = np.ones(len(rows))
-    for (piece,) in pieces:
+    for piece in pieces:
         values, left = piece.centred(centre)
         part = slice(start, start := start + len(values))
         np.subtract(values, left[0], out=rows[part])
@@ -109,8 +109,8 @@ class RowObjective:
         (projection, deviations, _), self._raw = source.view, source.raw
         wanted = (
             projection.passes.first_pass,
-            Node(Gathered("rows", projection.passes.pieces, _itself, _itself)),
-            source.bundle(source.diagonal_layout(1)).summary,
+            Node(Reduce(Collector(), projection.passes.pieces)),
+            bundle_of(source, source.diagonal_layout(1)).summary,
             projection.noise,
             deviations or 1.0,
             source.whitening_loss,

@@ -16,7 +16,7 @@ from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._results.operands import per_variable
 from daskcum._results.tensor_set import TensorSet
-from daskcum._steps.whitening import checked_covariance
+from daskcum._steps.whiten import checked_covariance
 from daskcum.analysis._checks import number, tensor_set
 from daskcum.analysis._portfolios.moments import checked_factors, mean_returns, weighted_sum
 

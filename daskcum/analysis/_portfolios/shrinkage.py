@@ -21,9 +21,10 @@ from daskcum._planning.limits import check_tensor, fits_memory, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout
 from daskcum._results.tensor_set import TensorSet
 from daskcum._samples.samples import Samples
-from daskcum._steps import linear
-from daskcum._steps.estimate import Request, estimate
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._steps.route import on_blocks
+from daskcum._steps.subset import Subset
+from daskcum._sums.estimate import Request, estimate
+from daskcum._tensors.bundle import Bundle
 from daskcum.analysis._checks import number
 from daskcum.analysis._portfolios.intensities import intensities, shrunk
 from daskcum.analysis._portfolios.targets import GAUSSIAN, TARGETS, Target
@@ -151,14 +152,14 @@ def shrink(
     layout = (pairwise_layout if pairwise else default_layout)(width, order)
     lazy = estimate(samples, Request("central_moment", layout, nan_policy, None))
 
-    def held(bundle: TensorBundle) -> TensorBundle:
+    def held(bundle: Bundle) -> Bundle:
         return bundle.computed() if fits_memory(4 * lazy.nbytes) else bundle
 
     whole = TensorSet._of(sample := held(replace(lazy, counts={})))
     model, deviation = _target(whole, target, samples)
     if deviation:
         size = default_layout(width - 1, order).block_size
-        sample = held(linear.subset(sample, range(width - 1), size))
+        sample = held(on_blocks(sample, Subset(range(width - 1), size)))
     tensors: Mapping[int, TensorRecipe] = {d: model.tensor(sample.values[d].layout) for d in orders}
     tensors = held(replace(sample, values=tensors)).values
     if wanted:

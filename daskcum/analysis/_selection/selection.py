@@ -12,7 +12,7 @@ import pandas as pd
 from daskcum._layout import Floats
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor_set import TensorSet
-from daskcum._steps.whitening import whitening
+from daskcum._steps.whiten import whitening
 from daskcum._warnings import RoundingWarning, UnitsWarning, warn
 from daskcum.analysis._checks import as_cumulants
 from daskcum.analysis._selection.grams import Determinants, Grams, Traces, delete

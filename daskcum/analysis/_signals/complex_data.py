@@ -13,7 +13,7 @@ from daskcum._inputs.options import Reading
 from daskcum._planning.limits import check_memory, check_order, whole_number
 from daskcum._planning.sizes import default_layout
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._steps.estimate import Request, estimate
+from daskcum._sums.estimate import Request, estimate
 from daskcum.analysis._checks import raise_or_omit
 
 Complex = NDArray[np.complex128]

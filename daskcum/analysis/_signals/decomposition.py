@@ -10,7 +10,7 @@ import numpy as np
 from daskcum._layout import Floats, n_unique
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor import SymmetricTensor
-from daskcum._steps.whitening import signed
+from daskcum._steps.whiten import signed
 from daskcum._warnings import FitWarning, warn
 from daskcum.analysis._signals.flattening import flattened
 from daskcum.analysis._signals.power_method import Factors, Powers, find_vectors

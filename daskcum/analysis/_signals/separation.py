@@ -8,6 +8,7 @@ import numpy as np
 
 from daskcum._kernels.rotations import sweep
 from daskcum._layout import Floats
+from daskcum._refusals import PAIRWISE_TRANSFORM
 from daskcum._results.tensor_set import TensorSet
 from daskcum._tensors.bundle import check_orders, check_shared_rows
 from daskcum._warnings import FitWarning, warn
@@ -61,7 +62,7 @@ def jade(result: TensorSet, rank: int | None = None) -> Separation:
     (array([0.5, 3. ]), array([-0.667, -2.   ]))
     """
     check_orders(tensor_set(result)._bundle, "separate the sources of", (2, 4))
-    check_shared_rows(result._bundle, "separate the sources of")
+    check_shared_rows(result._bundle, PAIRWISE_TRANSFORM, "separate the sources of")
     cumulants = as_cumulants(result)
     whitening, covariance = cumulants.whitening(rank), cumulants[2].to_numpy()
     n, white = len(whitening), cumulants[4].transform(whitening)

@@ -1,4 +1,4 @@
-"""Cut the members of a stack into batches, and its samples into pieces.
+"""Cut the members of a stack into boxes, and its samples into pieces.
 
 As for a single result, no choice here depends on the machine.
 """
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from daskcum._layout import Index, n_unique
+from daskcum._layout import Block, Diagonal, Index, Layout
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME, live_partials
 from daskcum._tuning import tuning
 
@@ -20,7 +20,7 @@ _TASK_TIME = 0.2
 
 @dataclass(frozen=True)
 class Grid:
-    """The members of a stack, in batches that are boxes. Within each, they are in C's order."""
+    """The members of a stack, in boxes. Within each, they are in C's order."""
 
     shape: tuple[int, ...]
     box: tuple[int, ...]
@@ -59,39 +59,56 @@ def box_within(shape: Sequence[int], most: int, native: Sequence[int] = ()) -> t
     return tuple(box)
 
 
-def member_values(n: int, order: int) -> int:
+def member_values(layout: Layout) -> int:
     """Count the numbers of one member: all its orders, its mean and its counts."""
-    return n_unique(n + 1, order) + n + 4
+    return Block.up_to(layout).size + layout.n + 4
 
 
-def live_batches(n_pieces: int, threads: int) -> int:
-    """Bound the copies of one batch that exist at once. A merge has several of its own."""
+def live_boxes(n_pieces: int, threads: int) -> int:
+    """Bound the copies of one box that exist at once. A merge has several of its own."""
     return live_partials(n_pieces, threads) + 1 + 4 * min(threads, n_pieces - 1)
 
 
-def row_time(n: int, order: int) -> float:
-    return n_unique(n + 1, order) * MULTIPLY_ADD_TIME + 2 * n * VALUE_TIME
+def row_time(layout: Layout) -> float:
+    product = VALUE_TIME / 2 if isinstance(layout, Diagonal) else MULTIPLY_ADD_TIME
+    return Block.up_to(layout).size * product + 2 * layout.n * VALUE_TIME
 
 
-def merge_time(n: int, order: int) -> float:
-    return member_values(n, order) * order**2 * VALUE_TIME
+def merge_time(layout: Layout) -> float:
+    return member_values(layout) * layout.order**2 * VALUE_TIME
 
 
 class StackJob(NamedTuple):
-    n: int
-    order: int
+    layout: Layout  #: of what is summed for each member
+    n_read: int  #: the variables of the samples
     chunks: Sequence[Sequence[int]]  #: of the samples, then of each axis of cells
     in_memory: bool
-    length: int  #: the number of the groups or the windows, or else 1
+    groups: tuple[int, ...]  #: the shape of any groups and windows
     rows: float  #: the mean number in a member
     overlap: float  #: the mean number of members that have a row
     replicates: int  #: of each member, for errors
-    decays: bool
+    second_pass: bool
+    copies_rows: bool  #: whether each member needs its own copy of its rows
     scattered: bool  #: whether a member's rows may lie anywhere
 
+    @property
+    def length(self) -> int:
+        return math.prod(self.groups)
 
-class Batching(NamedTuple):
-    grid: Grid  #: with the groups or the windows first, even if there is no such dimension
+    @property
+    def n_members(self) -> int:
+        return self.length * math.prod(map(sum, self.chunks[1:]))
+
+    @property
+    def seconds(self) -> float:
+        """Estimate the sums of all members: from their own rows, or from panes."""
+        direct = self.rows * row_time(self.layout)
+        from_panes = direct / max(1, self.overlap) + 6 * merge_time(self.layout)
+        return self.n_members * (min(direct, from_panes) + merge_time(self.layout))
+
+
+class Boxing(NamedTuple):
+    grid: Grid  #: with any groups and windows first
     edges: list[int]  #: between the pieces, in rows
     panes: bool  #: whether windows are merged from the stretches between their ends
 
@@ -108,12 +125,12 @@ def _row_edges(chunk_rows: Sequence[int], most: int) -> list[int]:
     return [*edges, stop] if stop > edges[-1] or not stop else edges
 
 
-def choose_batches(job: StackJob) -> Batching:
-    n, (chunk_rows, *cell_chunks) = job.n, job.chunks
+def choose_boxes(job: StackJob) -> Boxing:
+    n, (chunk_rows, *cell_chunks) = max(job.n_read, job.layout.n), job.chunks
     shape, native = [sum(each) for each in cell_chunks], [max(each) for each in cell_chunks]
     members = max(
         1,
-        min(2, job.replicates) * tuning.box_values // job.replicates // member_values(n, job.order),
+        min(2, job.replicates) * tuning.box_values // job.replicates // member_values(job.layout),
     )
 
     # A chunk is held until all its cells are done, so only so many are joined.
@@ -130,10 +147,10 @@ def choose_batches(job: StackJob) -> Batching:
     cells = math.prod(box)
     count = max(1, min(job.length, members // cells))
 
-    direct, overlap = job.rows * row_time(n, job.order), max(1, job.overlap)
-    merged = direct * (1 / overlap + 1 / count) + 6 * merge_time(n, job.order)
+    direct, overlap = job.rows * row_time(job.layout), max(1, job.overlap)
+    merged = direct * (1 / overlap + 1 / count) + 6 * merge_time(job.layout)
     panes = (
-        job.replicates == 1
+        not job.second_pass
         and overlap > 1
         and merged + tuning.panes_seconds / (count * cells) < direct
     )
@@ -142,8 +159,8 @@ def choose_batches(job: StackJob) -> Batching:
             1,
             min(job.rows, piece_rows) if overlap > 1 else job.rows * piece_rows / max(1, edges[-1]),
         )
-        count = min(count, int(_TASK_TIME / (rows * row_time(n, job.order))))
-        if overlap > 1 and (job.decays or job.replicates > 1):  # each member's rows are copied
+        count = min(count, int(_TASK_TIME / (rows * row_time(job.layout))))
+        if overlap > 1 and job.copies_rows:
             count = min(count, int(tuning.stack_piece_values / (rows * (n + 8))))
-    first = box_within([job.length], count)
-    return Batching(Grid((job.length, *shape), (*first, *box)), edges, panes)
+    first = box_within(job.groups, count)
+    return Boxing(Grid((*job.groups, *shape), (*first, *box)), edges, panes)

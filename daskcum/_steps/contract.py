@@ -1,21 +1,27 @@
-"""Contract one tensor with vectors, as often as an optimiser asks, and check the rounding."""
+"""Contract a tensor with vectors, and check the rounding."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskcum._algebra import reductions
+from daskcum._algebra.entrywise import OneBlock
 from daskcum._algebra.extraction import dense_matrix, diagonal
+from daskcum._algebra.polynomial import ByOrder
+from daskcum._engine.boxes import whole_block
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import Computed, Constant, apply, known_value
 from daskcum._hashing import digest
-from daskcum._layout import Floats
+from daskcum._layout import Block, Floats, Layout
 from daskcum._samples.linear_map import transformed_mean
-from daskcum._samples.summary import Summary, bare_summary
+from daskcum._samples.summary import Summary, bare_summary, exact_mean_of
+from daskcum._steps.route import computed_unless_lazy, on_blocks, take_step
+from daskcum._steps.transform import Transform
 from daskcum._tensors import rounding
-from daskcum._tensors.bundle import TensorBundle
+from daskcum._tensors.bundle import Bundle
 
 
 class _Scales(NamedTuple):
@@ -31,7 +37,9 @@ def _scales(
 
 
 class Contraction:
-    def __init__(self, bundle: TensorBundle) -> None:
+    """Contracts the blocks of a single tensor, as often as an optimiser asks."""
+
+    def __init__(self, bundle: Bundle) -> None:
         self._bundle = bundle
         (self._order, self._tensor), second = *bundle.values.items(), bundle.second
         magnitudes = rounding.magnitudes(bundle, self._order)
@@ -39,7 +47,7 @@ class Contraction:
             "magnitudes", _scales, magnitudes, second and dense_matrix(second), bundle.summary
         )
 
-    def __call__(self, vector: Floats, times: int) -> float | TensorBundle:
+    def __call__(self, vector: Floats, times: int) -> float | Bundle:
         bundle, order = self._bundle, self._order
         found: dict[Node, Any] = {self._scales: None}
         blocks = reductions.contract(self._tensor, vector, times, found)
@@ -69,7 +77,7 @@ class Contraction:
                 loss = np.where(np.isfinite(loss), loss, natural)
         bare = Node(Constant("summary", bare_summary(digest(*blocks.values()), summary)))
         losses = {rest: Node(Constant("loss", loss))}
-        return TensorBundle("tensor", bundle.variables, {rest: left}, bare, losses=losses)
+        return Bundle("tensor", bundle.variables, {rest: left}, bare, losses=losses)
 
     def _loss(self, scales: _Scales, vector: Floats, value: Floats) -> Floats:
         kind, order, covariance = self._bundle.kind, self._order, scales.covariance
@@ -81,3 +89,49 @@ class Contraction:
             variance = None if covariance is None else np.array([vector @ covariance @ vector])
         sizes = rounding.sizes_of(kind, order, value, variance)
         return rounding.loss_of(order, noise, sizes, rounding.is_given(self._bundle))
+
+
+def contract_members(stack: Bundle, vector: Floats, times: int) -> Bundle:
+    """Contract the one order of each member. With no mode left, it is that of ``x @ vector``.
+
+    That is a further variable, in front. The entries that begin with it are the contraction.
+    """
+    n, order = len(vector), stack.layout.order
+    matrix = np.vstack([vector, np.eye(n)]) if times < order else vector[None]
+    step = Transform(matrix, ("x @ vector", *stack.variables)[: len(matrix)])
+    if stack.pairwise:  # its entries are summed as they are
+        wider = computed_unless_lazy(stack, on_blocks(stack, step), "contract")
+    else:
+        wider = take_step(stack, step)
+    if times == order:
+        return wider
+    rest, whole = Layout(n, order - times, n), Block.up_to(Layout(n, order, n))
+
+    def pinned(tensors: ByOrder) -> ByOrder:
+        if not tensors:
+            return {}
+        block = whole_block(tensors[order])
+        return {rest.order: OneBlock("pinned", rest, whole.order, rest.order, block)}
+
+    loss = wider.losses.get(order)
+
+    left = replace(
+        wider,
+        kind="tensor",
+        variables=stack.variables,
+        values=pinned(wider.values),
+        errors=pinned(wider.errors),
+        summary=apply("summary", _without_first, wider.summary),
+        losses={rest.order: apply("loss", _with_first, loss)} if loss else {},
+        origin=stack.origin.then("contract", "contract", vector, times),
+        source=None,
+    )
+    return computed_unless_lazy(stack, left)
+
+
+def _without_first(summary: Summary) -> Summary:
+    return summary.with_mean(exact_mean_of(summary)[..., 1:])
+
+
+def _with_first(loss: Floats) -> Floats:
+    return np.maximum(loss[..., :1], loss[..., 1:])

@@ -1,0 +1,212 @@
+"""What a lazy result keeps of its samples, so that steps and questions can move down to them.
+
+Every kind of result is multilinear in the variables. So the steps since the samples come to a
+linear map of the rows, and a division by standard deviations, which can wait for the blocks.
+Any blocks of the result, in any layout, can then be summed afresh.
+
+The members of a stack, and the entries of a pairwise result, share no one scale or matrix. For
+them, a step that the samples determine waits for the blocks, and so do all that follow it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import apply
+from daskcum._kernels.jackknife import REPLICATES
+from daskcum._layout import Diagonal, Floats, Index, Ints, Layout
+from daskcum._planning.boxes import StackJob
+from daskcum._planning.routes import READ_TIME, whole_time
+from daskcum._planning.sizes import block_entries, default_layout, pairwise_layout, with_masks
+from daskcum._samples.first_pass import SampleChecks
+from daskcum._samples.grouping import Stacking
+from daskcum._samples.projection import Projection
+from daskcum._samples.samples import Samples
+
+
+class WaitingStep(Protocol):
+    """A step that is taken on the blocks, each time that they are summed."""
+
+    @property
+    def per_variable(self) -> bool: ...
+    def on_blocks(self, bundle: Any) -> Any: ...
+    def risk(self, bundle: Any) -> str | None: ...
+
+
+def _chosen_deviations(deviations: Floats, chosen: Ints) -> Floats:
+    return np.where(chosen < deviations.shape[-1], deviations.take(chosen, -1, mode="clip"), 1.0)
+
+
+class View(NamedTuple):
+    """The variables of a projection, over their deviations if they are standardised."""
+
+    projection: Projection
+    deviations: Node | None = None
+    replicated: bool = False  #: whether it gives the jackknife's replicates
+
+    def then(self, rows: Floats | Node, chosen: Ints) -> View:
+        projection, deviations, replicated = self
+        kept = deviations is not None and (chosen < len(projection.mixed)).any()
+        return View(
+            projection.then(rows, chosen, deviations, replicated),
+            apply("scale", _chosen_deviations, deviations, chosen) if kept else None,
+            replicated,
+        )
+
+    def for_sums(self, raw: bool) -> View:
+        return self._replace(projection=self.projection.for_sums(raw))
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    kind: str
+    variables: tuple[str, ...]
+    view: View
+    error_method: str | None = None
+    #: For errors. Once it is centred, each replicate has its own deviations and matrices.
+    replicas: View | None = None
+    centred: bool = False
+    whitening_loss: Node | float = 0.0  #: the relative error of any matrices of whitening
+    #: The modes that are contracted. Their variables lead the others, which alone are the result's.
+    pinned: Index = ()
+    part: str = "value"  #: or "stderr" or "count", if the result's values are those
+    #: The time of the result's whole tensor, if its last step stayed on the blocks.
+    blocks_time: float | None = None
+
+    stacking: Stacking | None = None
+    min_samples: int = 1
+    waiting: tuple[WaitingStep, ...] = ()
+    #: The kind and the variables that are summed, if any steps wait.
+    summed: tuple[str, tuple[str, ...]] | None = None
+    converted: bool = False
+    #: Choices among a stack's members, which come last.
+    selections: tuple[WaitingStep, ...] = ()
+
+    @property
+    def samples(self) -> Samples:
+        return self.view.projection.first.samples
+
+    @property
+    def checks(self) -> SampleChecks:
+        return self.view.projection.first.checks
+
+    @property
+    def pairwise(self) -> bool:
+        return self.checks.nan_policy == "pairwise"
+
+    @property
+    def plain(self) -> bool:
+        """Whether all its entries are of one set of rows, so that any step can move down."""
+        return self.stacking is None and not self.pairwise
+
+    @property
+    def per_variable(self) -> bool:
+        """Whether the entries of some variables take the sums of those alone."""
+        return all(step.per_variable for step in self.waiting)
+
+    @property
+    def lead(self) -> int:
+        return len(set(self.pinned))
+
+    @property
+    def replicates(self) -> int:
+        return REPLICATES if self.error_method == "jackknife" else 1
+
+    @property
+    def raw(self) -> bool:
+        return self.kind == "moment" and not self.centred
+
+    @property
+    def central_kind(self) -> str:
+        return "central_moment" if self.kind == "moment" else self.kind
+
+    def diagonal_layout(self, order: int) -> Diagonal:
+        n = len(self.variables)
+        return Diagonal(n, order, min(n, block_entries(self.replicates)))
+
+    def summable(self, layout: Layout) -> Layout:
+        """Make blocks smaller where errors or masks multiply them. A member is one block."""
+        if self.stacking:
+            return layout.with_block_size(layout.n)
+        if isinstance(layout, Diagonal) or (self.replicates == 1 and not self.pairwise):
+            return layout
+        choose = pairwise_layout if self.pairwise else default_layout
+        largest = choose(layout.n, layout.order, self.replicates).block_size
+        return layout.with_block_size(min(largest, layout.block_size))
+
+    def stack_job(self, layout: Layout) -> StackJob:
+        assert self.stacking is not None
+        mixes = bool(self.view.projection.mixed.any())
+        return stack_job(
+            self.samples, self.stacking, layout, self.error_method, self.pairwise, mixes
+        )
+
+    def whole_time(self, layout: Layout) -> float:
+        """Estimate the time to sum a whole tensor from the samples."""
+        projection = self.view.projection
+        if self.stacking:
+            return self.samples.nbytes / 8 * READ_TIME + self.stack_job(layout).seconds
+        return projection.seconds + whole_time(layout, *projection.size)
+
+    def without_errors(self) -> Source:
+        return self if self.part == "stderr" else replace(self, error_method=None, replicas=None)
+
+    def then(self, rows: Floats, chosen: Ints, variables: tuple[str, ...]) -> Source:
+        """Give the variables at the places `chosen`, among these `x` followed by ``rows @ x``."""
+        view, replicas = self.view.then(rows, chosen), self.replicas
+        if replicas and self.centred:
+            replicas = replicas.then(rows, chosen)
+        elif replicas:
+            replicas = view._replace(replicated=True)
+        return replace(self, variables=variables, view=view, replicas=replicas, blocks_time=None)
+
+    def select(self, chosen: Ints) -> Source:
+        """Keep some variables. Any steps that wait must be `per_variable`."""
+        names = tuple(self.variables[k] for k in chosen.tolist())
+        source = self.then(np.empty((0, len(self.variables))), chosen, names)
+        return replace(source, summed=self.summed and (self.summed[0], names))
+
+    def centre(self) -> Source:
+        """Centre the variables. Raw moments are central then, and their errors the jackknife's."""
+        view, method = self.view.for_sums(False), self.error_method and "jackknife"
+        replicas = self.replicas if self.centred or not method else view._replace(replicated=True)
+        return replace(
+            self, centred=True, blocks_time=None, view=view, replicas=replicas, error_method=method
+        )
+
+    def then_wait(self, step: WaitingStep, **changes: Any) -> Source:
+        """Add a step that waits for the blocks. The first of those centres the variables."""
+        summed = self.summed or (self.central_kind, self.variables)
+        return replace(self.centre(), waiting=(*self.waiting, step), summed=summed, **changes)
+
+    def before_waiting(self) -> Source:
+        assert self.summed is not None
+        kind, variables = self.summed
+        return replace(self, kind=kind, variables=variables, centred=False, waiting=(), summed=None)
+
+
+def stack_job(
+    samples: Samples,
+    stacking: Stacking,
+    layout: Layout,
+    error_method: str | None,
+    pairwise: bool,
+    mixes_variables: bool = False,
+) -> StackJob:
+    grouping, second_pass = stacking.grouping, bool(error_method or pairwise)
+    return StackJob(
+        with_masks(layout) if pairwise else layout,
+        len(samples.variables),
+        samples.data.chunks[:-1],
+        samples.in_memory,
+        stacking.groups,
+        *grouping.sizes(),
+        replicates=REPLICATES if error_method else 1,
+        second_pass=second_pass,
+        copies_rows=bool(grouping.halflife or second_pass or mixes_variables),
+        scattered=grouping.codes is not None,
+    )

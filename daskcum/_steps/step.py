@@ -1,0 +1,43 @@
+"""What a step is: a way from one result to another."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from daskcum._layout import Layout
+from daskcum._samples.source import Source
+from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.origin import Token
+
+
+class Step(ABC):
+    """The same step serves a single result and a stack, whose blocks merely have more lanes."""
+
+    #: Whether the new entries of some variables rest on the old entries of those alone.
+    per_variable: ClassVar[bool] = False
+    #: Whether it keeps the errors, and every digit, on the blocks too.
+    exact: ClassVar[bool] = False
+
+    @abstractmethod
+    def token(self, bundle: Bundle) -> Token:
+        """Tell this step from others. Stores hold a hash of this, so it must not change."""
+
+    def check(self, bundle: Bundle) -> None:  # noqa: B027
+        """Refuse a result that this step makes no sense for."""
+
+    def layout(self, bundle: Bundle) -> Layout:
+        """Give the layout of the new result."""
+        return bundle.layout
+
+    def risk(self, bundle: Bundle) -> str | None:
+        """Name the way in which it can lose digits on the blocks, for `rounding.check`."""
+        return None
+
+    @abstractmethod
+    def on_blocks(self, bundle: Bundle) -> Bundle:
+        """Give the new tensors with their losses. The origin and the source are the caller's."""
+
+    def on_rows(self, source: Source, order: int) -> Source | None:
+        """Give the source of the new result, if it has one."""
+        return None

@@ -1,0 +1,380 @@
+"""Sum the rows of each member of a stack: for each box and piece, then in a tree of merges.
+
+Each piece is summed about each member's own mean in it, so the values take one reading. Errors
+and pairwise entries take a second pass, with the accumulators of a single result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+from numpy.typing import NDArray
+
+from daskcum._algebra.extraction import block_diagonal, diagonal
+from daskcum._algebra.polynomial import ByOrder
+from daskcum._engine.boxes import Box, Boxes, InBox, ReducedBoxes, Slot, TensorInBox
+from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._engine.reduce import Accumulator
+from daskcum._engine.values import apply, known_value
+from daskcum._kernels.piece import Piece
+from daskcum._kernels.runs import Runs, block_sums
+from daskcum._kernels.scan import rounded_sum
+from daskcum._layout import Block, Floats, Index, Ints, Layout
+from daskcum._planning.boxes import choose_boxes, live_boxes, member_values
+from daskcum._planning.limits import MAX_BLOCKS, QUESTIONS, check_members, check_memory
+from daskcum._samples.first_pass import SampleChecks, out_of_range
+from daskcum._samples.member_pieces import MemberRows, MemberTotals, StackPieces, empty_piece
+from daskcum._samples.passes import FirstPassRecipe, pieces_after
+from daskcum._samples.source import Source
+from daskcum._samples.summary import Summary, exact_mean_of, mean_of
+from daskcum._sums.panes import pane_edges, windows_of
+from daskcum._sums.products import BlockAccumulator, RunsAccumulator, Summation, each_order
+from daskcum._sums.sums import Decay, Sums, moments_in
+from daskcum._tensors.bundle import SUMMARY, Members
+from daskcum._tensors.rounding import check, loss_on_data
+
+_TOTALS = Slot("totals")
+#: The key of `Sums.rounding` for the noise in each value of a variable that is a sum of others.
+_NOISE = 1
+#: A weight decays to its label's time by no more halvings than these, so that it never vanishes.
+_MOST_HALVINGS = 500
+
+
+class _Earlier(NamedTuple):
+    """The rows of each member in one piece, which tell where its batches lie in later ones."""
+
+    summary: Summary
+    decay: Decay | None
+
+
+class _OwnPart(NamedTuple):
+    sums: Sums
+    pieces: list[_Earlier]
+
+
+@dataclass(frozen=True)
+class _OwnSums(Accumulator):
+    """The `Sums` of the members of one box."""
+
+    label = "stack_sums"
+    block: Block
+    checks: SampleChecks
+    variables: tuple[str, ...]
+    second_pass: bool
+    rows: MemberRows
+    #: The rows of the panes, if the members are merged from those.
+    panes: MemberRows | None = None
+    ends: Ints | None = None  #: the time of each label, if the weights decay
+
+    def _whole_weights(self, runs: Runs) -> NDArray[np.bool_]:
+        if self.rows.halflife:
+            return np.asarray(runs.stops == runs.starts)
+        if runs.weights is None:
+            return np.ones(runs.members, dtype=bool)
+        shares = np.flatnonzero(self.checks.weighting.are_shares(runs.weights))
+        return np.asarray(shares.searchsorted(runs.starts) == shares.searchsorted(runs.stops))
+
+    @np.errstate(all="ignore")
+    def partial(self, piece: Piece, number: int, *known: Any) -> _OwnPart:
+        runs, n_omitted, times, noise = (self.panes or self.rows).in_piece(piece)
+        n_samples, (weights, mean) = runs.stops - runs.starts, runs.means()
+        if runs.origin is not None:
+            near, left = rounded_sum(runs.origin[0], mean[0])
+            mean = rounded_sum(near, left + (runs.origin[1] + mean[1]))
+        whole, single = self._whole_weights(runs), self.checks.single
+        summary = Summary("", n_samples, n_omitted, weights, whole, mean, single)
+        decay = None if times is None else Decay(self.rows.halflife or 0.0, times)
+        rounding = {} if noise is None else {_NOISE: noise}
+        sums = Sums(self.block.layout, summary, {}, not self.rows.raw, decay, rounding)
+
+        if self.block.layout.order > 1:
+            moments = block_sums(runs._replace(centre=sums.point, unit=weights), self.block, single)
+            moments[n_samples == 0] = np.nan
+            sums = replace(sums, moments=self.block.higher_orders(moments))
+        return _OwnPart(sums, [_Earlier(summary.with_mean(None), decay)] * self.second_pass)
+
+    def merge(self, *parts: _OwnPart) -> _OwnPart:
+        first, *others = (part.sums for part in parts)
+        return _OwnPart(first.merge(*others), [each for part in parts for each in part.pieces])
+
+    @np.errstate(all="ignore")
+    def finish(self, total: _OwnPart, *known: Any) -> Box:
+        sums = total.sums
+        if self.panes:
+            sums = windows_of(sums, self.rows.starts, self.rows.stops)
+        if sums.moments:  # the first pass has seen only the range of all members together
+            sizes = np.sqrt(self._squares(sums))
+            order = sums.layout.order
+            tiny = out_of_range(np.array([0 * sizes, sizes]), order, False, 1)[1]
+            check("range", order, tiny.any(axis=0).astype(float), self.variables)
+        box = sums.as_box()
+        if self.second_pass:
+            box[_TOTALS] = self._totals(sums, total.pieces)
+        if sums.decay and self.ends is not None:
+            labels = self.ends.repeat(len(sums.decay.times) // len(self.ends))
+            weights = sums.decay.weights_at(labels, sums.summary, _MOST_HALVINGS)
+            box[SUMMARY] = replace(sums.summary, total_weight=weights)
+        return box
+
+    @staticmethod
+    def _squares(sums: Sums) -> Floats:
+        return block_diagonal(sums.layout.with_order(2), 0, sums.moments[2])
+
+    def _totals(self, sums: Sums, pieces: Sequence[_Earlier]) -> MemberTotals:
+        summary, centre = sums.summary, exact_mean_of(sums.summary)
+        if self.checks.nan_policy == "pairwise":
+            centre = np.zeros_like(centre)
+        elif (
+            self.rows.raw and sums.moments
+        ):  # as for a single result, only what stays near its mean
+            centre = np.where(self._squares(sums) <= (1 + 2**-10) * centre[0] ** 2, centre, 0.0)
+        times = sums.decay and sums.decay.times
+        rows = np.array([piece.summary.n_samples for piece in pieces])
+        weights = np.array(
+            [
+                decay.weights_at(times, own) if decay and times is not None else own.total_weight
+                for own, decay in pieces
+            ]
+        )
+        return MemberTotals(
+            **vars(summary),
+            centre=centre,
+            rows_before=_before_each(rows),
+            weight_before=_before_each(weights),
+            rows=self.rows,
+            times=times,
+        )
+
+
+def _before_each(counts: NDArray[Any]) -> NDArray[Any]:
+    return np.cumsum([0 * counts[0], *counts[:-1]], axis=0)
+
+
+@dataclass(frozen=True)
+class _Together(Accumulator):
+    """Several accumulators of a second pass, in the same tasks."""
+
+    label = "stack_second_pass"
+    each: Mapping[Slot, RunsAccumulator]
+
+    @np.errstate(all="ignore")
+    def partial(self, piece: Piece, number: int, *known: Any) -> list[Any]:
+        totals = known[0][_TOTALS]
+        runs = totals.runs(piece, number)
+        return [accumulator.sum_runs(runs, totals) for accumulator in self.each.values()]
+
+    def merge(self, *parts: list[Any]) -> list[Any]:
+        by_accumulator = zip(self.each.values(), *parts, strict=True)
+        return [accumulator.merge(*own) for accumulator, *own in by_accumulator]
+
+    @np.errstate(all="ignore")
+    def finish(self, total: list[Any], *known: Any) -> Box:
+        totals = known[0][_TOTALS]
+        pairs = zip(self.each.items(), total, strict=True)
+        return {slot: accumulator.estimate(own, totals) for (slot, accumulator), own in pairs}
+
+
+class _Plan:
+    """Which members and which pieces each box has."""
+
+    def __init__(self, source: Source, layout: Layout) -> None:
+        assert source.stacking is not None
+        self.job = source.stack_job(layout)
+        self.boxing = choose_boxes(self.job)
+        self.grid, self.grouping = self.boxing.grid, source.stacking.grouping
+        self.axes = len(self.job.groups)
+        first = source.view.projection.first
+        assert isinstance(first.loaded, StackPieces)
+        self.cells, self.stretches = cut = StackPieces.cut_of(source.samples, self.boxing)
+        if cut != (first.loaded.cells, first.loaded.stretches):
+            pieces = StackPieces(source.samples, self.grouping, self.boxing, first.loaded.omit)
+            first = FirstPassRecipe(pieces, first.checks)
+        self.first = first
+
+    def check(self) -> None:
+        """Refuse what cannot be made. A lazy stack can still answer questions about it."""
+        member_bytes = 8 * member_values(self.job.layout)
+        check_members(self.grid.size, member_bytes)
+        remedy = f"choose fewer columns or a lower order. {QUESTIONS}"
+        work = (3 + self.job.replicates) * member_bytes
+        check_memory(work, "work on one member of the stack", remedy)
+        if self.grid.n_blocks > MAX_BLOCKS:
+            raise ValueError(
+                f"the stack has too many members for their size: {self.grid.size:,}, in over "
+                f"{MAX_BLOCKS:,} boxes. Choose fewer labels or cells, a longer step, "
+                "or a lower order"
+            )
+
+    @cached_property
+    def _stretches_met(self) -> dict[Index, list[int]]:
+        """For each box of groups and windows, the stretches of rows that its members meet."""
+        self.check()
+        shape, box, sides = (
+            (1, *each[: self.axes]) for each in (self.grid.shape, self.grid.box, self.grid.sides)
+        )
+        met = defaultdict(list)
+        for number, rows in enumerate(self.stretches):
+            members = np.unravel_index(self.grouping.members_in(rows), shape)
+            places = [along // edge for along, edge in zip(members, box, strict=True)]
+            for place in np.unique(np.ravel_multi_index(places, sides)).tolist():
+                met[tuple(map(int, np.unravel_index(place, sides)[1:]))].append(number)
+        return dict(met)
+
+    def pieces(self, index: Index) -> list[int]:
+        cells = np.ravel_multi_index((0, *index[self.axes :]), (1, *self.cells.sides))
+        stretches = self._stretches_met.get(index[: self.axes], [])
+        return [int(cells) * len(self.stretches) + number for number in stretches]
+
+    def groups(self, index: Index) -> slice:
+        """Give the members of the grouping that are in a box. They are neighbours."""
+        corner = [part.start for part in self.grid.slices(index)[: self.axes]]
+        first = int(np.ravel_multi_index((0, *corner), (1, *self.job.groups)))
+        return slice(first, first + math.prod(self.grid.extent(index)[: self.axes]))
+
+
+class _PassOverBoxes(ReducedBoxes):
+    def __init__(self, accumulator: Accumulator, plan: _Plan, pieces: Node, copies: int) -> None:
+        super().__init__(accumulator, plan.grid, pieces)
+        self.plan, self.copies, self.awaited = plan, copies, Node(plan.first)
+
+    def inputs(self, index: Index) -> list[Node]:
+        self.plan.pieces(index)  # a stack that cannot be made is refused before any other work
+        return super().inputs(index)
+
+    def pieces_at(self, index: Index) -> Sequence[Any]:
+        (pieces,), plan = self.pieces, self.plan
+        if numbers := plan.pieces(index):
+            return [TaskRef((pieces.recipe.name, number)) for number in numbers]
+        n_cells = math.prod(self.grid.extent(index)[plan.axes :])
+        return [Task(None, empty_piece, plan.job.n_read, n_cells)]
+
+    def n_pieces(self, index: Index) -> int:
+        return len(self.plan.pieces(index)) or 1
+
+    def footprint(self, index: Index, threads: int) -> int:
+        copies = self.copies * live_boxes(self.n_pieces(index), threads)
+        return 8 * copies * member_values(self.plan.job.layout) * math.prod(self.grid.box)
+
+    def seconds(self, index: Index) -> float:
+        return self.plan.job.seconds / self.grid.n_blocks
+
+
+class _OwnPass(_PassOverBoxes):
+    accumulator: _OwnSums
+
+    def accumulator_at(self, index: Index) -> Accumulator:
+        grouping, part = self.plan.grouping, self.plan.groups(index)
+        rows = replace(
+            self.accumulator.rows, starts=grouping.starts[part], stops=grouping.stops[part]
+        )
+        panes = None
+        if self.plan.boxing.panes and (rows.stops > rows.starts).any():
+            edges = pane_edges(rows.starts, rows.stops)
+            panes = replace(rows, starts=edges[:-1], stops=edges[1:])
+        ends = None if grouping.ends is None else grouping.ends[part]
+        return replace(self.accumulator, rows=rows, panes=panes, ends=ends)
+
+
+class _SecondPass(_PassOverBoxes):
+    accumulator: _Together
+
+    def __init__(self, each: Mapping[Slot, RunsAccumulator], own: _OwnPass, pieces: Node) -> None:
+        super().__init__(_Together(each), own.plan, pieces, own.plan.job.replicates)
+        self.own = own
+
+    def known_at(self, index: Index) -> Sequence[Node]:
+        return [Node(self.own, index)]
+
+    def only(self, slots: Collection[Slot]) -> Boxes:
+        each = {slot: one for slot, one in self.accumulator.each.items() if slot in slots}
+        same = len(each) == len(self.accumulator.each)
+        return self if same else _SecondPass(each, self.own, *self.pieces)
+
+
+@np.errstate(all="ignore")
+def _loss(order: int, raw: bool, noise: Floats, squares: Floats, summary: Summary) -> Floats:
+    """Give the loss of variables that were made row by row. A few deviations are their range."""
+    plain = np.isnan(mean_of(summary)) | (summary.n_samples < 2)[:, None]
+    ranges = np.array([np.zeros_like(squares), 4 * np.sqrt(squares)])
+    return loss_on_data(order, order, np.where(plain, np.nan, noise), ranges, 1, raw, 0.0)
+
+
+def _no_loss(summary: Summary) -> Floats:
+    return np.zeros_like(mean_of(summary))
+
+
+class MemberSummation(Summation):
+    def __init__(self, source: Source, layout: Layout) -> None:
+        assert source.stacking is not None
+        self.source, self.plan = source, _Plan(source, layout)
+        plan, maps = self.plan, source.view.projection.maps
+        grouping = plan.grouping
+        linear_map = maps and known_value(maps)[0]
+        rows = MemberRows(
+            grouping.starts, grouping.stops, grouping.halflife, linear_map, source.raw
+        )
+        block = Block.up_to(layout.with_order(1) if source.pairwise else layout)
+        sums = _OwnSums(block, source.checks, source.variables, plan.job.second_pass, rows)
+        self.own = _OwnPass(sums, plan, Node(plan.first.loaded), 1 + plan.boxing.panes)
+        self.totals, self.summary = (Node(InBox(self.own, slot)) for slot in (_TOTALS, SUMMARY))
+        self.members = Members(
+            source.stacking.dims,
+            source.stacking.coords,
+            plan.grid,
+            Node(plan.first),
+            source.min_samples,
+            grouping.overlapping,
+            block_size=source.stacking.block_size,
+        )
+
+    def moments(self, layout: Layout) -> ByOrder:
+        return moments_in(self.own, layout)
+
+    raw_moments = moments  # the source's kind has decided which they are
+
+    def losses(self, layout: Layout) -> dict[int, Node]:
+        """Give what sums of variables have lost. A converted stack has losses on either route."""
+        if layout.order < 2 or not self.source.view.projection.mixed.any():
+            none = apply("loss", _no_loss, self.summary)
+            return dict.fromkeys(range(2, layout.order + 1), none) if self.source.converted else {}
+        moments, noise = self.moments(layout), Node(InBox(self.own, Slot("rounding", _NOISE)))
+        known = (self.source.raw, noise, diagonal(moments[2]), self.summary)
+        return {order: apply("loss", _loss, order, *known) for order in moments}
+
+    def second_pass(
+        self,
+        layout: Layout,
+        tensors: Sequence[BlockAccumulator],
+        small: Sequence[RunsAccumulator] = (),
+    ) -> tuple[list[dict[int, TensorRecipe]], list[Node]]:
+        whole, orders = Block.up_to(layout), range(1, layout.order + 1)
+        each: dict[Slot, RunsAccumulator] = {Slot(one.label): one for one in small}
+        for one in tensors:
+            if one.all_orders:
+                each[Slot(one.label)] = one.of(whole)
+            else:
+                each |= {
+                    Slot(one.label, d): one.of(Block(layout.with_order(d), (0,) * d))
+                    for d in orders
+                }
+        first = self.plan.first
+        boxes = _SecondPass(each, self.own, pieces_after(first, Node(first)))
+
+        def tensors_of(one: BlockAccumulator) -> dict[int, TensorRecipe]:
+            if one.all_orders:
+                return each_order(Node(InBox(boxes, Slot(one.label))), whole, one.replicates)
+            return {
+                d: TensorInBox(boxes, Slot(one.label, d), layout.with_order(d), one.replicates)
+                for d in orders
+            }
+
+        return list(map(tensors_of, tensors)), [
+            Node(InBox(boxes, Slot(one.label))) for one in small
+        ]

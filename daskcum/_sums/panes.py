@@ -1,0 +1,59 @@
+"""Merge windows from their panes: the stretches between the ends of any of them.
+
+Nothing is subtracted. Each window is cut at a pivot that it shares with its neighbours, and is the
+merge of a running merge back from there and of one onward. So a pane is merged a few times,
+however many windows hold it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._layout import Ints
+from daskcum._sums.sums import Sums
+
+
+def pane_edges(starts: Ints, stops: Ints) -> Ints:
+    return np.union1d(starts, stops)
+
+
+def _pivots(firsts: Ints, stops: Ints) -> Ints:
+    """Give the edge that each window is cut at: the end of the first one that it meets."""
+    pivots, done = np.empty_like(firsts), 0
+    while done < len(firsts):
+        first, done = done, int(firsts.searchsorted(stops[done], side="right"))
+        pivots[first:done] = stops[first]
+    return pivots
+
+
+def windows_of(panes: Sums, starts: Ints, stops: Ints) -> Sums:
+    """Give the sums of the windows. Both they and the panes have each cell in turn."""
+    edges = pane_edges(starts, stops)
+    n_panes = len(edges) - 1
+    cells = np.arange(len(panes.summary.n_samples) // n_panes)
+
+    def take(sums: Sums, places: Ints) -> Sums:
+        """Take some places in each cell. A negative one is empty."""
+        lanes = places[:, None] * len(cells) + cells
+        return sums.take(np.where(places[:, None] < 0, -1, lanes).ravel())
+
+    def running(sums: Sums, begins: NDArray[np.bool_]) -> Sums:
+        """Merge each pane with those before it, back to one that `begins`: first in pairs."""
+        if begins[1:].all():
+            return sums
+        odd, even = np.arange(1, len(begins), 2), np.arange(0, len(begins), 2)
+        pairs = take(sums, np.where(begins[odd], -1, odd - 1)).merge(take(sums, odd))
+        to_odd = running(pairs, begins[odd] | begins[odd - 1])
+        to_even = take(to_odd, np.where(begins[even], -1, even // 2 - 1)).merge(take(sums, even))
+        return take(to_odd.followed_by(to_even), np.argsort(np.append(odd, even)))
+
+    first_panes, last_edges = edges.searchsorted(starts), edges.searchsorted(stops)
+    pivots = _pivots(first_panes, last_edges)
+    back = np.arange(max(pivots[-1], 1))[::-1]
+    onward = np.arange(min(pivots[0], n_panes - 1), n_panes)
+    to_pivots = running(take(panes, back), np.isin(back + 1, pivots))
+    from_pivots = running(take(panes, onward), np.isin(onward, pivots))
+    before = take(to_pivots, np.where(first_panes < pivots, back[0] - first_panes, -1))
+    after = take(from_pivots, np.where(last_edges > pivots, last_edges - 1 - onward[0], -1))
+    return before.merge(after)
