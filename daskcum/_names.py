@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import itertools
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence, Sized
@@ -45,7 +44,8 @@ def listing(names: Iterable[str], most: int = 40) -> str:
 
 def flagged(variables: Sequence[str], flags: Any) -> list[str]:
     """Give the variables that are flagged, along a last axis, in any lane."""
-    return list(itertools.compress(variables, np.reshape(flags, (-1, len(variables))).any(axis=0)))
+    lanes = np.reshape(flags, (-1, len(variables)))
+    return [variables[k] for k in np.flatnonzero(lanes.any(axis=0))]
 
 
 def check_distinct(names: Sequence[str], where: str, way_out: str = "each must be unique") -> None:

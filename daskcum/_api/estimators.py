@@ -88,13 +88,14 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
     precision : {"double", "single"}
         With "single", the products are float32, and added up in float64. That is nearly twice as
         fast for large tensors, and right to about 1e-6 of an entry's magnitude.
-    by : str, labels for the rows, or pandas.Grouper, optional
+    by : str, labels for the rows, pandas.Grouper, or a list of them, optional
         Give a result for each group: of a column, a coordinate, or a part of dates such as
-        "time.season". A GroupBy or a Resampler as `data` does the same.
+        "time.season". Each key gives a dimension. A GroupBy or a Resampler as `data` does the same.
     keep : str, int, or tuple of them, optional
         Give a result for each point of these dimensions or axes.
     window : int or duration, optional
-        Give a result for each window of so many rows, or so long a time, such as "365D".
+        Give a result for each window of so many rows, or so long a time, such as "365D"; with
+        `by`, within each group. A Rolling, Expanding or ewm object as `data` does the same.
     step : int or frequency, optional
         From the end of one window to the next, such as "ME". One row by default.
     halflife : float or duration, optional

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, TypeVar
 
-from daskcum._inputs.loading import is_grouped, load, load_stack
+from daskcum._inputs.loading import is_grouped, is_rolling, load, load_stack
 from daskcum._inputs.options import Reading
 from daskcum._kernels.jackknife import REPLICATES
 from daskcum._planning.limits import check_block_size, check_order, whole_number
@@ -163,19 +163,38 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
     return samples, request(samples)
 
 
+def _with_windows_of(rolling: Any, options: StackOptions) -> tuple[Any, StackOptions]:
+    """Give the data of a window object of pandas, and the options that stand for it."""
+    from daskcum._inputs.stacking.rolling import unrolled  # pandas is slow to import
+
+    frame, windows, min_periods, by, columns = unrolled(rolling)
+    for name in (*_WINDOWS, *["by"] * bool(by)):
+        if options.get(name) is not None:
+            raise ValueError(f"data that is in windows already takes no {name}=")
+    own: StackOptions = {**options, "window": windows, "halflife": windows.halflife}
+    if by:
+        own["by"] = by
+    if options.get("columns") is None:
+        own["columns"] = columns
+    # Otherwise, each window of so many rows has them all.
+    if options.get("nan_policy") in ("omit", "pairwise") or windows.need:
+        own["min_samples"] = max(
+            min_periods, whole_number(options.get("min_samples", 1), "min_samples", 0)
+        )
+    return frame, own
+
+
 def prepare_any(
     data: Any, kind: str, order: Any, options: StackOptions
 ) -> tuple[Samples, Request, Stacking | None]:
     """Also find the members, if a stack is asked for."""
     check_names(options, StackOptions)
+    if is_rolling(data):
+        data, options = _with_windows_of(data, options)
     reading, fitting, request = _checked(kind, order, options)
     window, step, halflife = (options.get(name) for name in _WINDOWS)
     if step is not None and not reading.windowed:
         raise ValueError("step= (--step) needs window= (--window) or halflife= (--halflife)")
-    if reading.by is not None and reading.windowed:
-        raise ValueError(
-            "by= (--by) does not combine with window= (--window) or halflife= (--halflife)"
-        )
     if halflife is not None and kind == "kstat":
         raise KSTATS_THAT_DECAY.error()
     if reading.by is reading.keep is None and not reading.windowed and not is_grouped(data):

@@ -15,6 +15,7 @@ from daskcum._api import combining, estimators, planning
 from daskcum._api.opening import open_zarr
 from daskcum._api.options import StackOptions
 from daskcum._engine.session import Session
+from daskcum._inputs.options import Keys
 from daskcum._names import listing
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
@@ -32,7 +33,10 @@ _TABLE_ROWS = 14
 
 
 def _options(parsed: Namespace) -> dict[str, Any]:
-    return {name: getattr(parsed, name) for name in StackOptions.__annotations__ if name != "lazy"}
+    names = (name for name in StackOptions.__annotations__ if name != "lazy")
+    return {name: getattr(parsed, name) for name in names} | {
+        "by": parsed.by and Keys(tuple(parsed.by))
+    }
 
 
 @contextlib.contextmanager

@@ -130,7 +130,12 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("a result for each group, cell or window").add_argument
-    add("--by", metavar="NAME", help="a column or a coordinate, or a part such as time.season")
+    add(
+        "--by",
+        action="append",
+        metavar="NAME",
+        help="a column, a coordinate, or such as time.season; repeat it for several",
+    )
     add("--keep", type=_axes, action="extend", metavar="NAME", help="dimensions or axes of cells")
     add("--window", type=_span, metavar="ROWS|TIME", help="such as 250 or 365D")
     add("--step", type=_span, metavar="ROWS|FREQ", help="between windows, such as ME (default: 1)")

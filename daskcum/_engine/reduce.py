@@ -73,8 +73,9 @@ class Reduce(Recipe):
         known: Sequence[Node] = (),
         at_end: Sequence[Node] = (),
         n_rows: float = 0.0,
+        label: str | None = None,
     ) -> None:
-        Recipe.__init__(self, accumulator.label)
+        Recipe.__init__(self, label or accumulator.label)
         self.accumulator, self.pieces, self.n_rows = accumulator, pieces, n_rows
         self.known, self.at_end = known, at_end
 

@@ -15,6 +15,7 @@ from daskcum._inputs.lagging import lagged
 from daskcum._inputs.matrix import as_samples
 from daskcum._inputs.opening import open_tables
 from daskcum._inputs.options import Reading
+from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice, choose_variables, point_out
 from daskcum._inputs.weights import check_fixed_order, with_factor, with_rows_counted
 from daskcum._names import as_name
@@ -28,7 +29,7 @@ def load(data: Any, reading: Reading, order: int) -> Samples:
     return load_labelled(data, reading, order)[0]
 
 
-def _choose(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Reading]:
+def _open(data: Any, reading: Reading) -> tuple[list[Table], Reading]:
     check_array_backend()
     if isinstance(reading.weights, tuple) and any(isinstance(w, str) for w in reading.weights):
         reading = replace(reading, weights=as_name(reading.weights))  # a column of a MultiIndex
@@ -36,12 +37,15 @@ def _choose(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Read
         from daskcum._inputs.objects.dask_frames import with_own_columns
 
         data, reading = with_own_columns(data, reading)
-    tables = open_tables(data, reading)
+    return open_tables(data, reading), reading
+
+
+def _choose(tables: list[Table], reading: Reading, order: int) -> list[Choice]:
     choices = choose_variables(tables, reading)
     width = len(choices[0].columns) * max(1, len(reading.delays))
     check_tensor(width, order if tables[0].in_memory else 1, tables[0].estimated_rows)
     point_out(choices, reading)
-    return choices, reading
+    return choices
 
 
 def _samples(choices: list[Choice], reading: Reading) -> Samples:
@@ -62,7 +66,8 @@ def _padded(label: Callable[[Any], Any], count: int, values: Any) -> Any:
 
 def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Callable[[Any], Any]]:
     """Also give a function that labels a value for each row as the rows are labelled."""
-    choices, reading = _choose(data, reading, order)
+    tables, reading = _open(data, reading)
+    choices = _choose(tables, reading, order)
     label = choices[0].table.label if len(choices) == 1 else lambda values: values
     samples = _samples(choices, reading)
     if reading.delays:
@@ -78,6 +83,10 @@ def is_grouped(data: Any) -> bool:
     return of_pandas or is_a(data, "xarray.core.groupby", "GroupBy")
 
 
+def is_rolling(data: Any) -> bool:
+    return is_a(data, "pandas.core.window.rolling", "BaseWindow")
+
+
 def load_stack(
     data: Any, reading: Reading, order: int, window: Any, step: Any, halflife: Any
 ) -> tuple[Samples, Stacking]:
@@ -87,7 +96,11 @@ def load_stack(
     spans = windows.Windows.of(window, step, halflife) if reading.windowed else None
     if is_grouped(data):
         data, reading = groups.ungrouped(data, reading)
-    choices, reading = _choose(data, reading, order)
+    keys = groups.possible_keys(reading.by)
+    tables, opened = _open(data, replace(reading, by=keys) if keys else reading)
+    if keys and not groups.are_keys(keys, tables):
+        tables, opened = _open(data, reading)
+    choices, reading = _choose(tables, opened, order), opened
     if reading.keep is not None:
         members.check_cells(choices)
     return members.stacked(_samples(choices, reading), choices, reading, spans)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -19,6 +19,13 @@ from daskcum._planning.limits import MAX_VARIABLES, whole_number
 LAYOUT_OPTIONS = ("decimal", "header", "skiprows", "nrows", "comment", "names", "table")
 #: How messages name each option that gives a value for each row.
 PER_ROW = {"weights": "the weights", "factor": "the factor's values", "by": "by="}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Several ways to group the rows, each of which gives a stack a dimension."""
+
+    each: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -74,10 +81,20 @@ class Reading:
         levels = isinstance(by, tuple) and len(by) < 8 and all(isinstance(b, str) for b in by)
         return as_name(by) if levels or isinstance(by, str | Integral) else None
 
-    def by_column(self, names: Sequence[str]) -> int | None:
-        if (name := self.by_name) is None:
-            return None
-        return next((names.index(n) for n in (name, name.rpartition(".")[0]) if n in names), None)
+    def each_key(self) -> list[Reading]:
+        """Give these options for each key of `by` alone."""
+        if isinstance(self.by, Keys):
+            return [replace(self, by=key) for key in self.by.each]
+        return [] if self.by is None else [self]
+
+    @property
+    def by_names(self) -> list[str]:
+        return [key.by_name for key in self.each_key() if key.by_name is not None]
+
+    def by_columns(self, names: Sequence[str]) -> list[int]:
+        """Find the columns that the keys name, or whose dates they are a part of."""
+        wanted = (name if name in names else name.rpartition(".")[0] for name in self.by_names)
+        return [names.index(name) for name in wanted if name in names]
 
     def refuse(self, what: str, *, but: Sequence[str] = ()) -> None:
         """Refuse options that would have no effect on `what`."""

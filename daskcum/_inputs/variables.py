@@ -104,13 +104,12 @@ def _without_empty(tables: Sequence[Table]) -> list[Table]:
 
 def _labelling(table: Table, reading: Reading) -> dict[int, str]:
     """Give the columns that label the rows of a stack. Leaving them out needs no word."""
-    timed = (
-        reading.windowed
-        or is_a(reading.by, "pandas", "Grouper")
-        or str(reading.by_name).startswith("time.")
+    timed = reading.windowed or any(
+        is_a(key.by, "pandas", "Grouper") or str(key.by_name).startswith("time.")
+        for key in reading.each_key()
     )
     dates = table.names.index(table.dates) if timed and table.dates in table.names else None
-    wanted = [reading.by_column(table.names), dates if table.row_labels is None else None]
+    wanted = [*reading.by_columns(table.names), dates if table.row_labels is None else None]
     return {k: "" for k in wanted if k is not None}
 
 

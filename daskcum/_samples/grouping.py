@@ -40,9 +40,10 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Member `k` has the rows whose keys run from ``starts[k]`` to ``stops[k]``. Both ascend.
+    """Member `k` has the rows whose keys run from ``starts[k]`` to ``stops[k]``.
 
-    A row's key is the code of its label, which is -1 if it has none; or else its position.
+    Both ascend, among the members that have any keys. A row's key is its code, which is -1 if it
+    is in no group; or else its position.
     """
 
     starts: Ints
@@ -52,6 +53,8 @@ class Grouping:
     halflife: float | None = None
     times: Ints | None = None
     ends: Ints | None = None  #: the time of each member's label
+    #: Whether each row has a code of its own, for windows within groups, and not its group's.
+    ranked: bool = False
 
     @property
     def overlapping(self) -> bool:
@@ -64,30 +67,32 @@ class Grouping:
 
     def sizes(self) -> tuple[float, float]:
         """Give the mean number of rows in a member, and of members that have a row."""
-        if self.codes is not None:
+        if self.codes is not None and not self.ranked:
             return len(self.codes) / len(self.starts), 1.0
-        lengths = self.stops - self.starts
-        return float(lengths.mean()), lengths.sum(dtype=float) / max(
-            1, self.stops[-1] - self.starts[0]
-        )
+        lengths, n_rows = self.stops - self.starts, self.stops.max() - self.starts.min()
+        return float(lengths.mean()), lengths.sum(dtype=float) / max(1, n_rows)
 
     def members_in(self, rows: range) -> Ints:
         """List the members that may have some of these rows."""
         if self.codes is not None:
             codes = self.codes[rows.start : rows.stop]
-            return np.flatnonzero(np.bincount(codes[codes >= 0]))
+            if not self.ranked:
+                return np.flatnonzero(np.bincount(codes[codes >= 0]))
+            ranks = np.sort(codes)
+            return np.flatnonzero(ranks.searchsorted(self.stops) > ranks.searchsorted(self.starts))
         first = np.searchsorted(self.stops, rows.start, side="right")
         return np.arange(first, np.searchsorted(self.starts, rows.stop))
 
     def stretch(self, rows: range) -> Stretch:
         part, spans = slice(rows.start, rows.stop), None
+        times = None if self.times is None else self.times[part]
         if self.codes is not None:
-            return Stretch(rows, self.codes[part], None, None)
+            return Stretch(rows, self.codes[part], None, times)
         met = self.members_in(rows)
         starts, stops = self.starts[met], self.stops[met]
         if (np.append(rows.start, stops) < np.append(starts, rows.stop)).any():
             spans = starts, stops
-        return Stretch(rows, None, spans, None if self.times is None else self.times[part])
+        return Stretch(rows, None, spans, times)
 
 
 class Stacking(NamedTuple):

@@ -15,7 +15,8 @@ from daskcum._sums.sums import Sums
 
 
 def pane_edges(starts: Ints, stops: Ints) -> Ints:
-    return np.union1d(starts, stops)
+    used = stops > starts
+    return np.union1d(starts[used], stops[used])
 
 
 def _pivots(firsts: Ints, stops: Ints) -> Ints:
@@ -48,7 +49,8 @@ def windows_of(panes: Sums, starts: Ints, stops: Ints) -> Sums:
         to_even = take(to_odd, np.where(begins[even], -1, even // 2 - 1)).merge(take(sums, even))
         return take(to_odd.followed_by(to_even), np.argsort(np.append(odd, even)))
 
-    first_panes, last_edges = edges.searchsorted(starts), edges.searchsorted(stops)
+    used = stops > starts
+    first_panes, last_edges = edges.searchsorted(starts[used]), edges.searchsorted(stops[used])
     pivots = _pivots(first_panes, last_edges)
     back = np.arange(max(pivots[-1], 1))[::-1]
     onward = np.arange(min(pivots[0], n_panes - 1), n_panes)
@@ -56,4 +58,5 @@ def windows_of(panes: Sums, starts: Ints, stops: Ints) -> Sums:
     from_pivots = running(take(panes, onward), np.isin(onward, pivots))
     before = take(to_pivots, np.where(first_panes < pivots, back[0] - first_panes, -1))
     after = take(from_pivots, np.where(last_edges > pivots, last_edges - 1 - onward[0], -1))
-    return before.merge(after)
+    windows = before.merge(after)
+    return windows if used.all() else take(windows, np.where(used, np.cumsum(used) - 1, -1))

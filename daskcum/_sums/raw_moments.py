@@ -36,7 +36,7 @@ class Squares(Products):
             weights = None if runs.weights is None else runs.weights[start : start + step]
             slab = runs._replace(values=values, weights=weights, stops=np.array(len(values)))
             total += self._sums(slab, runs.subtracted, runs.centre[0], totals)
-        return np.asarray(total)
+        return total
 
     def _sums(self, runs: Runs, subtracted: Floats, centre: Floats, totals: KnownTotals) -> Floats:
         block, single = self.block, totals.single and not self.always_double

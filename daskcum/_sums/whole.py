@@ -161,15 +161,17 @@ class WholeSummation(Summation):
         )
         return {d: moment for d, moment in moments.items() if d > 1}
 
-    def _reduce(self, accumulator: Accumulator) -> Node:
-        passes = self.passes
-        return Node(Reduce(accumulator, passes.pieces, known=[self.totals], n_rows=passes.n_rows))
+    def _reduce(self, accumulator: Accumulator, label: str | None = None) -> Node:
+        pieces, n_rows = self.passes.pieces, self.passes.n_rows
+        return Node(Reduce(accumulator, pieces, known=[self.totals], n_rows=n_rows, label=label))
 
     def _tensors(self, accumulator: BlockAccumulator, layout: Layout) -> dict[int, TensorRecipe]:
         small = layout.side == 1 and can_sweep(self.passes, layout)
         if small and accumulator.all_orders and accumulator.replicates == 1:
             block = Block.up_to(layout)
-            return each_order(self._reduce(accumulator.of(block)), block)
+            return each_order(
+                self._reduce(accumulator.of(block), f"{accumulator.label}_{layout.order}"), block
+            )
         orders = range(1, layout.order + 1)
         return {d: BlockReduce(accumulator, self.passes, layout.with_order(d)) for d in orders}
 

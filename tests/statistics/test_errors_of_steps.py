@@ -40,7 +40,7 @@ def test_errors_are_those_of_the_whole_chain_without_each_run(kind, step):
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_weights_and_pieces_that_are_cut_again(weights, anywhere, monkeypatch):
-    monkeypatch.setattr(tuning, "piece_bytes", 1)
+    monkeypatch.setattr(tuning, "piece_bytes", 8 * 90)
     x, options = X[:, :1], {"order": 3, "errors": True, "weights": WEIGHTS[weights]}
     lazy = dc.cumulants(da.from_array(x, (90, -1)), **options)
     wide = lazy.transform([[1], [2], [3]])

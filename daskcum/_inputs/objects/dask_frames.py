@@ -22,7 +22,7 @@ from daskcum._inputs.objects.frames import (
     frame_matrix,
     without_words,
 )
-from daskcum._inputs.options import Reading
+from daskcum._inputs.options import Keys, Reading
 from daskcum._inputs.table import Partitions, Table
 from daskcum._names import find_all
 
@@ -42,20 +42,28 @@ def partitions(frame: Any, by_tasks: bool = False) -> list[Any]:
 
 def with_own_columns(frame: Any, reading: Reading) -> tuple[Any, Reading]:
     """Make columns of weights and labels that come from the frame, to stay with their rows."""
-    for option in ("weights", "by"):
-        given = getattr(reading, option)
-        if not is_a(given, "dask.dataframe", "Series") or not have_same_rows(frame, given):
-            continue
-        frame = frame.to_frame() if frame.ndim == 1 else frame
-        if frame.columns.nlevels > 1:
-            break
-        if (columns := reading.columns) is not None:
-            names = describe_frame(meta_of(frame), True)[0]
-            columns = [names[k] for k in find_all(columns, names, "column", " in the data")]
-        name = f"{OWN_LABELS}{given.name or 'group'}" if option == "by" else "the weights"
-        frame, reading = frame.assign(**{name: given}), replace(reading, columns=columns)
-        reading = replace(reading, **{option: name})  # type: ignore[arg-type]
-    return frame, reading
+    own: dict[str, Any] = {}
+    whole = frame.to_frame() if frame.ndim == 1 else frame
+
+    def as_column(given: Any, name: str) -> Any:
+        is_own = is_a(given, "dask.dataframe", "Series") and have_same_rows(frame, given)
+        if not is_own or whole.columns.nlevels > 1 or name in own:
+            return given
+        own[name] = given
+        return name
+
+    weights = as_column(reading.weights, "the weights")
+    keys = [
+        as_column(key.by, f"{OWN_LABELS}{getattr(key.by, 'name', None) or 'group'}")
+        for key in reading.each_key()
+    ]
+    if not own:
+        return frame, reading
+    if (columns := reading.columns) is not None:
+        names = describe_frame(meta_of(whole), True)[0]
+        columns = [names[k] for k in find_all(columns, names, "column", " in the data")]
+    by = Keys(tuple(keys)) if isinstance(reading.by, Keys) else next(iter(keys), None)
+    return whole.assign(**own), replace(reading, columns=columns, weights=weights, by=by)
 
 
 def _matrix(part: Any, labels: list[Any], codes: list[Codes]) -> NDArray[Any]:
@@ -72,11 +80,11 @@ def _labels(part: Any, name: Any) -> Any:
 def dask_frame_table(frame: Any, reading: Reading) -> Table:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     names, left_out = describe_frame(meta_of(frame), typed_only=True)
-    codes, by = reading.missing.per_column(names, "the data"), reading.by_column(names)
+    codes, by = reading.missing.per_column(names, "the data"), reading.by_columns(names)
 
     def parts_of(columns: list[int]) -> list[Any]:
         # The order of the rows can depend on the columns, so labels are read from the same ones.
-        wanted = dict.fromkeys(frame.columns[k] for k in (*columns, by) if k is not None)
+        wanted = dict.fromkeys(frame.columns[k] for k in (*columns, *by))
         return partitions(frame[list(wanted)], reading.by is not None or reading.windowed)
 
     def read(columns: list[int]) -> da.Array:

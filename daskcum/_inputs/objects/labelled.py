@@ -227,7 +227,7 @@ def labelled_table(
     else:
         bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
         arrays = [array for name, array in data.data_vars.items() if name not in bounds]
-    others = (reading.weights if isinstance(reading.weights, str) else None, reading.by_name)
+    others = (reading.weights if isinstance(reading.weights, str) else None, *reading.by_names)
     usable = arrays
     if len(arrays) > 1:
         usable = [a for a in arrays if not _why_not(a) and as_name(a.name) not in others]

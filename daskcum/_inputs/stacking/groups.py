@@ -15,35 +15,64 @@ from daskcum._engine.dask_internals import meta_of
 from daskcum._extras import is_a
 from daskcum._inputs import alignment
 from daskcum._inputs.objects.dask_frames import repeatable
-from daskcum._inputs.options import Reading
+from daskcum._inputs.options import Keys, Reading
 from daskcum._inputs.stacking import labels as reader
 from daskcum._inputs.stacking.labels import Labels, coded
 from daskcum._inputs.stacking.times import as_times, bins
-from daskcum._inputs.table import SampleAxes
+from daskcum._inputs.table import SampleAxes, Table
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, find
 
-_ONE_KEY = "takes one label for each row; join several into one column, as with .str.cat()"
+_ONE_KEY = "takes one label for each row; for several keys, pass a list of them"
+#: A longer list is of labels for the rows.
+_MOST_KEYS = 8
 
 
-def _of_pandas(grouped: Any) -> tuple[Any, Labels, Any]:
-    if type(grouped).__name__.lower().endswith("resamplergroupby"):
-        raise ValueError(f"a stack {_ONE_KEY}")
-    grouper, frame = grouped._grouper, grouped.obj  # pandas has no public way to these
-    if grouper.result_index.nlevels > 1:
-        raise ValueError(f"a stack {_ONE_KEY}")
-    if grouper.result_index.hasnans:
-        raise ValueError("rows with no label make no group; give them one with fillna()")
+def pandas_keys(grouper: Any, frame: Any) -> tuple[Any, Keys]:
+    """Give the rows in their own order, and their labels for each key of pandas' own grouper."""
     codes = grouper.ids if hasattr(grouper, "ids") else grouper.group_info[0]  # pandas 2
     order = getattr(grouper, "indexer", None)
     if order is not None:  # it has sorted the rows by their times
         frame, codes = frame.iloc[np.argsort(order)], codes[np.argsort(order)]
-    labels = Labels(codes, grouper.result_index).mapped(grouper.result_index)
-    if frame.ndim == 1:
-        return frame, labels, None
-    if grouped._selection is not None:
-        return frame, labels, list(map(as_name, np.ravel(grouped._selection)))
-    return frame.drop(columns=list(grouped.exclusions), errors="ignore"), labels, None
+    index = grouper.result_index
+    levels = list(map(index.get_level_values, range(index.nlevels)))
+    if any(level.hasnans for level in levels):
+        raise ValueError("rows with no label make no group; give them one with fillna()")
+    return frame, Keys(tuple(Labels(codes, level).mapped(level) for level in levels))
+
+
+def selected_columns(grouped: Any) -> list[str] | None:
+    chosen = grouped._selection  # pandas has no public way to this, nor to the grouper
+    return None if chosen is None or grouped.obj.ndim == 1 else list(map(as_name, np.ravel(chosen)))
+
+
+def _of_pandas(grouped: Any) -> tuple[Any, Keys, Any]:
+    if type(grouped).__name__.lower().endswith("resamplergroupby"):
+        raise ValueError(
+            "resampling within groups gives each its own bins, but a stack's groups share theirs; "
+            "group by [key, pandas.Grouper(freq=...)]"
+        )
+    (frame, keys), columns = pandas_keys(grouped._grouper, grouped.obj), selected_columns(grouped)
+    if frame.ndim > 1 and columns is None:
+        frame = frame.drop(columns=list(grouped.exclusions), errors="ignore")
+    return frame, keys, columns
+
+
+def _of_xarray(grouped: Any) -> tuple[Any, Keys, list[Any]]:
+    """Also give the dimensions that the groups run along."""
+    data, keys, dims = grouped._original_obj, [], []
+    for grouper in grouped.groupers:
+        codes = grouper.codes
+        name = codes.dims[0] if grouper.name == "__resample_dim__" else grouper.name
+        if not set(codes.dims) <= set(data.dims):
+            raise ValueError("these groups overlap, but a stack takes one label for each row")
+        if name in getattr(data, "data_vars", ()):
+            data = data.set_coords(name)
+        values = grouper.full_index.rename(name)
+        labels = Labels(codes.to_numpy(), values).mapped(values)
+        keys.append(labels._replace(codes=xr.DataArray(labels.codes, dims=codes.dims)))  # type: ignore[arg-type]
+        dims += [dim for dim in codes.dims if dim not in dims]
+    return data, Keys(tuple(keys)), dims
 
 
 def ungrouped(data: Any, reading: Reading) -> tuple[Any, Reading]:
@@ -52,20 +81,10 @@ def ungrouped(data: Any, reading: Reading) -> tuple[Any, Reading]:
     if type(data).__module__.startswith("pandas"):
         data, by, columns = _of_pandas(data)
     else:
-        if len(data.groupers) > 1:
-            raise ValueError(f"a stack {_ONE_KEY}")
-        grouper, data = data.groupers[0], data._original_obj
-        name = grouper.codes.dims[0] if grouper.name == "__resample_dim__" else grouper.name
-        if not set(grouper.codes.dims) <= set(data.dims):
-            raise ValueError("these groups overlap, but a stack takes one label for each row")
-        if name in getattr(data, "data_vars", ()):
-            data = data.set_coords(name)
-        values = grouper.full_index.rename(name)
-        by = Labels(grouper.codes.to_numpy(), values).mapped(values)
-        by = by._replace(codes=xr.DataArray(by.codes, dims=grouper.codes.dims))  # type: ignore[arg-type]
-        dim = list(grouper.codes.dims) if dim is None else dim
-    if reading.by is not None or reading.windowed:
-        raise ValueError("data that is grouped already takes no by=, window= or halflife=")
+        data, by, dims = _of_xarray(data)
+        dim = dims if dim is None else dim
+    if reading.by is not None:
+        raise ValueError("data that is grouped already takes no by=; give it all its keys at once")
     columns = columns if reading.columns is None else reading.columns
     return data, replace(reading, by=by, columns=columns, dim=dim)
 
@@ -114,7 +133,8 @@ def _given(by: Any, choices: Sequence[Choice], reading: Reading) -> Labels:
         by = pd.Index(by, tupleize_cols=False) if not by or np.ndim(by[0]) == 0 else np.array(by)
     if not hasattr(by, "__len__") or isinstance(by, dict | set):
         raise TypeError(
-            f"by= takes a name, labels for the rows or a pandas.Grouper, not {by!r:.80}"
+            f"by= takes a name, labels for the rows, a pandas.Grouper or a list of them, "
+            f"not {by!r:.80}"
         )
     flat = by
     if isinstance(by, xr.DataArray):
@@ -139,15 +159,44 @@ def _of_grids(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
     return Labels(labels.codes, labels.values.rename(name))
 
 
+def _nameable(table: Table) -> tuple[list[str], list[str]]:
+    """Give the names of the columns or the coordinates, and those of the index's levels."""
+    rows = table.row_labels
+    if isinstance(rows, SampleAxes):
+        return list(map(as_name, [*rows.holder.coords, *getattr(rows.holder, "data_vars", ())])), []
+    if rows is None:
+        return list(table.names), []
+    index = rows if isinstance(rows, pd.Index) else meta_of(rows.frame).index
+    return list(table.names), [as_name(level or "time") for level in index.names]
+
+
+def possible_keys(by: Any) -> Keys | None:
+    """Take a short list for several keys, if its items could be that."""
+    if not isinstance(by, list) or not 0 < len(by) <= _MOST_KEYS:
+        return None
+    names = [key for key in by if isinstance(key, str)]
+    others = (key for key in by if not isinstance(key, str))
+    fit = all(isinstance(key, pd.Grouper) or hasattr(key, "__len__") for key in others)
+    return Keys(tuple(by)) if fit and len(set(names)) == len(names) else None
+
+
+def are_keys(keys: Keys, tables: Sequence[Table]) -> bool:
+    """Tell keys from a list of the rows' labels, which it stays wherever it could be that."""
+    rows = tables[0].row_labels
+    if all(isinstance(key, list | np.ndarray) for key in keys.each):
+        return not (isinstance(rows, SampleAxes) and len(rows.dims) > 1)
+    if not all(isinstance(key, str | tuple) for key in keys.each):
+        return True
+    columns, levels = _nameable(tables[0])
+    known = {*columns, *levels, "time"}
+    named = any({name, name.rpartition(".")[0]} & known for name in map(as_name, keys.each))
+    return named and sum(table.estimated_rows for table in tables) != len(keys.each)
+
+
 def _named(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
     """Read a column, a coordinate or a level of the index; or a part of one that holds dates."""
     table, (whole, _, part) = choices[0].table, name.rpartition(".")
-    rows, names, levels = table.row_labels, list(table.names), []
-    if isinstance(rows, SampleAxes):
-        names = list(map(as_name, [*rows.holder.coords, *getattr(rows.holder, "data_vars", ())]))
-    elif rows is not None:
-        index = rows if isinstance(rows, pd.Index) else meta_of(rows.frame).index
-        levels = [as_name(level or "time") for level in index.names]
+    rows, (names, levels) = table.row_labels, _nameable(table)
     if rows is None and table.dates in names and not {name, whole} & {*names}:
         whole = table.dates if whole == "time" else whole
     own = whole if name not in [*names, *levels] and whole in [*names, *levels] else name
@@ -179,6 +228,7 @@ def _of_grouper(grouper: Any, choices: Sequence[Choice], reading: Reading) -> La
 
 
 def groups(choices: Sequence[Choice], reading: Reading) -> Labels:
+    """Read the labels of one key."""
     by = reading.by
     if isinstance(by, Labels):
         return _in_row_order(by._replace(codes=np.asarray(by.codes)), by.codes, choices, reading)

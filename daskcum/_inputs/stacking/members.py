@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from daskcum._inputs.lagging import lagged
 from daskcum._inputs.objects.dask_frames import OWN_LABELS
@@ -19,6 +21,7 @@ from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import check_fixed_order, with_rows_counted
 from daskcum._names import as_name
+from daskcum._planning.limits import check_members
 from daskcum._samples.grouping import Grouping, Stacking
 from daskcum._samples.samples import Samples
 
@@ -53,43 +56,69 @@ def check_cells(choices: Sequence[Choice]) -> None:
             )
 
 
+def _joint_codes(keys: Sequence[Labels], n_rows: int) -> NDArray[Any]:
+    """Number the product of the keys' labels. A row that lacks any label has -1."""
+    for labels in keys:
+        if len(labels.codes) != n_rows:
+            hint = ". If these are meant as keys, none is a column" * (len(labels.codes) < 9)
+            raise ValueError(f"by= has {len(labels.codes):,} labels for {n_rows:,} rows{hint}")
+        if not len(labels.values):
+            raise ValueError("there are no groups: no row has a label for by=")
+    if len(keys) == 1:
+        return keys[0].codes
+    shape, codes = [len(labels.values) for labels in keys], [labels.codes for labels in keys]
+    check_members(math.prod(shape))
+    joint = np.where(np.min(codes, axis=0) < 0, -1, np.ravel_multi_index(codes, shape, mode="clip"))
+    return joint.astype(np.min_scalar_type(-math.prod(shape) - 1))
+
+
+def _names(keys: Sequence[Labels]) -> list[str]:
+    unnamed = ["group"] if len(keys) == 1 else [f"group_{k}" for k in range(len(keys))]
+    return [
+        default if key.values.name is None else as_name(key.values.name).removeprefix(OWN_LABELS)
+        for key, default in zip(keys, unnamed, strict=True)
+    ]
+
+
 def stacked(
     samples: Samples, choices: Sequence[Choice], reading: Reading, windows: Windows | None
 ) -> tuple[Samples, Stacking]:
     """Read any labels, and count the rows of each chunk."""
-    dims, coords = _cells(choices[0])
-    labels: Any = None
     if windows or reading.by is not None:
         check_fixed_order(samples)
-        labels = of_index(choices, reading) if windows else groups(choices, reading)
-    read_together = isinstance(labels, Labels) and isinstance(reading.weights, str | None)
-    samples = with_rows_counted(samples, labels.chunk_rows if read_together else ())
+    keys = [groups(choices, key) for key in reading.each_key()]
+    index = of_index(choices, reading) if windows else None
+    first_read = next(iter([*keys, index]))
+    counted = isinstance(first_read, Labels) and isinstance(reading.weights, str | None)
+    samples = with_rows_counted(samples, first_read.chunk_rows if counted else ())  # type: ignore[union-attr]
     n_rows = len(samples.data)
     if not n_rows:
         raise ValueError(f"there are no samples: {choices[0].table.where} is empty")
-    if reading.delays and reading.by is None:
-        samples = lagged(samples, reading.delays)[0]
+
+    index = index.per_row() if isinstance(index, Labels) else index
+    codes = kept_codes = _joint_codes(keys, n_rows) if keys else None
+    if reading.delays:
+        samples, kept_codes = lagged(samples, reading.delays, codes)
+    names, labels = _names(keys), [key.values for key in keys]
+    n_groups = math.prod(map(len, labels))
     if windows:
-        index = labels.per_row() if isinstance(labels, Labels) else labels
-        grouping, values = windows.over(index, n_rows, samples.first_row)
-        name = "window"
-    elif labels is not None:
-        if len(labels.codes) != n_rows:
-            several = ". To group by several columns, join them into one" * (len(labels.codes) < 9)
-            raise ValueError(f"by= has {len(labels.codes):,} labels for {n_rows:,} rows{several}")
-        if not len(values := labels.values):
-            raise ValueError("there are no groups: no row has a label for by=")
-        codes = labels.codes
-        if reading.delays:
-            samples, codes = lagged(samples, reading.delays, codes)
-        grouping = Grouping(np.arange(len(values)), np.arange(len(values)) + 1, codes)
-        name = "group" if values.name is None else as_name(values.name).removeprefix(OWN_LABELS)
+        if codes is None:
+            grouping, ends = windows.over(index, n_rows, samples.first_row)
+        else:
+            grouping, ends = windows.within(index, codes, n_groups, reading.delays)
+        names, labels = [*names, "window"], [*labels, ends]
+    elif keys:
+        grouping = Grouping(np.arange(n_groups), np.arange(n_groups) + 1, kept_codes)
     else:
         grouping = Grouping(np.array([0]), np.array([len(samples.data)]))
-        return samples, Stacking(grouping, dims, coords, ())
-    if name in (*dims, *coords.coords):
-        raise ValueError(f"the stack would have two dimensions {name!r}; rename one of them")
-    first = xr.Dataset(coords={name: pd.Index(values, name=name)})
-    return samples, Stacking(
-        grouping, (name, *dims), first.assign_coords(coords.coords), (len(values),)
-    )
+
+    dims, coords = _cells(choices[0])
+    for k, name in enumerate(names):
+        if name in (*names[:k], *dims, *coords.coords):
+            raise ValueError(f"the stack would have two dimensions {name!r}; rename one of them")
+    if names:
+        leading = {
+            name: pd.Index(each, name=name) for name, each in zip(names, labels, strict=True)
+        }
+        coords = xr.Dataset(coords=leading).assign_coords(coords.coords)
+    return samples, Stacking(grouping, (*names, *dims), coords, tuple(map(len, labels)))

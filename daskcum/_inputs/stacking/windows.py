@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from daskcum._inputs.stacking.labels import plain
 from daskcum._inputs.stacking.times import (
@@ -18,6 +20,7 @@ from daskcum._inputs.stacking.times import (
     is_timed,
     run_backwards,
 )
+from daskcum._layout import Ints
 from daskcum._planning.limits import check_members, whole_number
 from daskcum._samples.grouping import Grouping
 from daskcum._warnings import TimeOrderWarning, warn
@@ -28,9 +31,13 @@ class Windows(NamedTuple):
     step: int | pd.Grouper
     halflife: float | pd.Timedelta | None
     need: str  #: the first option that needs a time index, if any
+    #: For windows as pandas has them, which count steps from the first row: the fewest rows.
+    from_start: int | None = None
 
     @classmethod
     def of(cls, window: Any, step: Any, halflife: Any) -> Windows:
+        if isinstance(window, Windows):
+            return window
         given = {"window": window, "step": step, "halflife": halflife}
         need = next((f"{name}={v!r}" for name, v in given.items() if is_timed(v)), "")
         if window is not None:
@@ -52,49 +59,126 @@ class Windows(NamedTuple):
         )
         return cls(window, step, halflife, need)
 
-    def over(self, index: pd.Index | None, n_rows: int, first: int) -> tuple[Grouping, pd.Index]:
-        """Give the windows over the rows from `first` on, and the windows' own labels."""
-        length, step, halflife, need = self
-        index, n_rows = None if index is None else index[first:], n_rows - first
-        if isinstance(index, pd.MultiIndex):
-            timed = [k for k, level in enumerate(index.levels) if level.dtype.kind in "mM"]
-            index = index.get_level_values(timed[0]) if len(timed) == 1 else None
-        times: Any = as_times(index, need) if need else None
-        if need and (times.hasnans or not times.is_monotonic_increasing):
-            raise ValueError(f"{need} needs times that ascend, with none missing; sort the rows")
-
-        if not need and index is not None and run_backwards(index):
-            warn(
-                TimeOrderWarning,
-                "the rows start with the newest, so each window holds its label's future; "
-                "sort them",
+    def _times(self, index: pd.Index | None) -> Any:
+        """Give the times of the rows if the windows need them, and check their order."""
+        if not self.need:
+            if index is not None and run_backwards(index):
+                warn(
+                    TimeOrderWarning,
+                    "the rows start with the newest, so each window holds its label's future; "
+                    "sort them",
+                )
+            return None
+        times = as_times(index, self.need)
+        if times.hasnans or not times.is_monotonic_increasing:
+            raise ValueError(
+                f"{self.need} needs times that ascend, with none missing; sort the rows"
             )
+        return times
 
-        shortest = length if isinstance(length, int) else 0
-        labels: Any
-        if isinstance(step, int):
-            check_members((n_rows - shortest) / step)
-            stops = np.arange(n_rows, max(shortest, 1) - 1, -step)[::-1].copy()
-            labels = pd.Index(first + stops - 1) if index is None else plain(index[stops - 1])
-            ends = times.asi8[stops - 1] if need else stops - 1
-            if need and not isinstance(labels, pd.PeriodIndex) and labels.dtype.kind not in "mM":
-                labels = times[stops - 1]
-        else:
-            labels = bins(times, step).index
+    def _ends(self, index: pd.Index, times: Any) -> tuple[Ints, Ints, pd.Index]:
+        """Give the row that each window stops before, its end in time or in rows, and its label."""
+        shortest = self.from_start or (self.length if isinstance(self.length, int) else 0)
+        if not isinstance(self.step, int):
+            labels: Any = bins(times, self.step).index
             ends = labels.as_unit(times.unit).asi8
             stops = times.asi8.searchsorted(ends, side="right")
-            labels, ends, stops = (each[stops >= shortest] for each in (labels, ends, stops))
-        if not len(stops):
-            raise ValueError(
-                f"there is no whole window of {length:,} rows in the data's {n_rows:,}"
-            )
+            whole = stops >= shortest
+            return stops[whole], ends[whole], labels[whole]
 
-        tick = pd.Timedelta(1, times.unit) if need else pd.Timedelta(1)
-        starts = stops - shortest if shortest else 0 * stops
-        if isinstance(length, pd.Timedelta):
-            starts = times.asi8.searchsorted(ends + -length // tick, side="right")
-        if isinstance(halflife, pd.Timedelta):
-            return Grouping(starts, stops, None, halflife / tick, times.asi8, ends), labels
-        return Grouping(
-            starts, stops, None, halflife, None, stops - 1 if halflife else None
-        ), labels
+        check_members((len(index) - shortest) / self.step)
+        if self.from_start is None:
+            stops = np.arange(len(index), max(shortest, 1) - 1, -self.step)[::-1].copy()
+        else:
+            stops = np.arange(1, len(index) + 1, self.step)
+            stops = stops[stops >= shortest]
+        labels = plain(index[stops - 1])
+        if times is None:
+            return stops, stops - 1, labels
+        if not isinstance(labels, pd.PeriodIndex) and labels.dtype.kind not in "mM":
+            labels = times[stops - 1]
+        return stops, times.asi8[stops - 1], labels
+
+    def _over(self, index: pd.Index, times: Any) -> tuple[Grouping, pd.Index]:
+        stops, ends, labels = self._ends(index, times)
+        tick = pd.Timedelta(1) if times is None else pd.Timedelta(1, times.unit)
+        if isinstance(self.length, pd.Timedelta):
+            starts = times.asi8.searchsorted(ends + -self.length // tick, side="right")
+        else:
+            starts = np.maximum(stops - self.length, 0) if self.length else 0 * stops
+        if isinstance(self.halflife, pd.Timedelta):
+            return Grouping(starts, stops, None, self.halflife / tick, times.asi8, ends), labels
+        last_rows = stops - 1 if self.halflife else None
+        return Grouping(starts, stops, None, self.halflife, None, last_rows), labels
+
+    def _no_window(self, where: str) -> ValueError:
+        return ValueError(
+            f"there is no whole window of {self.from_start or self.length:,} rows in {where}"
+        )
+
+    def over(self, index: pd.Index | None, n_rows: int, first: int) -> tuple[Grouping, pd.Index]:
+        """Give the windows over the rows from `first` on, and the windows' own labels."""
+        index = _one_level(index)
+        times = self._times(None if index is None else index[first:])
+        grouping, labels = self._over(
+            (pd.RangeIndex(n_rows) if index is None else index)[first:], times
+        )
+        if not len(labels):
+            raise self._no_window(f"the data's {n_rows - first:,}")
+        return grouping, labels
+
+    def within(
+        self, index: pd.Index | None, codes: NDArray[Any], n_groups: int, lags: Sequence[int]
+    ) -> tuple[Grouping, pd.Index]:
+        """Give each group's windows over its own rows, at the union of their labels.
+
+        The grouping's keys are the rows' ranks, once they are sorted by their groups. With `lags`,
+        it has only the rows that have them all.
+        """
+        index, order = _one_level(index), np.argsort(codes, kind="stable")
+        first = max(lags, default=0)
+        edges = codes[order].searchsorted(np.arange(n_groups + 1))
+        own_rows = {
+            g: order[edges[g] + first : edges[g + 1]]
+            for g in np.flatnonzero(np.diff(edges) > first)
+        }
+        each = {}
+        for group, rows in own_rows.items():
+            own = pd.Index(rows) if index is None else index[rows]
+            each[group] = self._over(own, self._times(None if index is None else own))
+        labels = _union([own for _, own in each.values() if len(own)])
+        if not len(labels):
+            raise self._no_window("any group")
+        check_members(n_groups * len(labels))
+
+        starts, stops, ends = np.zeros((3, n_groups, len(labels)), dtype=np.int64)
+        ranks, times = np.full(len(codes), -1), np.zeros(len(codes), dtype=np.int64)
+        n_before = 0
+        for group, (grouping, own) in each.items():
+            places, rows = labels.get_indexer(own), own_rows[group]
+            starts[group, places] = n_before + grouping.starts
+            stops[group, places] = n_before + grouping.stops
+            if grouping.ends is not None:
+                ends[group, places] = grouping.ends
+                times[rows] = np.arange(len(rows)) if grouping.times is None else grouping.times
+            ranks[rows] = n_before + np.arange(len(rows))
+            n_before += len(rows)
+        kept = ranks >= 0 if lags else slice(None)
+        decay = (grouping.halflife, times[kept], ends.ravel()) if self.halflife else ()
+        return Grouping(starts.ravel(), stops.ravel(), ranks[kept], *decay, ranked=True), labels
+
+
+def _one_level(index: pd.Index | None) -> pd.Index | None:
+    if not isinstance(index, pd.MultiIndex):
+        return index
+    timed = [k for k, level in enumerate(index.levels) if level.dtype.kind in "mM"]
+    return index.get_level_values(timed[0]) if len(timed) == 1 else None
+
+
+def _union(each: Sequence[pd.Index]) -> pd.Index:
+    if not all(labels.is_monotonic_increasing and labels.is_unique for labels in each):
+        raise ValueError(
+            "windows within groups are matched by the labels of their last rows, which must ascend "
+            "in each group, with none twice; sort the rows, or give step= a frequency such as 'D'"
+        )
+    return each[0].append(list(each[1:])).unique().sort_values() if each else pd.Index([])
