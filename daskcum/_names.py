@@ -45,7 +45,7 @@ def listing(names: Iterable[str], most: int = 40) -> str:
 def flagged(variables: Sequence[str], flags: Any) -> list[str]:
     """Give the variables that are flagged, along a last axis, in any lane."""
     lanes = np.reshape(flags, (-1, len(variables)))
-    return [variables[k] for k in np.flatnonzero(lanes.any(axis=0))]
+    return [variables[k] for k in np.flatnonzero(lanes.any(axis=0)).tolist()]
 
 
 def check_distinct(names: Sequence[str], where: str, way_out: str = "each must be unique") -> None:

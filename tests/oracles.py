@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from fractions import Fraction
 from functools import cache, reduce
 
@@ -79,9 +80,11 @@ def univariate(result):
 
 
 def assert_close(found, expected, rtol=1e-10):
-    """Compare two results, relative to the largest entry of each order."""
-    assert list(found) == list(expected)
+    """Compare two sets or two tensors, relative to the largest entry of each order."""
     found, expected = found.compute(), expected.compute()
+    if not isinstance(expected, Mapping):
+        found, expected = {found.order: found}, {expected.order: expected}
+    assert list(found) == list(expected)
     for order, tensor in expected.items():
         values = tensor.packed()
         scale = np.abs(values[np.isfinite(values)]).max(initial=0)

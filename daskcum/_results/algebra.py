@@ -18,7 +18,7 @@ from daskcum._planning.limits import check_memory, fits_memory, whole_number
 from daskcum._results import arithmetic, conversion, entries, operands
 from daskcum._results.result import Result
 from daskcum._steps import questions
-from daskcum._steps.contract import Contraction
+from daskcum._steps.contract import Contraction, contract_members
 from daskcum._steps.route import computed_unless_lazy
 from daskcum._steps.transform import apply_matrix
 from daskcum._steps.whiten import signed
@@ -118,6 +118,9 @@ class Algebra(Result):
         if not times:
             return self.compute()
         left = layout.with_order(layout.order - times)
+        if self._bundle.source and self._bundle.source.stacking:
+            of_member = self._of(contract_members(self._bundle, values, times).computed())
+            return of_member if left.order else of_member.entry(*[0] * times)
         if source := questions.along(self._bundle, values, left.order):
             if not left.order:
                 return questions.contractions(source, [layout.order], 0)[layout.order]

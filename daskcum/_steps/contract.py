@@ -11,6 +11,7 @@ from daskcum._algebra import reductions
 from daskcum._algebra.entrywise import OneBlock
 from daskcum._algebra.extraction import dense_matrix, diagonal
 from daskcum._algebra.polynomial import ByOrder
+from daskcum._algebra.subtensor import reblock
 from daskcum._engine.boxes import whole_block
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import Computed, Constant, apply, known_value
@@ -92,9 +93,10 @@ class Contraction:
 
 
 def contract_members(stack: Bundle, vector: Floats, times: int) -> Bundle:
-    """Contract the one order of each member. With no mode left, it is that of ``x @ vector``.
+    """Contract the one order of a stack, or of a member that was chosen from a lazy one.
 
-    That is a further variable, in front. The entries that begin with it are the contraction.
+    ``x @ vector`` becomes a further variable, in front, and the entries that begin with it are
+    the contraction. With no mode left, it is the only variable.
     """
     n, order = len(vector), stack.layout.order
     matrix = np.vstack([vector, np.eye(n)]) if times < order else vector[None]
@@ -110,7 +112,7 @@ def contract_members(stack: Bundle, vector: Floats, times: int) -> Bundle:
     def pinned(tensors: ByOrder) -> ByOrder:
         if not tensors:
             return {}
-        block = whole_block(tensors[order])
+        block = whole_block(reblock(tensors[order], n + 1))
         return {rest.order: OneBlock("pinned", rest, whole.order, rest.order, block)}
 
     loss = wider.losses.get(order)

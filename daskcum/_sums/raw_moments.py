@@ -63,7 +63,7 @@ class EffectiveSize(RunsAccumulator):
     def estimate(self, total: Floats, totals: KnownTotals) -> Floats:
         of_shares = (totals.total_weight / totals.weight_unit) ** 2 / total
         counted = totals.whole_weights & (totals.n_samples > 0)
-        return np.where(counted, totals.total_weight, of_shares)[..., None]
+        return np.expand_dims(np.where(counted, totals.total_weight, of_shares), -1)
 
 
 def _raw_error(

@@ -19,7 +19,7 @@ import numpy as np
 from zarr.storage import MemoryStore
 
 import daskcum as dc
-from daskcum._planning import routes
+from daskcum._tuning import tuning
 from tests.oracles import indices
 from tests.precise import DIGITS, Precise, exactly
 
@@ -214,9 +214,9 @@ def run(seed, route, ordinary=False):
         decimal.localcontext(DIGITS),
         # However small the tensor, half of the chains leave its blocks for every question.
         mock.patch.object(
-            routes,
-            "tuning.route_saving_seconds",
-            -1e9 if seed % 2 else routes.tuning.route_saving_seconds,
+            tuning,
+            "route_saving_seconds",
+            -1e9 if seed % 2 else tuning.route_saving_seconds,
         ),
     ):
         warnings.simplefilter("ignore")

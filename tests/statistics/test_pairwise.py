@@ -142,10 +142,7 @@ def test_steps_that_hold():
         lambda r: r.standardize().to_kstats(),
         lambda _: dc.moments(X, **PAIRWISE).standardize(),
         lambda _: dc.moments(X, central=True, **PAIRWISE).to_cumulants(),
-        lambda _: dc.cumulants(X, errors=True, **PAIRWISE),
-        lambda _: dc.cumulants(X, precision="single", **PAIRWISE),
-        lambda _: dc.cumulants(X, window=9, **PAIRWISE),
-        lambda _: dc.rolling(X, window=9, step=9, **PAIRWISE),
+        lambda _: dc.cumulants(X, window=9, step=9, **PAIRWISE).pool(),
     ],
 )
 def test_what_is_not_valid_is_refused(step):
@@ -188,3 +185,46 @@ def test_the_plan_counts_the_masks():
     plain, masked = dc.plan(x), dc.plan(x, **PAIRWISE)
     assert masked.result_bytes == 2 * plain.result_bytes
     assert 10 < masked.operations / plain.operations < 20
+
+
+def test_errors_leave_out_each_batch_of_all_the_rows():
+    x = skewed(160, 3) + np.array([0, 1e6, 0])
+    x[np.random.default_rng(5).random(x.shape) < 0.2] = np.nan
+    x[:50, 2] = np.nan
+    lazy = dc.kstats(da.from_array(x, (45, 3)), nan_policy="pairwise", errors=True, block_size=2)
+    rests = [np.delete(x, batch, axis=0) for batch in np.arange(160).reshape(32, -1)]
+    replicates = [dc.kstats(rest, nan_policy="pairwise") for rest in rests]
+    for step in (lambda r: r, lambda r: r.standardize(), lambda r: r.whiten()):
+        errors = step(lazy).stderr.compute()
+        for order in (3, 4):
+            each = [step(replicate)[order].packed() for replicate in replicates]
+            np.testing.assert_allclose(errors[order].packed(), 31**0.5 * np.std(each, 0), rtol=1e-7)
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(90) % 4 + 1, np.linspace(0.5, 2, 90)])
+@pytest.mark.parametrize("estimator", [dc.cumulants, dc.kstats, dc.moments])
+def test_errors_of_complete_data_are_the_usual_ones(estimator, weights):
+    if estimator is dc.kstats and weights is not None:
+        weights = np.ceil(weights)
+    options = {"errors": True, "weights": weights}
+    x = da.from_array(skewed(90, 3), (40, 3))
+    expected = estimator(x, **options).stderr
+    assert_close(estimator(x, nan_policy="pairwise", **options).stderr, expected, 1e-8)
+
+
+@pytest.mark.parametrize("errors", [True, "bound"])
+def test_errors_of_raw_moments_are_those_of_each_entrys_own_rows(errors):
+    x = skewed(90, 3) + np.array([0, 1e7, -1e7])
+    x[np.random.default_rng(5).random(x.shape) < 0.2] = np.nan
+    found = dc.moment(da.from_array(x, (40, 3)), 3, nan_policy="pairwise", errors=errors).stderr
+    products = [x[:, list(index)].prod(axis=1) for index in indices(3, 3)]
+    own = [each[~np.isnan(each)] for each in products]
+    spreads = [each.var() if errors is True else (each**2).mean() for each in own]
+    np.testing.assert_allclose(found.packed(), np.sqrt(np.divide(spreads, list(map(len, own)))))
+
+
+def test_min_samples_applies_to_each_entry():
+    x = np.where(np.arange(30)[:, None] < [0, 10, 25], np.nan, skewed(30, 3))
+    result = dc.kstats(x, 2, nan_policy="pairwise", min_samples=12)
+    np.testing.assert_allclose(result[2], pd.DataFrame(x).cov(min_periods=12))
+    assert np.isnan(result[1].packed()).tolist() == [False, False, True]

@@ -123,7 +123,7 @@ def test_the_bits_do_not_depend_on_the_workers(request):
 
 
 def test_a_contraction_reads_large_data_once(monkeypatch):
-    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr(tuning, "cached_data_bytes", X.nbytes // 2)
     reads = []
     data = da.from_array(X, (50, -1)).map_blocks(lambda x: reads.append(1) or x, meta=X[:0])
     close(dc.cumulant(data, 6).contract(W), dc.cumulant(X @ W, 6).packed()[0])
@@ -292,8 +292,9 @@ class TestHuge:
 
 
 def test_lazy_is_never_ignored():
-    with pytest.raises(ValueError, match="rolling computes each window"):
-        dc.rolling(X, window=10, step=10, lazy=True)
+    for first, window in dc.rolling(X, window=70, step=40, lazy=True):
+        assert "lazy" in repr(window)
+        assert_close(window, dc.cumulants(X[first : first + 70]))
     with pytest.raises(TypeError, match="lazy must be True or False"):
         dc.cumulants(X, lazy="yes")
 

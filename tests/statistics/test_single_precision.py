@@ -130,12 +130,6 @@ def test_the_command_and_the_plan(tmp_path):
 def test_refusals():
     with pytest.raises(ValueError, match="'double' or 'single'"):
         dc.cumulants(X, precision="half")
-    with pytest.raises(ValueError, match="double precision"):
-        dc.cumulants(X, window=10, **SINGLE)
-    with pytest.raises(ValueError, match="double precision"):
-        dc.moments(X, errors=True, **SINGLE)
-    with pytest.raises(ValueError, match="double precision"):
-        dc.rolling(X, window=10, step=5, **SINGLE)
 
 
 def test_errors_of_huge_counts():

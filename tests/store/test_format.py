@@ -183,8 +183,8 @@ def test_what_cannot_be_opened(store):
     edit_header(store, complete=False)
     with pytest.raises(ValueError, match="resume"):
         dc.open_zarr(store)
-    edit_header(store, format=3)
-    with pytest.raises(ValueError, match="format 3"):
+    edit_header(store, format=4)
+    with pytest.raises(ValueError, match="format 4"):
         dc.open_zarr(store)
-    with pytest.raises(ValueError, match="format 3"):
+    with pytest.raises(ValueError, match="format 4"):
         RESULT.to_zarr(store, overwrite=True)

@@ -17,7 +17,8 @@ from daskcum._inputs.chunks import CHUNK_BYTES, FileArray
 from daskcum._inputs.formats.npy import read_header
 from daskcum._inputs.formats.sequential import streamed
 from daskcum._inputs.formats.streams import check_unchanged, opened, size_of
-from daskcum._inputs.objects.arrays import array_table, matrix_table, read_lazily
+from daskcum._inputs.objects.arrays import array_table, read_lazily
+from daskcum._inputs.objects.matrices import matrix_table
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._kernels.piece import dense_chunk, number_array

@@ -25,7 +25,7 @@ from daskcum._inputs.guessing.columns import dated, find_dates, long_table_note
 from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
 from daskcum._inputs.guessing.rows import Comments, Row, Rows
 from daskcum._inputs.guessing.structure import Structure
-from daskcum._inputs.objects.arrays import matrix_table, sample_axes, transposed_note
+from daskcum._inputs.objects.matrices import matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
 from daskcum._urls import Url

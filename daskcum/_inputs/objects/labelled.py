@@ -17,7 +17,7 @@ import xarray as xr
 from daskcum._inputs.chunks import cube_chunks, flattened, from_memory, lazy_array, read_chunks
 from daskcum._inputs.conventions import Conventions, Packing, find_conventions
 from daskcum._inputs.guessing.columns import DURATIONS, left_out_by_name
-from daskcum._inputs.objects.arrays import check_shape, matrix_table, sample_axes, transposed_note
+from daskcum._inputs.objects.matrices import check_shape, matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import OFF_THE_SAMPLES, SampleAxes, Table
 from daskcum._kernels.piece import check_dtype, number_array

@@ -6,13 +6,14 @@ import math
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pandas.api.typing import ExponentialMovingWindow, Rolling
 
 from daskcum._inputs.options import Keys
 from daskcum._inputs.stacking.groups import pandas_keys, selected_columns
 from daskcum._inputs.stacking.windows import Windows
 from daskcum._names import as_name
 
-_AS_OURS = {"center": [False], "win_type": [None], "closed": [None, "right"]}
+_AS_OURS: dict[str, list[Any]] = {"center": [False], "win_type": [None], "closed": [None, "right"]}
 _AS_OURS_DECAYING = {"adjust": [True], "ignore_na": [False]}
 
 
@@ -37,8 +38,7 @@ def _halflife(decaying: Any) -> Any:
 
 
 def unrolled(rolling: Any) -> Unrolled:
-    name = type(rolling).__name__
-    decays, frame = name.startswith("ExponentialMovingWindow"), rolling.obj
+    decays, frame = isinstance(rolling, ExponentialMovingWindow), rolling.obj
     for option, allowed in (_AS_OURS_DECAYING if decays else _AS_OURS).items():
         if (given := getattr(rolling, option)) not in allowed:
             raise ValueError(
@@ -47,7 +47,7 @@ def unrolled(rolling: Any) -> Unrolled:
             )
 
     by, columns = None, selected_columns(rolling)
-    if name.endswith("Groupby"):
+    if "_grouper" in vars(rolling):
         frame, by = pandas_keys(rolling._grouper, frame)
     if decays and rolling.times is not None:
         frame = frame.set_axis(pd.Index(rolling.times))
@@ -56,7 +56,7 @@ def unrolled(rolling: Any) -> Unrolled:
         frame = frame.drop(columns=rolling._on.name, errors="ignore") if frame.ndim > 1 else frame
         columns = columns and [column for column in columns if column != as_name(rolling._on.name)]
 
-    length = rolling.window if name.startswith("Rolling") else None
+    length = rolling.window if isinstance(rolling, Rolling) else None
     windows = Windows.of(length, rolling.step, _halflife(rolling) if decays else None)
     least = rolling.min_periods
     if least is None:

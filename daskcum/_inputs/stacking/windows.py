@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -164,8 +165,10 @@ class Windows(NamedTuple):
             ranks[rows] = n_before + np.arange(len(rows))
             n_before += len(rows)
         kept = ranks >= 0 if lags else slice(None)
-        decay = (grouping.halflife, times[kept], ends.ravel()) if self.halflife else ()
-        return Grouping(starts.ravel(), stops.ravel(), ranks[kept], *decay, ranked=True), labels
+        joint = Grouping(starts.ravel(), stops.ravel(), ranks[kept], ranked=True)
+        if self.halflife:
+            joint = replace(joint, halflife=grouping.halflife, times=times[kept], ends=ends.ravel())
+        return joint, labels
 
 
 def _one_level(index: pd.Index | None) -> pd.Index | None:
