@@ -6,13 +6,20 @@ BIN = $(VENV)/bin
 # Some tests or benchmarks: `make test ONLY=tests/store`, or for short `make test tests/store`.
 ONLY ?= $(filter tests% daskcum% %.md,$(MAKECMDGOALS))
 
-.PHONY: demo test test-lowest lint docs bench lab
+.PHONY: demo test test-slow test-all test-lowest lint docs bench lab
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
+PARALLEL = --numprocesses auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ONLY)
+	$(BIN)/python -m pytest $(PARALLEL) -m "not slow" $(ONLY)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest $(PARALLEL) -m slow $(ONLY)
+
+test-all: test test-slow
 
 # The core tests, on the lowest versions that pyproject.toml allows.
 LOWEST = build/lowest
@@ -21,7 +28,7 @@ CORE = tests/kernels/test_projection.py tests/statistics/test_accuracy.py tests/
 	tests/stacks tests/store/test_checkpoints.py
 
 test-lowest: $(LOWEST)/.installed
-	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(CORE)
+	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python -m pytest $(PARALLEL) $(CORE)
 
 $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)

@@ -21,6 +21,16 @@ def local_cluster(**options):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Every test on a cluster is slow. Most of them also run on local threads."""
+    for item in items:
+        parameters = getattr(getattr(item, "callspec", None), "params", {}).values()
+        chosen = any(isinstance(each, str) and each == "cluster" for each in parameters)
+        if chosen or "cluster" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def cluster():
     with local_cluster() as started:

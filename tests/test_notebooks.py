@@ -4,6 +4,8 @@ from nbclient import NotebookClient
 
 from tests.processes import ROOT, environment
 
+pytestmark = pytest.mark.slow
+
 
 def execute(notebook, folder):
     client = NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}})

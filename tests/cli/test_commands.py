@@ -104,6 +104,7 @@ def on_a_terminal(*arguments):
         return shown.read().decode()
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_only(table, store, cluster):
     job = ["compute", table, "-o", store, "--overwrite"]
     assert "computing: 100%" in on_a_terminal(*job)

@@ -13,6 +13,8 @@ import daskcum as dc
 from tests.oracles import assert_close, skewed
 from tests.processes import ROOT, environment, running
 
+pytestmark = pytest.mark.slow
+
 DEPLOY = ROOT / "deploy"
 CRDS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
 

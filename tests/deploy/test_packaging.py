@@ -14,6 +14,8 @@ import daskcum as dc
 from tests.oracles import Z_CUMULANTS, univariate
 from tests.processes import ROOT
 
+pytestmark = pytest.mark.slow
+
 DOCKERFILE = [
     shlex.split(line, comments=True)
     for line in (ROOT / "deploy" / "Dockerfile").read_text().splitlines()

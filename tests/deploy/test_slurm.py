@@ -11,6 +11,8 @@ import daskcum as dc
 from tests.oracles import skewed
 from tests.processes import ROOT, environment, wait_for
 
+pytestmark = pytest.mark.slow
+
 CONFIGURATION = os.environ.get("DASKCUM_TEST_SLURM")
 
 

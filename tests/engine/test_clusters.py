@@ -15,6 +15,8 @@ import daskcum as dc
 from tests.oracles import skewed
 from tests.processes import COMMAND, command, running, scheduler, wait_for, worker
 
+pytestmark = pytest.mark.slow
+
 X = skewed(300, 20)
 
 

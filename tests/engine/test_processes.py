@@ -14,6 +14,8 @@ from daskcum._tuning import tuning
 from tests.oracles import assert_close, skewed
 from tests.processes import environment
 
+pytestmark = pytest.mark.slow
+
 X = skewed(40, 2)
 SUM = "from daskcum._kernels.scan import *; print(exact_sum(np.ones((3, 1)))[0, 0])"
 

@@ -95,6 +95,7 @@ def run_check(cwd=None, program=CHECK, **variables):
     return subprocess.check_output([sys.executable, "-c", program], env=env, cwd=cwd, text=True)
 
 
+@pytest.mark.slow
 def test_a_processor_without_wide_vectors_and_the_cache(tmp_path):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
     run_check(**plain)
@@ -103,6 +104,7 @@ def test_a_processor_without_wide_vectors_and_the_cache(tmp_path):
     assert "data saved" not in second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lanes", "features"), [(4, ""), (8, ",+avx512f,-avx512f")])
 def test_the_tiles_of_avx2_and_of_avx512(tmp_path, lanes, features):
     """Without AVX-512, LLVM runs each of its vectors as two of AVX2."""
@@ -115,6 +117,7 @@ def test_the_tiles_of_avx2_and_of_avx512(tmp_path, lanes, features):
     assert found.split()[0] == str(lanes)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for x86")
 @pytest.mark.parametrize(
     ("name", "features", "register"),
@@ -130,6 +133,7 @@ def test_a_tile_stays_in_the_widest_registers(name, features, register):
         assert not re.search(r"vmov\w+\t%\w+, .*\(", body)  # no sum is stored
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
     # Files in the place of the cache folders stop even root from writing there.
     shutil.copytree(ROOT / "daskcum", tmp_path / "daskcum", ignore=lambda *_: ["__pycache__"])

@@ -23,11 +23,16 @@ from tests.release import surface
 from tests.release.releases import RELEASES, plain, run
 
 
-def in_release(commit, folder, *arguments):
-    """Run Python on the package as it was at `commit`, with today's tests."""
+def unpack(commit, folder):
+    """Put the package, as it was at `commit`, into a folder."""
     archive = subprocess.check_output(["git", "archive", commit, "daskcum"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+
+
+def in_release(commit, folder, *arguments):
+    """Run Python on the package as it was at `commit`, with today's tests."""
+    unpack(commit, folder)
     variables = {**os.environ, "PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "MPLBACKEND": "agg"}
     words = [sys.executable, *map(str, arguments)]
     return subprocess.check_output(words, cwd=folder, env=variables, text=True)

@@ -133,6 +133,7 @@ def test_today_it_is_written_in_the_same_form(released, current, name):
     assert all(type(new_header[key]) is type(value) for key, value in old_header.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format-2.zarr", "format-2-pairwise.zarr"])
 def test_the_release_refuses_a_later_format(released_python, name):
     code = (
@@ -142,6 +143,7 @@ def test_the_release_refuses_a_later_format(released_python, name):
     assert "has store format 2, but daskcum 0.1.0 reads only format 1; upgrade" in message
 
 
+@pytest.mark.slow
 def test_the_release_itself_opens_what_is_written_today(current, opened_by_release):
     for name, found in opened_by_release(current).items():
         assert_same(held(dc.open_zarr(current / name)), found)

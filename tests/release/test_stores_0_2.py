@@ -66,6 +66,7 @@ def test_it_merges_with_a_new_stack(released, name, estimator, options):
     assert_same_stack(merged, estimator([*X, *new], 3, by=[*SITES, *sites], **options))
 
 
+@pytest.mark.slow
 def test_the_release_itself_opens_what_is_written_today(current, opened_by_release):
     for name, found in opened_by_release(current).items():
         assert_same(held(dc.open_zarr(current / name)), found)

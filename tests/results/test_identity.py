@@ -93,6 +93,7 @@ def test_any_lazy_results_compute_together(anywhere, store):
     assert (first, last) == pytest.approx(computed[3].diagonal()[[0, 7]])
 
 
+@pytest.mark.slow
 def test_a_chain_of_a_thousand_merges():
     x = skewed(2002, 2)
     lazy = dc.cumulants(da.from_array(x[:2]), 2)

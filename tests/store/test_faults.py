@@ -41,6 +41,7 @@ def halfway(job, folder):
         yield writer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_writer_leaves_a_store_that_says_so_and_resumes(job, store, cli, tasks_run, how):
     with halfway(job, store) as writer:
@@ -70,6 +71,7 @@ def test_resuming_on_another_number_of_workers(job, store, cli, cluster):
     assert dc.open_zarr(store) == EXPECTED
 
 
+@pytest.mark.slow
 def test_a_killed_overwrite_leaves_the_old_result(job, store, cli):
     old = dc.moments(X, 2)
     old.to_zarr(store)
@@ -100,6 +102,7 @@ def test_an_overwrite_with_bad_data_leaves_the_old_result(store):
     assert dc.open_zarr(store) == old
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused(job, store, cli):
     with halfway(job, store) as writer:
         for flags in ({"overwrite": True}, {"resume": True}):
@@ -110,6 +113,7 @@ def test_a_second_writer_is_refused(job, store, cli):
     assert dc.open_zarr(store) == EXPECTED
 
 
+@pytest.mark.slow
 def test_a_disk_that_refuses_a_write(job, store, cli):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

@@ -13,6 +13,8 @@ from moto.server import ThreadedMotoServer
 import daskcum as dc
 from tests.oracles import assert_close, skewed
 
+pytestmark = pytest.mark.slow
+
 X = skewed(30, 3)
 FRAME = pd.DataFrame(X, columns=list("abc"))
 KEY, SECRET = "dummy-key-4711", "dummy-secret-0815"
