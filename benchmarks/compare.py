@@ -1,7 +1,8 @@
 """Time today's code beside an earlier commit: ``python -m benchmarks.compare COMMIT [WORD...]``.
 
 Each version has a process of its own, and they take turns at each job, so that the machine's
-drift falls on both alike. With words, only the jobs whose names hold one of them are run.
+drift falls on both alike. The times are the best, and the ratio is the median over the turns.
+With words, only the jobs whose names hold one of them are run.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ from tests.release.record import unpack
 
 ROOT = Path(__file__).parents[1]
 #: Each job takes turns for about this many seconds, and at least so many times.
-SECONDS, ROUNDS = 8, 5
+SECONDS, ROUNDS = 12, 10
 
 
 def call(t, n, *arguments, estimator=dc.cumulants, missing=0.0, **options):
@@ -52,7 +53,7 @@ def then(make, step):
 
 
 def from_file(name):
-    frame = pd.DataFrame(samples(2e6 if name.endswith("csv") else 1e7, 10)).rename(columns=str)
+    frame = pd.DataFrame(samples(2e6 if name.endswith("csv") else 1e7, 10)).add_prefix("x")
     if name.endswith("zarr"):
         da.from_array(frame.to_numpy(), (500_000, 10)).to_zarr(name)
     else:
@@ -182,12 +183,11 @@ def compare(commit, *words):
             for name in chosen(JOBS):
                 rounds = []
                 while len(rounds) < ROUNDS or (np.sum(rounds) < SECONDS and len(rounds) < 500):
-                    rounds.append([ask(f"time:{name}") for ask in (earlier, today)])
+                    turn = -1 if len(rounds) % 2 else 1
+                    rounds.append([ask(f"time:{name}") for ask in (earlier, today)[::turn]][::turn])
                 before, now = 1e3 * np.min(rounds, axis=0)
-                print(
-                    f"| {name} | {before:,.2f} ms | {now:,.2f} ms | {now / before:.2f} |",
-                    flush=True,
-                )
+                ratio = np.median([new / old for old, new in rounds])
+                print(f"| {name} | {before:,.2f} ms | {now:,.2f} ms | {ratio:.2f} |", flush=True)
             for name in chosen(GRAPHS):
                 before, now = (int(ask(f"tasks:{name}")) for ask in (earlier, today))
                 print(

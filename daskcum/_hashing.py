@@ -1,8 +1,10 @@
-"""Short hashes that tell values apart, the same in every process."""
+"""Short hashes that tell values apart, the same in every process; and names that none shares."""
 
 from __future__ import annotations
 
 import hashlib
+import os
+import random
 from typing import Any
 
 import numpy as np
@@ -18,3 +20,14 @@ def digest(*parts: Any) -> str:
         else:
             state.update(repr(part).encode() + b"\0")
     return state.hexdigest()[:32]
+
+
+# A generator of our own: users seed the global one, and `uuid` asks the system every time.
+_names = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_names.seed)
+
+
+def unique_name(label: str) -> str:
+    """Name some tasks, so that no others on any cluster have their keys."""
+    return f"{label}-{_names.getrandbits(128):032x}"

@@ -7,12 +7,12 @@ request builds only the tasks behind the blocks that it asks for.
 from __future__ import annotations
 
 import enum
-import uuid
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from dask.task_spec import GraphNode, Task, TaskRef
 
+from daskcum._hashing import unique_name
 from daskcum._layout import Index, Layout
 from daskcum._planning.limits import check_whole
 from daskcum._planning.sizes import VALUE_TIME
@@ -53,7 +53,7 @@ class Recipe:
     def __init__(self, label: str) -> None:
         # Keys are unique, not hashes of the inputs: Dask's tokens do not change with the
         # content of a file, and a cluster would answer with the old result.
-        self.name = f"{label}-{uuid.uuid4().hex}"
+        self.name = unique_name(label)
 
     def call(self, index: Index) -> Call:
         raise NotImplementedError

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
 from daskcum._engine.sharing import Unshared, must_stay
+from daskcum._hashing import unique_name
 from daskcum._kernels.piece import dense_chunk
 from daskcum._planning.boxes import box_within
 
@@ -32,7 +32,7 @@ def from_calls(
     graph: Mapping[Any, Any] | None = None,
 ) -> da.Array:
     """Make a matrix with a chunk for each function and its arguments, which may read `graph`."""
-    name = f"read-{uuid.uuid4().hex}"
+    name = unique_name("read")
     layer = {(name, k, 0): Task((name, k, 0), *call) for k, call in enumerate(calls)}
     return _array(name, {**(graph or {}), **layer}, (tuple(rows), (width,)), np.dtype(float))
 
@@ -46,7 +46,7 @@ def row_edges(matrix: Any) -> list[int]:
 def from_memory(matrix: Any) -> da.Array:
     """Chunk an array into views. `dask.array.from_array` would copy it and hash it."""
     axis = int(math.prod(matrix.shape[1:-1]) > len(matrix))  # many cells are cut before the rows
-    name, edges = f"array-{uuid.uuid4().hex}", row_edges(matrix.swapaxes(0, axis))
+    name, edges = unique_name("array"), row_edges(matrix.swapaxes(0, axis))
     chunks: list[tuple[int, ...]] = list(zip(matrix.shape))
     layer = {}
     chunks[axis] = tuple(np.diff(edges).tolist())
@@ -118,7 +118,7 @@ def flattened(cube: Any, n_samples: int, n_cells: int) -> Any:
 def lazy_array(source: Any, chunks: Sequence[int]) -> da.Array:
     """Read anything that can be sliced. The name is new, as its content may be."""
     meta = np.empty((0,) * len(source.shape), source.dtype)
-    name, source = f"read-{uuid.uuid4().hex}", Unshared(source) if must_stay(source) else source
+    name, source = unique_name("read"), Unshared(source) if must_stay(source) else source
     return da.from_array(source, tuple(chunks), name, fancy=False, meta=meta, inline_array=True)  # type: ignore[no-any-return]
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,7 +149,8 @@ def overlap_sums(runs: Runs, factors: Factors, single: bool = False) -> list[Pat
 
     by_pattern, square_sums = [], np.concatenate(squares)
     for pattern in patterns(factors):
-        points = np.array([near.T[pattern.variables], np.zeros_like(near.T)[pattern.variables]])
+        points = np.zeros((2, *pattern.variables.shape, len(near)))
+        points[0] = near.T[pattern.variables]
         sums = products[pattern.products]
         growth = _growth(pattern, sums, square_sums[pattern.squares])
         entries, lossy = np.nonzero(growth > (_CANCELLING_IN_SINGLE if single else _CANCELLING))
@@ -165,7 +166,7 @@ def _growth(pattern: Pattern, sums: Floats, square_sums: Floats) -> Floats:
     means = means_of(sums, len(pattern.powers))
     variances = square_sums / sums[(0,) * len(pattern.powers)] - means**2
     each = np.where(means == 0, 1, 1 + np.abs(means) / np.sqrt(np.maximum(variances, 0)))
-    return np.asarray(reduce(np.multiply, map(np.power, each, pattern.powers)))
+    return np.asarray(each.repeat(pattern.powers, axis=0).prod(axis=0))
 
 
 def _apart(runs: Runs, variables: Ints, lanes: Ints, powers: Sequence[int]) -> PatternSums:

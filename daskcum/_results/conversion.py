@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import uuid
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -16,6 +15,7 @@ from dask.task_spec import Task, TaskRef
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._hashing import unique_name
 from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries
 from daskcum._planning.limits import MAX_BLOCKS, check_memory, check_whole
@@ -33,7 +33,7 @@ def _with_dense_layer(
     tensor: TensorRecipe, spans: dict[Index, list[range]]
 ) -> tuple[str, HighLevelGraph]:
     """Add to a tensor's graph a task for each dense region, which lies within one block."""
-    name, layout = f"dense-{uuid.uuid4().hex}", tensor.layout
+    name, layout = unique_name("dense"), tensor.layout
     layer = {}
     for place, axes in spans.items():
         index = tuple(sorted(axis.start // layout.block_size for axis in axes))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +16,7 @@ from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import apply, known_value
+from daskcum._hashing import unique_name
 from daskcum._layout import Index, dimension_names, entries, n_unique
 from daskcum._planning.limits import check_memory
 from daskcum._results.conversion import entry_table
@@ -57,7 +57,7 @@ def labelled(stack: Bundle, name: str, node: Node, size: int = 1) -> xr.DataArra
 
 
 def _lazily(stack: Bundle, graph: HighLevelGraph, name: str, field: Field) -> da.Array:
-    name, grid, boxes, layer = f"{name}-{uuid.uuid4().hex}", stack.members.grid, stack.boxes, {}
+    name, grid, boxes, layer = unique_name(name), stack.members.grid, stack.boxes, {}
     for index in grid.indices():
         key, box = (name, *index, *[0] * len(field.shape)), TaskRef(Node(boxes, index).key)
         layer[key] = Task(key, field.spread, box, grid.extent(index))
