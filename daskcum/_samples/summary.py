@@ -116,4 +116,5 @@ def centred_summary(summary: Summary, deviations: Floats | float = 0.0) -> Summa
         return summary
     replicated = np.ndim(deviations) == summary.mean.ndim
     own = np.asarray(deviations)[0] if replicated else deviations
-    return summary.with_mean(np.where(np.isnan(summary.mean + own), np.nan, 0.0))
+    zero = np.where(np.isnan(summary.mean[0] + own), np.nan, 0.0)
+    return summary.with_mean(np.array([zero, zero]))

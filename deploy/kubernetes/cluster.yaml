@@ -10,7 +10,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: &image registry.example/daskcum:0.2.0
+          image: &image registry.example/daskcum:0.3.0
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GiB]
           envFrom:
             - secretRef:

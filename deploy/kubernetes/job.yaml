@@ -11,7 +11,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: job
-          image: &image registry.example/daskcum:0.2.0
+          image: &image registry.example/daskcum:0.3.0
           args:
             - daskcum
             - compute
