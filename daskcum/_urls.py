@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import posixpath
 import re
@@ -32,6 +33,15 @@ def redact(text: str) -> str:
     return re.sub(r"\w://\S+", lambda url: _QUERY.sub("***", _USER.sub("***", url[0])), text)
 
 
+def _with_slashes(path: str) -> str:
+    """Spell a local path as fsspec and Zarr do, which Windows understands too."""
+    return path.replace(os.sep, "/")
+
+
+def _local_place(path: Any) -> str:
+    return _with_slashes(os.path.normcase(os.path.realpath(str(path))))
+
+
 def place_in(filesystem: Any, path: str) -> str:
     """Spell a path of an fsspec file system, or of its class, as `Url.place` does."""
     while hasattr(filesystem, "sync_fs"):
@@ -41,7 +51,7 @@ def place_in(filesystem: Any, path: str) -> str:
     )
     path = filesystem._strip_protocol(path)
     if protocol == "file":
-        return os.path.realpath(str(path))
+        return _local_place(path)
     return f"{protocol}://{posixpath.normpath(path.rpartition('://')[2]).strip('/')}"
 
 
@@ -52,10 +62,10 @@ def place_of_store(store: Any) -> str:
     if hasattr(store, "fs"):
         return place_in(store.fs, store.path)
     if isinstance(path := getattr(store, "root", getattr(store, "path", None)), os.PathLike):
-        return os.path.realpath(str(path))
+        return _local_place(path)
     inner: Any = getattr(store, "store", None)  # of obstore
     if type(inner).__name__ == "LocalStore":
-        return os.path.realpath(inner.prefix or "/")
+        return _local_place(inner.prefix or "/")
     if type(inner).__name__ in ("S3Store", "GCSStore"):
         protocol = "s3" if type(inner).__name__ == "S3Store" else "gs"
         return f"{protocol}://{inner.config['bucket']}/{inner.prefix or ''}".rstrip("/")
@@ -74,12 +84,18 @@ class Url:
     url: str
     options: Mapping[str, Any] | None = None
 
+    def __post_init__(self) -> None:
+        if self.local:
+            object.__setattr__(self, "url", _with_slashes(self.url))
+
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Url:
         """Make a local path absolute, as workers may have another working folder."""
         url = os.fspath(path)
         if scheme := re.match(r"file://(localhost(?=/))?|local://", url):
             literal = url[scheme.end() :]
+            if os.path.splitdrive(literal[1:])[0]:  # as in file:///C:/data
+                literal = literal[1:]
             url = literal if os.path.exists(literal) else unquote(literal)
         if not url:
             raise ValueError("the path is empty")
@@ -105,7 +121,7 @@ class Url:
     def place(self) -> str:
         """Give one spelling for all those of a path, with no credentials."""
         if self.local:
-            return os.path.realpath(self.url)
+            return _local_place(self.url)
         import fsspec
 
         url = redact(self.url.rpartition("::")[2])  # without any cache in front
@@ -130,6 +146,10 @@ class Url:
             extra = re.match("s3|http", self.url)
             if isinstance(error, ImportError) and extra and "the extra" not in str(error):
                 raise missing(extra[0], f"Opening {self}") from None
+            if isinstance(error, json.JSONDecodeError):
+                raise ValueError(
+                    f"cannot {action} {self}: its metadata is damaged ({error})"
+                ) from None
             plain = isinstance(error, ValueError | TypeError | ImportError)
             if (plain or self.local) and not isinstance(error, OSError | EOFError):
                 if self.scrub(str(error)) == str(error):

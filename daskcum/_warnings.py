@@ -6,6 +6,8 @@ import contextlib
 import inspect
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -41,7 +43,7 @@ class LeftOutWarning(DaskcumWarning):
 
 
 class ConventionWarning(DaskcumWarning):
-    """An attribute of an array, such as its scale, is not applied."""
+    """An attribute of an array, such as its scale, is not applied; or one removes values."""
 
 
 class RepeatedDataWarning(DaskcumWarning):
@@ -54,6 +56,10 @@ class LabelWarning(DaskcumWarning):
 
 class TimeOrderWarning(DaskcumWarning):
     """Lags or windows run over rows that do not ascend in time."""
+
+
+class GapWarning(DaskcumWarning):
+    """Lags reach across a gap in time."""
 
 
 class WindowWarning(DaskcumWarning):
@@ -72,6 +78,10 @@ class FitWarning(DaskcumWarning):
     """A decomposition or a separation fits poorly, or is not determined."""
 
 
+class OutlierWarning(DaskcumWarning):
+    """So many rows are flagged that they are hardly outliers."""
+
+
 class ExpansionWarning(DaskcumWarning):
     """An expansion of a risk is used where it describes no distribution."""
 
@@ -88,8 +98,23 @@ class ClusterWarning(DaskcumWarning):
     """The cluster has no workers yet."""
 
 
+_muted: ContextVar[tuple[type[DaskcumWarning], ...]] = ContextVar("muted", default=())
+
+
+@contextlib.contextmanager
+def muted(cause: type[DaskcumWarning]) -> Iterator[None]:
+    """Silence a cause for this caller alone. Python's filters are shared by all threads."""
+    token = _muted.set((*_muted.get(), cause))
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(cause: type[DaskcumWarning], message: str) -> None:
     """Warn, pointing at the user's line. A worker of a cluster sends it to the client."""
+    if cause in _muted.get():
+        return
     if distributed := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # this is no worker
             distributed.get_worker()

@@ -9,12 +9,12 @@ import daskcum as dc
 from daskcum._cli import main
 
 
-def local_cluster(**options):
+def local_cluster(scheduler_port=0, **options):
     return LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         host="127.0.0.1",
-        scheduler_port=0,
+        scheduler_port=scheduler_port,
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
         **options,

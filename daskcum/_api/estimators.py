@@ -50,6 +50,9 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
     na_values : list, or dict of lists by variable, optional
         Further numbers or words that mean missing. Numbers are compared as they are stored,
         before any scale. An empty list says that values such as -9999 are real.
+    masks : bool, "warn" or list of str, optional
+        Which of an array's "_FillValue", "missing_value", "valid_range" and "mask" make values
+        missing: all by default. With "warn", each says when it does.
     sep, decimal, encoding : str, optional
         The separator, decimal mark and encoding of a text file. Detected by default.
     header : bool or int, optional

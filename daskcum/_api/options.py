@@ -29,6 +29,7 @@ class ReadOptions(TypedDict, total=False):
     var: Any
     columns: Any
     na_values: Any
+    masks: Any
     sep: str | None
     decimal: str | None
     encoding: str | None
@@ -176,6 +177,11 @@ def _with_windows_of(rolling: Any, options: StackOptions) -> tuple[Any, StackOpt
         own["by"] = by
     if options.get("columns") is None:
         own["columns"] = columns
+    if options.get("min_samples", 1) in range(2, min_periods):
+        raise ValueError(
+            f"min_samples={options['min_samples']} is below the min_periods of these windows, "
+            f"{min_periods}; give that to pandas in its place"
+        )
     # Otherwise, each window of so many rows has them all.
     if options.get("nan_policy") in ("omit", "pairwise") or windows.need:
         own["min_samples"] = max(

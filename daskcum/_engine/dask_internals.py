@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import dask
@@ -36,7 +36,23 @@ class TaskLayer(MaterializedLayer):
                 if bind_to is not None and not copies:
                     task, bound = Task(key, chunks.bind, task, TaskRef(bind_to)), True
             tasks[key] = task
-        return TaskLayer(tasks), bound
+        return TaskLayer(tasks, self.annotations), bound
+
+
+class DeferredGraph(HighLevelGraph):
+    """A graph that is built when it is first read. Dask asks for one just to tell a collection."""
+
+    def __init__(self, build: Callable[[], HighLevelGraph]) -> None:
+        self._build = build
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("layers", "dependencies", "key_dependencies"):
+            raise AttributeError(name)
+        vars(self).update(vars(self._build()))
+        return vars(self)[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HighLevelGraph, (self.layers, self.dependencies)
 
 
 def unfinished_tasks(keys: Sequence[Key], dask_scheduler: Any) -> tuple[int, list[str]]:
@@ -92,15 +108,24 @@ def annotated(graph: dict[Key, Any], annotations: Mapping[str, Mapping[str, Any]
     """Annotate the tasks whose names start with a layer's, as its copies' do too."""
     if not annotations:
         return graph
+
+    @cache
+    def layer_of(name: str) -> str:
+        return next(filter(name.startswith, annotations), "")
+
     groups: dict[str, dict[Key, Any]] = {}
     for key, task in graph.items():
-        name = str(key[0] if isinstance(key, tuple) else key)
-        groups.setdefault(next(filter(name.startswith, annotations), ""), {})[key] = task
+        groups.setdefault(layer_of(name_of(key)), {})[key] = task
     layers = {
         name: MaterializedLayer(tasks, annotations.get(name)) for name, tasks in groups.items()
     }
-    inputs = set(layers) - {""}
-    return HighLevelGraph(layers, {name: set() if name else inputs for name in layers})
+    # Tasks of any layer may read those of any other, so none may be culled apart from the rest.
+    order = list(layers)
+    return HighLevelGraph(layers, {name: set(order[:k]) for k, name in enumerate(order)})
+
+
+def name_of(key: Key) -> str:
+    return str(key[0] if isinstance(key, tuple) else key)
 
 
 def optimized_tasks(graph: HighLevelGraph, keys: list[Key]) -> dict[Key, GraphNode]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import GraphNode
+from dask.task_spec import DataNode, GraphNode, Task
 
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.recipe import Keep, Key, Node, Recipe, TensorRecipe, walk
@@ -72,6 +72,23 @@ def build_graph(targets: Iterable[Node]) -> HighLevelGraph:
             needs.add(held)
         if name not in layers:
             tasks = (task for index in indices[recipe] for task in recipe.tasks(index))
-            layers[name] = TaskLayer({task.key: task for task in tasks})
+            layers[name] = TaskLayer({task.key: task for task in tasks}, recipe.annotations)
             dependencies[name] = needs - {name}
     return HighLevelGraph(layers, dependencies)
+
+
+def renamed(
+    graph: Mapping[Key, Any], keys: Iterable[Key], suffix: str, targets: Iterable[Key]
+) -> tuple[dict[Key, Any], list[Key]]:
+    """Add a suffix to the names of some tasks. Also give the new keys of the `targets`."""
+    new: dict[Key, Key] = {
+        key: (key[0] + suffix, *key[1:]) if isinstance(key, tuple) else key + suffix
+        for key in keys
+        if isinstance(graph[key], Task)
+    }
+    tasks = {}
+    for key, task in graph.items():
+        if isinstance(task, GraphNode) and not isinstance(task, DataNode):
+            task = task.substitute(new, key=new.get(key, key))
+        tasks[new.get(key, key)] = task
+    return tasks, [new.get(key, key) for key in targets]

@@ -11,6 +11,7 @@ from typing import Any
 
 from dask.task_spec import List, Task, TaskRef
 
+from daskcum._engine.dask_internals import name_of
 from daskcum._engine.recipe import Key, Node, depth_first
 from daskcum._engine.values import after
 
@@ -18,20 +19,16 @@ from daskcum._engine.values import after
 STREAM = "stream-"
 
 
-def _name(key: Key) -> str:
-    return str(key[0]) if isinstance(key, tuple) else ""
-
-
 def pace(graph: dict[Key, Any], keys: Sequence[Key], nodes: Iterable[Node], ahead: int) -> None:
     """Have each link wait for the work on the part that came so many before it."""
-    if not any(_name(key).startswith(STREAM) for key in graph):
+    if not any(name_of(key).startswith(STREAM) for key in graph):
         return
     inputs = depth_first(keys, lambda key: list(getattr(graph.get(key), "dependencies", ())), ())
     latest: dict[Key, dict[str, int]] = {}  # the last link of each chain that a task needs
     on_pieces = {key for node in nodes for key in node.recipe.work_on_pieces(node.at)}
     work = defaultdict(list)
     for key, own in inputs.items():
-        if _name(key).startswith(STREAM):
+        if name_of(key).startswith(STREAM):
             latest[key] = {key[0]: key[1]}
             continue
         links = sorted({link for other in own for link in latest[other].items()})

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+from dask.base import get_annotations
 from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._hashing import unique_name
@@ -49,11 +51,15 @@ class Recipe:
     paths: tuple[str, ...] = ()
     #: How many nodes it has, if that is known and they are no blocks of a tensor.
     n_nodes: int | None = None
+    #: What `dask.annotate` said where it was made.
+    annotations: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, label: str) -> None:
         # Keys are unique, not hashes of the inputs: Dask's tokens do not change with the
         # content of a file, and a cluster would answer with the old result.
         self.name = unique_name(label)
+        if annotations := get_annotations():
+            self.annotations = dict(annotations)
 
     def call(self, index: Index) -> Call:
         raise NotImplementedError

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from typing import Any
 
 from daskcum._engine.cluster import ClusterRunner, DataLostError
-from daskcum._engine.dask_internals import annotations_of, fetching_tasks
+from daskcum._engine.dask_internals import annotations_of, fetching_tasks, name_of
+from daskcum._engine.graphs import renamed
 from daskcum._engine.pacing import pace
 from daskcum._engine.progress import Progress, Report
 from daskcum._engine.recipe import Key, Node, walk
@@ -14,6 +15,7 @@ from daskcum._engine.runners import LocalRunner, choose_runner
 from daskcum._engine.sharing import must_stay
 from daskcum._engine.values import Known
 from daskcum._engine.waves import Wave, plan_waves
+from daskcum._hashing import unique_name
 
 _ATTEMPTS = 3
 _SLIGHT_BYTES, _SLIGHT_SECONDS = 2**23, 0.02
@@ -27,6 +29,7 @@ class Session:
         self._held: dict[Node, dict[Key, Any]] = {}
         self._runner: LocalRunner | ClusterRunner | None = None
         self._remote = False
+        self._mark = unique_name("")
         #: Gives the tasks to run for a node.
         self.tasks_of: Callable[[Node], Iterable[Any]] = lambda node: node.recipe.tasks(node.at)
 
@@ -108,15 +111,24 @@ class Session:
         notes = {
             k: v for each in _foreign(wave.nodes, False) for k, v in annotations_of(each).items()
         }
+        own: list[Key] = []
         for node in wave.nodes:
-            graph.update((t.key, t) for t in self.tasks_of(node))
+            tasks = {task.key: task for task in self.tasks_of(node)}
+            graph.update(tasks)
+            own += tasks
+            if node.recipe.annotations:
+                notes.update(dict.fromkeys(map(name_of, tasks), node.recipe.annotations))
         for node in wave.reads:
             graph.update(self._held[node])
 
         outputs = dict.fromkeys(wave.targets + wave.keeps)
         keys = [key for node in outputs for key in node.recipe.keys(node.at)]
         pace(graph, keys, wave.nodes, ahead=runner.machine().threads + 1)
-        results = dict(zip(keys, runner.run(graph, keys, report, notes), strict=True))
+        asked = keys
+        if isinstance(runner, ClusterRunner):
+            # The cluster may hold these keys from persist(), whose tasks Dask has fused otherwise.
+            graph, asked = renamed(graph, own, self._mark, keys)
+        results = dict(zip(keys, runner.run(graph, asked, report, notes), strict=True))
         for node in wave.keeps:
             self._held[node] = {key: results[key] for key in node.recipe.keys(node.at)}
         for node in wave.frees:

@@ -164,6 +164,6 @@ def lagged(samples: Samples, lags: Sequence[int], groups: Groups = None) -> tupl
         weights = _weights(weights, edges, spans, values.name)
     if groups is not None:
         groups = np.concatenate([groups[s.rows.start : s.rows.stop][s.kept] for s in spans])
-    places = samples.locate_missing and [samples.locate_missing[span.chunk] for span in spans]
-    found = replace(samples, data=values, variables=names, weights=weights, locate_missing=places)
+    places = samples.locators and [samples.locators[span.chunk] for span in spans]
+    found = replace(samples, data=values, variables=names, weights=weights, locators=places)
     return replace(found, first_row=depth), groups

@@ -71,6 +71,9 @@ def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Cal
     label = choices[0].table.label if len(choices) == 1 else lambda values: values
     samples = _samples(choices, reading)
     if reading.delays:
+        from daskcum._inputs.stacking.sequence import warn_of_gaps  # pandas is slow to import
+
+        warn_of_gaps(choices, reading)
         samples = lagged(with_rows_counted(samples), reading.delays)[0]
         label = partial(_padded, label, samples.first_row)
     if reading.role == "factor" and samples.weights is not None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -17,6 +18,7 @@ from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import as_declared, pair_weights
 from daskcum._names import find
 from daskcum._samples.samples import Samples
+from daskcum._samples.totals import Locator
 
 
 def _in_row_order(weights: Any, tables: Sequence[Table], role: str) -> Any:
@@ -43,6 +45,29 @@ def _with_named_weights(choice: Choice, reading: Reading) -> tuple[da.Array, da.
     return matrix, pair_weights(matrix, weights, role)[1]
 
 
+def _in_text(
+    locate: Callable[[int, bool], str], columns: Sequence[int], variable: int, infinite: bool
+) -> str:
+    return locate(columns[variable % len(columns)], infinite)
+
+
+def _in_array(causes: Sequence[str], variable: int, infinite: bool) -> str:
+    return "" if infinite else causes[variable % len(causes)]
+
+
+def _locator(choice: Choice, reading: Reading) -> Locator | None:
+    """Give what tells where a variable's bad value is from. Any lags repeat the variables."""
+    table, columns = choice.table, [k for k in choice.columns for _ in range(1 + reading.in_parts)]
+    if table.locate:
+        return partial(_in_text, table.locate, columns)
+    distinct = {id(each): each for each in table.conventions}
+    causes = {key: each.causes for key, each in distinct.items()}
+    if not any(causes.values()):
+        return None
+    own = columns if len(causes) > 1 else columns[:1]
+    return partial(_in_array, [causes[id(table.conventions[k])] for k in own])
+
+
 def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     tables, weights, given_weights = [choice.table for choice in choices], None, reading.weights
     if isinstance(given_weights, str):
@@ -53,14 +78,16 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         parts = [read_masked(choice.table, choice.columns, reading) for choice in choices]
     locators = [
         locate
-        for (table, columns, *_), part in zip(choices, parts, strict=True)
-        for locate in [table.locate_missing and table.locate_missing(columns)] * part.numblocks[0]
+        for choice, part in zip(choices, parts, strict=True)
+        for locate in [_locator(choice, reading)] * part.numblocks[0]
     ]
     matrix = parts[0] if len(parts) == 1 else da.concatenate(parts)
     if weights is None and given_weights is not None:
         weights = _in_row_order(given_weights, tables, reading.role)
         matrix, weights = pair_weights(matrix, weights, reading.role)
         weights = as_declared(weights, getattr(given_weights, "dtype", None))
+    if len(locators) != matrix.numblocks[0]:  # the chunks have changed
+        locators = locators[:1] * matrix.numblocks[0] if len(choices) == 1 else []
     if matrix.shape[0] == 0:
         raise ValueError(f"there are no samples: {tables[0].where} is empty")
     rows = (
@@ -78,7 +105,8 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         remote=all(table.remote for table in tables),
         paths=tuple(path for table in tables for path in table.paths),
         estimated_rows=sum(rows),
-        locate_missing=locators if len(locators) == matrix.numblocks[0] else (),
+        locators=locators,
+        from_text=any(table.locate for table in tables),
         # An empty list says that no value is a code.
         look_for_codes=reading.na_values is None or reading.missing != NaValues.of(()),
     )

@@ -32,12 +32,18 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
     if isinstance(data, Mapping) and hasattr(data, "_bundle"):
         raise TypeError("this takes samples, not a result; pass the data that the result came from")
     records = getattr(getattr(data, "dtype", None), "names", None)
+    if records and hasattr(data, "to_pandas"):  # such as astropy's tables, which have masks
+        data = data.to_pandas()
     if records or isinstance(data, Mapping) or _is_frame(data):
         reading.refuse(f"data of type {type(data).__name__}")
         return [_frame_table(data, reading)]
     reading.refuse(f"data of type {type(data).__name__}", but=["dim"])
     if isinstance(data, da.Array):
         return [array_table(data, reading)]
+    if reading.masks not in (None, True) and is_a(data, "netCDF4", "Variable") and data.mask:
+        raise ValueError(
+            "masks= does not apply to a variable that netCDF4 masks itself; pass the file's path"
+        )
     array = as_numpy(data)
     dimensions = getattr(data, "dimensions", None)
     if isinstance(dimensions, tuple) and len(dimensions) == array.ndim > 1:  # a NetCDF variable

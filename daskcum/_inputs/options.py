@@ -39,6 +39,7 @@ class Reading:
     #: What `weights` holds. A "factor" is read and matched to the rows alike, and may be negative.
     role: str = "weights"
     na_values: Any = None
+    masks: Any = None
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -98,7 +99,7 @@ class Reading:
 
     def refuse(self, what: str, *, but: Sequence[str] = ()) -> None:
         """Refuse options that would have no effect on `what`."""
-        but = [*but, "keep"] if "dim" in but and "sep" not in but else but
-        for name in ("dim", "keep", "var", "sep", "encoding", *LAYOUT_OPTIONS):
+        but = [*but, "keep", "masks"] if "dim" in but and "sep" not in but else but
+        for name in ("dim", "keep", "masks", "var", "sep", "encoding", *LAYOUT_OPTIONS):
             if name not in but and getattr(self, name) is not None:
                 raise ValueError(f"{name}={getattr(self, name)!r} does not apply to {what}")

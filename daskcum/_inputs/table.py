@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 
-from daskcum._inputs.conventions import Packing
+from daskcum._inputs.conventions import Conventions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +46,10 @@ class Table:
     where: str = "the data"
     #: The types of the columns, if `read` may widen them.
     dtypes: Sequence[Any] = ()
-    #: How the columns are stored, if that is not told by `dtypes`.
-    packings: Sequence[Packing] = ()
+    #: How the columns of arrays are stored, and what masks their values.
+    conventions: Sequence[Conventions] = ()
+    #: The units of the columns, if each is an array.
+    units: Sequence[str | None] = ()
     #: The columns that have no value at all.
     empty: frozenset[int] = frozenset()
     #: Remarks on what was guessed about the columns, which choosing them makes needless.
@@ -63,8 +65,8 @@ class Table:
     #: Gives a column, or with None the index, as labels: a Series, or a `dask.delayed` one, for
     #: each chunk that `read` gives of some other columns. Without it, all columns are numbers.
     labels: Callable[[Any, list[int]], list[Any]] | None = None
-    #: Gives, for some columns, where their first missing value is.
-    locate_missing: Callable[[list[int]], Callable[[], str]] | None = None
+    #: For text: says where the first missing value of a column is, or else its first infinite one.
+    locate: Callable[[int, bool], str] | None = None
     in_memory: bool = False
     remote: bool = True
     paths: tuple[str, ...] = ()

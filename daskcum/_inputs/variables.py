@@ -133,6 +133,20 @@ def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     return choices
 
 
+def _warn_of_units(choices: Sequence[Choice]) -> None:
+    first: dict[str, tuple[str, str]] = {}
+    for table, columns, _, variables in choices:
+        for name, units in zip(variables, (table.units[k] for k in columns), strict=True):
+            theirs, where = first.setdefault(name, (units, table.where)) if units else ("", "")
+            if units and units.casefold() != theirs.casefold():
+                warn(
+                    ReadingWarning,
+                    f"{name!r} is in {theirs!r} in {where}, but in {units!r} in {table.where}, and "
+                    "their rows are pooled as they are",
+                )
+                return
+
+
 def point_out(choices: Sequence[Choice], reading: Reading) -> None:
     """Warn of what was guessed in choosing the variables, and of files that may not pool."""
     tables = [choice.table for choice in choices]
@@ -152,6 +166,7 @@ def point_out(choices: Sequence[Choice], reading: Reading) -> None:
             ReadingWarning,
             f"{first} and {second} have different headers, but names= (--names) goes by position",
         )
+    _warn_of_units([choice for choice in choices if choice.table.units])
     seen: dict[tuple[Any, ...], Table] = {}
     for table in (table for table in tables if len(table.times) > 1):
         if (other := seen.setdefault(table.times, table)).where != table.where:

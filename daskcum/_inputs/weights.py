@@ -13,7 +13,7 @@ import numpy as np
 from daskcum._engine.dask_internals import has_shuffle
 from daskcum._inputs.chunks import from_memory, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
-from daskcum._kernels.piece import check_dtype, real_array
+from daskcum._kernels.piece import check_dtype, float_array, real_array
 from daskcum._samples.samples import Samples
 from daskcum._samples.weighting import check_not_negative
 
@@ -37,7 +37,7 @@ def _as_dask(weights: Any, cells: tuple[Any, ...], role: str) -> da.Array:
     check_dtype(weights.dtype, role)
     if isinstance(weights, da.Array):
         return weights
-    values = np.array(real_array(weights, role), dtype=np.float64)  # the user's may change
+    values = float_array(weights, role)  # the user's may change
     if role == "weights":
         check_not_negative(np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0))
         if not values.any():

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
 from daskcum._kernels.runs import Runs, product_sums
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Factors, Floats, Ints, entries, n_entries, rank, rank_table
 
 #: An entry that centring would shrink by more than this is summed again, about its own means.
@@ -137,9 +138,9 @@ def overlap_sums(runs: Runs, factors: Factors, single: bool = False) -> list[Pat
     starts, stops = runs.starts.T.ravel(), runs.stops.T.ravel()
     near = np.zeros((len(starts), values.shape[1]))
     weights = np.empty(0) if runs.weights is None else runs.weights
-    _present_means(np.ascontiguousarray(values, np.float64), weights, starts, stops, near)
+    _present_means(np.ascontiguousarray(values.real), weights, starts, stops, near)
 
-    z = np.where(present, values - (near[0] if len(near) == 1 else near[lanes]), 0)
+    z = np.where(present, rounded_off(values - (near[0] if len(near) == 1 else near[lanes])), 0)
     with_masks = np.stack([z, present], axis=2).reshape(len(z), 2 * z.shape[1])
     products, squares, first = plain_sums(runs, with_masks, _doubled(factors), single), [], 0
     for factor, (width, _) in enumerate(factors):

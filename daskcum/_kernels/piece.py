@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from daskcum._kernels.wide import as_floats, is_wide, rounded_off
 from daskcum._layout import Floats
 
 #: Whether rows with a missing value are dropped; or only those whose weight is missing.
@@ -16,7 +17,7 @@ Omit: TypeAlias = bool | Literal["weights"]
 class Piece(NamedTuple):
     """The rows that count, among some consecutive samples."""
 
-    #: C-ordered float64, or long double where float64 would round the input
+    #: C-ordered float64, or wide numbers where float64 would round the input
     values: NDArray[Any]
     weights: Floats | None
     n_omitted: int = 0  #: rows dropped for a missing value
@@ -37,8 +38,7 @@ class Piece(NamedTuple):
         centre = centre if self.origin is None else centre - self.origin
         if self.values.dtype == np.float64:
             return self.values, centre
-        values = (self.values - centre[0]) - centre[1]
-        return values.astype(np.float64), np.zeros_like(centre)
+        return rounded_off(self.values - centre[0]) - centre[1], np.zeros_like(centre)
 
 
 def check_dtype(dtype: np.dtype[Any], what: str = "the data", real: bool = True) -> None:
@@ -82,18 +82,19 @@ def real_array(array: Any, what: str = "the data") -> NDArray[Any]:
     """Convert to floats without rounding, with NaN for masked and null values."""
     mask = np.ma.getmask(array)
     source = np.asarray(dense_chunk(array))
-    check_dtype(source.dtype, what)
-    if source.dtype.kind == "O":
-        source = _from_objects(source, what)
-    with np.errstate(over="ignore"):
-        values = np.ascontiguousarray(source, dtype=np.float64)
-    if source.dtype.kind == "f":
-        rounded = source.dtype.itemsize > 8 and not np.array_equal(values, source, equal_nan=True)
+    if is_wide(source):
+        values = np.ascontiguousarray(source)
     else:
-        rounded = source.dtype.itemsize >= 8 and bool((np.abs(values) >= 2.0**53).any())
-    if rounded:
-        values = np.ascontiguousarray(source, dtype=np.longdouble)
+        check_dtype(source.dtype, what)
+        values = as_floats(_from_objects(source, what) if source.dtype.kind == "O" else source)
     return values if mask is np.ma.nomask else np.where(mask, np.nan, values)
+
+
+def float_array(array: Any, what: str) -> Floats:
+    """Convert to a float64 array of our own, where rounding to that does no harm."""
+    if getattr(getattr(array, "dtype", None), "kind", "") == "c":
+        check_dtype(array.dtype, what)
+    return np.array(real_array(array, what).real)
 
 
 def number_array(array: Any, what: str = "the data") -> NDArray[Any]:
@@ -129,7 +130,7 @@ def make_piece(
                     f"there are {len(chunk):,} weights for a chunk of {length:,} rows; if these "
                     "are dask arrays whose totals agree, call compute_chunk_sizes() on both"
                 )
-        counts = real_array(_join(weights, 0)[rows], "weights").astype(np.float64, copy=False)
+        counts = rounded_off(real_array(_join(weights, 0)[rows], "weights"))
     return usable(values, counts, omit)[0]
 
 

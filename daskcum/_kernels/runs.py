@@ -26,7 +26,7 @@ class Runs(NamedTuple):
     different members may overlap.
     """
 
-    values: NDArray[Any]  #: rows by variables: float64, or long double where that would round
+    values: NDArray[Any]  #: rows by variables: float64, or wide numbers
     weights: Floats | None
     starts: Ints
     stops: Ints
@@ -105,8 +105,8 @@ class Runs(NamedTuple):
     def for_kernel(self) -> tuple[Floats, Floats, Floats, Ints, Ints]:
         """Give the nearest floats and any remainders by variable, any weights, and the runs."""
         columns = self.values.T
-        nearest = np.ascontiguousarray(columns, dtype=np.float64)
-        fine = np.empty((0, 0)) if columns.dtype == np.float64 else columns - nearest
+        nearest = np.ascontiguousarray(columns.real, dtype=np.float64)
+        fine = columns.imag if columns.dtype.kind == "c" else np.empty((0, 0))
         weights = np.empty(0) if self.weights is None else self.weights
         runs = self.starts.T.ravel(), self.stops.T.ravel()
         return nearest, np.ascontiguousarray(fine, np.float64), weights, *runs

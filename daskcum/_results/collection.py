@@ -13,6 +13,7 @@ import numpy as np
 from dask.base import DaskMethodsMixin
 from dask.highlevelgraph import HighLevelGraph
 
+from daskcum._engine.dask_internals import DeferredGraph
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Key, recipes_behind
 from daskcum._hashing import digest
@@ -185,7 +186,7 @@ class Collection(DaskMethodsMixin):
 
     @cached_property
     def _graph(self) -> HighLevelGraph:
-        return build_graph(self._bundle.nodes())
+        return DeferredGraph(lambda: build_graph(self._bundle.nodes()))
 
     def __getstate__(self) -> dict[str, Any]:
         # With each recipe after those that it holds, pickle never recurses down a long chain.

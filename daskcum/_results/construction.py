@@ -10,7 +10,7 @@ import numpy as np
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import Computed, Constant
 from daskcum._hashing import digest
-from daskcum._kernels.piece import real_array
+from daskcum._kernels.piece import float_array
 from daskcum._kernels.positions import box_of, dense_positions, gather, positions
 from daskcum._layout import Layout, n_unique
 from daskcum._names import variable_names
@@ -24,7 +24,7 @@ def from_packed(
     values: Any, n: int, order: int, variables: Iterable[Any] | None, block_size: int | None
 ) -> Bundle:
     n, order = whole_number(n, "n"), check_order(order)
-    flat = real_array(values, "the values").astype(np.float64)
+    flat = float_array(values, "the values")
     if flat.shape != (n_unique(n, order),):
         raise ValueError(
             f"a tensor of order {order} over {n} variables has {n_unique(n, order)} unique "
@@ -44,7 +44,7 @@ def from_dense(array: Any, variables: Iterable[Any] | None, block_size: int | No
     source = np.asarray(array)
     if not source.size or len(set(source.shape)) != 1:
         raise ValueError(f"a symmetric tensor has sides of one length, not shape {source.shape}")
-    values = real_array(array, "the array").astype(np.float64, copy=False)
+    values = float_array(array, "the array")
     n, order = len(values), check_order(values.ndim)
     flat = values.reshape(-1)[dense_positions(((n, order),))]
     expected = gather(flat, Layout(n, order, n), (0,) * order, [np.arange(n)] * order)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskcum._algebra.subtensor import reblock
-from daskcum._kernels.piece import real_array
+from daskcum._kernels.piece import float_array
 from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
 from daskcum._steps.route import on_blocks
@@ -50,7 +50,7 @@ def per_variable(
         labels = list(value.axes[-1])
     elif getattr(value, "dims", None) and value.dims[-1] in value.indexes:  # xarray
         labels = list(value.indexes[value.dims[-1]])
-    array = np.array(real_array(value, what), dtype=np.float64)
+    array = float_array(value, what)
     if labels and (names := set(map(as_name, labels))) < set(variables):
         absent = listing(name for name in variables if name not in names)
         raise ValueError(f"{what} must have a value for each variable, also for {absent}")

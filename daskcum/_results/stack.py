@@ -27,6 +27,7 @@ from daskcum._steps.route import computed_unless_lazy, convert
 from daskcum._steps.standardize import Standardize
 from daskcum._steps.whiten import Whiten
 from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.dataset import attributes_of_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -199,7 +200,7 @@ class TensorStack(Collection):
         stack, places = questions.narrowed(questions.one_order(self._bundle, order), chosen)
         place = rank(((stack.layout.n, order),), np.sort(places))
         node = apply("entry", np.take, whole_block(stack.values[order]), place, -1)
-        return stack_arrays.labelled(stack, f"{self.kind}_{order}", node)
+        return self._named(stack_arrays.labelled(stack, "entry", node), order)
 
     def diagonal(self, order: int | None = None) -> xr.DataArray:
         """Give each variable's own statistic of an order, along a last dimension ``variable``.
@@ -217,8 +218,13 @@ class TensorStack(Collection):
         """
         order = self._order(order)
         stack = questions.diagonals(questions.one_order(self._bundle, order))
-        node, name = diagonal(stack.values[order]), f"{self.kind}_{order}"
-        return stack_arrays.labelled(stack, name, node, len(self.variables))
+        node = diagonal(stack.values[order])
+        return self._named(stack_arrays.labelled(stack, "entry", node, len(self.variables)), order)
+
+    def _named(self, array: xr.DataArray, order: int) -> xr.DataArray:
+        scaling = self._bundle.origin.scaling
+        name = "_".join(filter(None, [scaling, self.kind, str(order)]))
+        return array.rename(name).assign_attrs(attributes_of_values(self._bundle, order))
 
     def _member_class(self) -> type[SymmetricTensor | TensorSet]:
         return SymmetricTensor if self._bundle.members.one_order else TensorSet

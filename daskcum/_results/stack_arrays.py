@@ -22,7 +22,7 @@ from daskcum._planning.limits import check_memory
 from daskcum._results.conversion import entry_table
 from daskcum._steps.select import each_member
 from daskcum._tensors.bundle import Bundle, Members
-from daskcum._tensors.dataset import Field, check_free, descriptions, fields
+from daskcum._tensors.dataset import Field, attributes_of_field, check_free, descriptions, fields
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +83,7 @@ def to_xarray(stack: Bundle) -> xr.Dataset:
     graph, arrays = build_graph(stack.nodes()) if stack.lazy else None, {}
     for name, field in fields(stack).items():
         data = _at_hand(stack, field) if graph is None else _lazily(stack, graph, name, field)
-        arrays[name] = (*stack.members.dims, *field.dims), data
+        arrays[name] = (*stack.members.dims, *field.dims), data, attributes_of_field(stack, field)
     return xr.Dataset(arrays | descriptions(stack), stack.members.coords.coords)
 
 
@@ -178,8 +178,12 @@ def _like(first: xr.DataArray, value: Any) -> NDArray[Any]:
     array = _as_labelled(value)
     labels = (index.equals(array.indexes.get(dim)) for dim, index in first.indexes.items())
     if (array.dims, array.shape) != (first.dims, first.shape) or not all(labels):
+        one, other = (
+            {d: a.indexes[d][:6].tolist() if d in a.indexes else a.sizes[d] for d in a.dims}
+            for a in (first, array)
+        )
         raise ValueError(
-            "the function must give every member the same shape and labels, but gave "
-            f"{dict(first.sizes)} for one, and {dict(array.sizes)} or other labels for another"
+            "the function must give every member the same shape and labels, in the same order, "
+            f"but gave {one} for one, and {other} for another"
         )
     return array.to_numpy()

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+from numpy.typing import NDArray
 
 from daskcum._engine.values import known_value
-from daskcum._layout import Floats
 from daskcum._names import listing
 from daskcum._planning.limits import beyond_limits, size_text
 from daskcum._tensors.bundle import Bundle, Members
@@ -20,7 +24,7 @@ def _tensor_facts(kind: str, orders: Sequence[int], variables: Sequence[str]) ->
     }
 
 
-def _sample_facts(bundle: Bundle) -> dict[str, str]:
+def sample_facts(bundle: Bundle) -> dict[str, str]:
     summary, rows = known_value(bundle.summary), {}
     n_samples = summary.n_samples if summary else bundle.n_samples
     if n_samples is not None:
@@ -40,7 +44,7 @@ def _member_facts(members: Members) -> dict[str, str]:
 
 def facts(bundle: Bundle) -> dict[str, str]:
     rows = _tensor_facts(bundle.kind, bundle.orders, bundle.variables)
-    rows |= _member_facts(bundle.members) if bundle.is_stack else _sample_facts(bundle)
+    rows |= _member_facts(bundle.members) if bundle.is_stack else sample_facts(bundle)
     summary = known_value(bundle.overall)
     if bundle.error_method:
         rows["errors"] = bundle.error_method
@@ -84,20 +88,25 @@ def describe(title: str, bundle: Bundle) -> str:
     return f"<daskcum.{title}, {state(bundle)}>\n{aligned(facts(bundle), '  ')}"
 
 
-def table(variables: Sequence[str], columns: Mapping[str, Floats], most: int) -> str:
-    """Lay out a row for each variable; of more than `most`, only the first and the last."""
+def table(
+    labels: Mapping[str, Sequence[str]], columns: Mapping[str, NDArray[Any]], most: float = math.inf
+) -> str:
+    """Lay out rows of labels and numbers; of more than `most`, only the first and the last."""
 
     def label(name: str) -> str:
         shown = name if name.isprintable() else repr(name)[1:-1]  # no codes reach a terminal
-        return shown if len(shown) <= 26 else f"{shown[:23]}..."
+        return shown if len(shown) <= 26 or most == math.inf else f"{shown[:23]}..."
 
-    n = len(variables)
-    shown = range(n) if n <= most else [*range(most - 4), *range(n - 3, n)]
-    width = max(len(label(variables[k])) for k in shown)
-    rows = [
-        f"{label(variables[k]):<{width}}" + "".join(f"{v[k]:>13.6g}" for v in columns.values())
-        for k in shown
-    ]
+    def number(value: Any) -> str:
+        return f"{value:>13}" if isinstance(value, str | Integral) else f"{value:>13.6g}"
+
+    n = len(next(iter(labels.values())))
+    shown = list(range(n)) if n <= most else [*range(int(most) - 4), *range(n - 3, n)]
+    texts = [[label(name), *(label(each[k]) for k in shown)] for name, each in labels.items()]
+    widths = [max(map(len, each)) for each in texts]
+    starts = ("  ".join(map(str.ljust, row, widths)) for row in zip(*texts, strict=True))
+    values = [list(columns), *([each[k] for each in columns.values()] for k in shown)]
+    rows = [start + "".join(map(number, row)) for start, row in zip(starts, values, strict=True)]
     if n > most:
-        rows.insert(most - 4, f"... {n - len(shown):,} more; describe() gives all")
-    return "\n".join([" " * width + "".join(f"{name:>13}" for name in columns), *rows])
+        rows.insert(int(most) - 3, f"... {n - len(shown):,} more; describe() gives all")
+    return "\n".join(rows)

@@ -16,6 +16,7 @@ from daskcum._hashing import digest
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.runs import Runs
 from daskcum._kernels.scan import Checksum, exact_ratio, exact_sum
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats, Ints
 from daskcum._samples.codes import warn_of_codes
 from daskcum._samples.summary import PerMember, Summary
@@ -98,8 +99,8 @@ def out_of_range(
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Tell the variables whose powers would overflow float64, and those that would underflow."""
     low, high = ranges
-    spread = np.log((high - low).astype(np.float64))
-    size = np.log(np.maximum(-low, high).astype(np.float64)) if raw else spread
+    spread = np.log(rounded_off(high - low))
+    size = np.log(np.maximum(-low.real, high.real)) if raw else spread
     # Room for the sum over samples, and for the terms of the recursion.
     room = math.log(n_samples or 1) + math.lgamma(power + 1)
     too_large = power * np.maximum(size, spread) + room > _LOG_HUGE
@@ -114,7 +115,7 @@ def _check_range(
     ranges: Floats,
     n_samples: int,
 ) -> None:
-    (low, high), power = ranges, checks.power
+    (low, high), power = ranges.real, checks.power
     too_large, too_small = out_of_range(ranges, power, checks.raw, n_samples)
     too_large |= ~np.isfinite(mean)
     for column in np.flatnonzero(sound & (too_large | too_small)).tolist():
@@ -131,7 +132,7 @@ def stays_near_mean(mean: Floats, low: Floats, high: Floats) -> NDArray[np.bool_
     Raw moments centre only those, as moving their moments back to zero cancels nothing. For any
     other variable it could, and a raw moment that is small beside its neighbours would be lost.
     """
-    return np.asarray(8 * (high - low) <= np.abs(mean[0]))
+    return np.asarray(8 * rounded_off(high - low) <= np.abs(mean[0]))
 
 
 def raw_centre(mean: Floats, low: Floats, high: Floats) -> Floats:
@@ -149,8 +150,7 @@ def exact_mean(total: Floats, weight: Floats, ranges: Floats) -> Floats:
     """Divide sums of two rows by their weight. A constant variable gives its very value."""
     mean, (low, high) = exact_ratio(total, weight), ranges
     constant = ~np.isnan(total[0]) & (low == high)
-    mean[0, constant] = low[constant]
-    mean[1, constant] = low[constant] - mean[0, constant]
+    mean[:, constant] = low[constant].real, low[constant].imag
     return mean
 
 
@@ -194,7 +194,7 @@ def finish_first_pass(
         np.array([p.columns.high for p in parts]),
     )
     low, high = lows.min(axis=0), highs.max(axis=0)
-    warn_of_codes(variables, [part.codes for part in parts], lows, highs)
+    warn_of_codes(variables, [part.codes for part in parts], lows.real, highs.real)
 
     sound = np.asarray(~np.isnan(totals).any(axis=0) & (n_samples > 0))
     ranges = np.array([low, high])

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskcum._kernels.projection import project
 from daskcum._kernels.scan import exact_products
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats, Ints
 
 
@@ -73,6 +74,6 @@ class LinearMap(NamedTuple):
 def noise_of(linear_map: LinearMap | None, low: Floats, high: Floats, raw: bool) -> Floats:
     """Give the most that rounding changes a value of each new variable by, from the old ranges."""
     # A variable that raw moments leave uncentred lies within nine times its range of zero.
-    sizes = (high - low).astype(np.float64) * (9 if raw else 1)
+    sizes = rounded_off(high - low) * (9 if raw else 1)
     noise = sizes if linear_map is None else linear_map.noise(sizes)
     return np.asarray(noise * np.finfo(float).eps * math.sqrt(sizes.shape[-1]))

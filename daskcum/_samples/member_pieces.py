@@ -17,6 +17,7 @@ from daskcum._engine.recipe import Keep, Key
 from daskcum._kernels.piece import Omit, Piece, dense_chunk, real_array, usable
 from daskcum._kernels.projection import project
 from daskcum._kernels.runs import Runs
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats, Ints
 from daskcum._planning.boxes import Boxing, Grid
 from daskcum._samples.first_pass import KnownTotals, raw_centre
@@ -84,7 +85,7 @@ def _load(shape: Sequence[int], stretch: Stretch, omit: Omit, data: Any, weights
     columns: Any = _assembled(shape, [len(axes), *axes], data).reshape(n, -1, n_rows)
     counts: Any = None
     if weights:
-        counts = _assembled(shape, axes[-weights[0][0].ndim :], weights).astype(np.float64)
+        counts = rounded_off(_assembled(shape, axes[-weights[0][0].ndim :], weights))
         counts = np.broadcast_to(counts.reshape(-1, n_rows), columns.shape[1:])
     (keys, places), times = stretch.keys(), stretch.times
     if places is not None:
@@ -226,12 +227,12 @@ def _mapped(runs: Runs, linear_map: LinearMap, raw: bool) -> tuple[Runs, Floats 
         return runs.about_zero(runs.values.T[stage.chosen].T), None
     runs, _, members = runs.apart()
     used, mean = runs.stops > runs.starts, runs.means()[1]
-    low, high = np.zeros((2, len(used), n))
+    low, high = np.zeros((2, len(used), n), runs.values.dtype)
     if used.any():
         low[used] = np.minimum.reduceat(runs.values, runs.starts[used])
         high[used] = np.maximum.reduceat(runs.values, runs.starts[used])
     point = raw_centre(mean, low, high) if raw else mean
-    centred = np.asarray((runs.values - point[0][members]) - point[1][members], dtype=np.float64)
+    centred = rounded_off(runs.values - point[0][members]) - point[1][members]
 
     # A missing value spoils only the sums that it is in, and only in its own member.
     missing = np.isnan(centred)

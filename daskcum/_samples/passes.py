@@ -86,9 +86,7 @@ class Scans(Recipe):
         for key, piece, cut in zip(
             self.keys(()), self.pieces.keys(()), self.pieces.cuts, strict=True
         ):
-            places = tuple(
-                dict.fromkeys(samples.locate_missing[cut.chunks.start : cut.chunks.stop])
-            )
+            places = tuple(dict.fromkeys(samples.locators[cut.chunks.start : cut.chunks.stop]))
             options = (samples.variables, self.nan_policy, samples.look_for_codes, places)
             yield Task(key, total_piece, TaskRef(piece), *options)
 

@@ -19,6 +19,7 @@ from daskcum._kernels.jackknife import REPLICATES
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.projection import project
 from daskcum._kernels.scan import scan
+from daskcum._kernels.wide import wide_sum
 from daskcum._layout import Floats, Index, Ints
 from daskcum._planning.routes import READ_TIME
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME
@@ -42,8 +43,7 @@ def _typical_row(piece: Piece, raw: bool) -> Floats:
         places = np.searchsorted(running, _TYPICAL * running[-1])
     rows = np.sort(piece.values[places], axis=0)
     median = np.where(np.isfinite(rows[len(rows) // 2]), rows[len(rows) // 2], 0)
-    nearest = median.astype(np.float64)
-    point = np.array([nearest, median - nearest], dtype=np.float64)
+    point = np.array([median.real, median.imag])
     return raw_centre(point, rows[0], rows[-1]) if raw else point
 
 
@@ -109,8 +109,11 @@ class _Ranges(Accumulator):
 
     def partial(self, piece: Piece, number: int, *known: Any) -> NDArray[Any]:
         totals = scan(piece.values)
-        ends = np.array([totals.low, totals.high], dtype=np.longdouble)
-        return ends if piece.origin is None else ends + piece.origin[0] + piece.origin[1]
+        ends = np.array([totals.low, totals.high])
+        if piece.origin is None:
+            return ends
+        with np.errstate(invalid="ignore"):
+            return wide_sum(ends + piece.origin[1], piece.origin[0])
 
     def merge(self, *parts: Floats) -> Floats:
         return joint_range(*parts)

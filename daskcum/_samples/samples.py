@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from daskcum._engine.dask_internals import has_shuffle, optimized_tasks
 from daskcum._engine.recipe import Key
+from daskcum._samples.totals import Locator
 from daskcum._tuning import tuning
 
 
@@ -28,8 +29,8 @@ class Samples:
     remote: bool = True  #: whether it may be sent to a cluster
     paths: tuple[str, ...] = ()
     estimated_rows: float = math.nan  #: for chunks of unknown size
-    #: For each chunk of rows, if it is from text: says where its file first misses a value.
-    locate_missing: Sequence[Callable[[], str] | None] = ()
+    locators: Sequence[Locator | None] = ()  #: for each chunk of rows
+    from_text: bool = False
     look_for_codes: bool = True  #: whether to warn of values such as -9999
     first_row: int = 0  #: the input's rows before these, which lags have dropped
 
@@ -37,10 +38,6 @@ class Samples:
     def n_rows(self) -> float:
         rows: float = self.data.shape[0]
         return self.estimated_rows if math.isnan(rows) else rows
-
-    @property
-    def from_text(self) -> bool:
-        return any(self.locate_missing)
 
     @property
     def chunk_rows(self) -> Sequence[float]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from daskcum._kernels.piece import Piece
 from daskcum._kernels.scan import Checksum, ColumnTotals, exact_sum, scan
 from daskcum._layout import Floats
 from daskcum._samples.codes import Suspects, suspects
+
+#: Says where a variable's first missing value is from; or with True, its infinite one.
+Locator: TypeAlias = Callable[[int, bool], str]
 
 
 class PieceTotals(NamedTuple):
@@ -35,7 +39,7 @@ def total_piece(
     variables: Sequence[str],
     nan_policy: str,
     look_for_codes: bool = False,
-    places: Sequence[Callable[[], str] | None] = (),
+    places: Sequence[Locator | None] = (),
 ) -> PieceTotals:
     values, weights = piece.values, piece.weights
     if values.shape[1] != len(variables):
@@ -44,7 +48,7 @@ def total_piece(
         )
     if nan_policy == "pairwise":
         found, missing = (
-            total_piece(piece, variables, "propagate", look_for_codes),
+            total_piece(piece, variables, "propagate", look_for_codes, places),
             np.isnan(values),
         )
         filled = total_piece(
@@ -53,16 +57,17 @@ def total_piece(
         columns = found.columns._replace(total=filled.columns.total)
         return found._replace(columns=columns, present=scan(1.0 - missing, weights).total)
     with np.errstate(all="ignore"):
-        nearest = values.astype(np.float64, copy=False)
+        nearest = np.ascontiguousarray(values.real) if values.dtype.kind == "c" else values
         columns = scan(nearest, weights)
         if nearest is not values and len(values):
-            fine = scan((values - nearest).astype(np.float64), weights)
+            fine = scan(np.where(np.isnan(nearest), nearest, values.imag), weights)
             total = exact_sum(np.vstack([columns.total, fine.total]))
             checksum = columns.checksum.then(fine.checksum)
             columns = ColumnTotals(total, np.fmin.reduce(values), np.fmax.reduce(values), checksum)
     for column in np.flatnonzero(~np.isfinite(columns.total[0])).tolist():
-        _explain(values[:, column], variables[column], nan_policy == "propagate", places)
-    codes = suspects(nearest, columns.low, columns.high) if look_for_codes else {}
+        where = partial(_place, places, column)
+        _explain(values[:, column], variables[column], nan_policy == "propagate", where)
+    codes = suspects(nearest, columns.low.real, columns.high.real) if look_for_codes else {}
     rest = (piece.lowest_weight, piece.missing, codes)
 
     if weights is None:
@@ -74,21 +79,22 @@ def total_piece(
     return PieceTotals(len(values), piece.n_omitted, columns, totals, whole, *rest)
 
 
-def _explain(
-    column: Floats, name: str, allow_nan: bool, places: Sequence[Callable[[], str] | None]
-) -> None:
+def _place(places: Sequence[Locator | None], variable: int, infinite: bool) -> str:
+    return next(filter(None, (locate(variable, infinite) for locate in places if locate)), "")
+
+
+def _explain(column: Floats, name: str, allow_nan: bool, where: Callable[[bool], str]) -> None:
     """Say why a column's sum is not finite, unless NaN is to propagate."""
     if np.isinf(column).any():
         raise ValueError(
-            f"variable {name!r} has an infinite value; remove it, or make it NaN with "
+            f"variable {name!r} has an infinite value{where(True)}; remove it, or make it NaN with "
             "na_values=['inf', '-inf']"
         )
     if not np.isnan(column).any():
         raise ValueError(f"the sum of variable {name!r} overflows float64; rescale it")
     if not allow_nan:
-        place = next(filter(None, (locate() for locate in places if locate)), "")
         raise ValueError(
-            f"variable {name!r} has missing values (NaN){place}; pass nan_policy='omit' to drop "
-            "incomplete rows, nan_policy='pairwise' to give each entry its own rows, or "
-            "nan_policy='propagate' to spoil only that variable's entries"
+            f"variable {name!r} has missing values (NaN){where(False)}; pass "
+            "nan_policy='omit' to drop incomplete rows, nan_policy='pairwise' to give each entry "
+            "its own rows, or nan_policy='propagate' to spoil only that variable's entries"
         )

@@ -49,7 +49,9 @@ def _central(
         warn(
             RoundingWarning,
             f"rounding leaves too few digits in the raw moments of {names} to centre them, so some "
-            f"of their statistics are NaN; compute cumulants instead, or {LAZILY}",
+            f"of their statistics are NaN; compute cumulants instead, or {LAZILY}"
+            + ". Double precision would keep nine digits more"
+            * single,
         )
     return {d: np.where(constant, 0.0, np.where(lost[d], np.nan, central[d])) for d in central}
 
@@ -76,7 +78,7 @@ def _columns(like: _Facts, summary: Summary, *diagonals: Floats) -> dict[str, Fl
 
 def describe(bundle: Bundle) -> dict[str, Floats]:
     """Give each column by variable, after the dimensions of a stack."""
-    check_orders(bundle, "describe", ())
+    check_orders(bundle, "describe", [2] if max(bundle.orders) > 2 else ())
     if bundle.kind == "moment":
         check_mean(bundle, "describe raw moments")
         if bundle.source and not bundle.pairwise:

@@ -19,13 +19,16 @@ from daskcum._steps.step import Step
 from daskcum._tensors.bundle import Bundle, check_shared_rows
 from daskcum._tensors.origin import Token
 from daskcum._tensors.rounding import with_losses
-from daskcum._tensors.withholding import hidden
+from daskcum._tensors.withholding import still_undefined
 
 
 def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
     if summary.mean is None:
         return summary
-    return summary.with_mean(transformed_mean(summary.mean, matrix))
+    mean = transformed_mean(summary.mean, matrix)
+    if summary.has_members:
+        mean[:, summary.n_samples == 0] = np.nan
+    return summary.with_mean(mean)
 
 
 def apply_matrix(bundle: Bundle, matrix: Node, variables: tuple[str, ...]) -> Bundle:
@@ -45,7 +48,8 @@ def apply_matrix(bundle: Bundle, matrix: Node, variables: tuple[str, ...]) -> Bu
     summary = apply("summary", _transformed_summary, bundle.summary, matrix)
     values = dict(result.values)
     if 1 in values and bundle.has_mean and bundle.kind in ("cumulant", "moment", "kstat"):
-        values |= hidden(bundle, {1: mean_tensor(summary, result.layout)})
+        values[1] = mean_tensor(summary, result.layout)
+    values = still_undefined(bundle, values)
     return with_losses(bundle, replace(result, values=values, summary=summary), matrix)
 
 

@@ -21,7 +21,7 @@ _STACK_BYTES = 2**25
 
 def _rows(samples: Samples, start: int, stop: int) -> Samples:
     weights = None if samples.weights is None else samples.weights[start:stop]
-    return replace(samples, data=samples.data[start:stop], weights=weights, locate_missing=())
+    return replace(samples, data=samples.data[start:stop], weights=weights, locators=())
 
 
 def _stack(samples: Samples, request: Request, starts: range, window: int) -> Bundle:

@@ -21,6 +21,7 @@ from daskcum._kernels import overlaps
 from daskcum._kernels.jackknife import BATCHES, REPLICATES
 from daskcum._kernels.runs import Runs
 from daskcum._kernels.scan import rounded_sum
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Block, Diagonal, Factors, Floats, Layout, n_entries, unrank
 from daskcum._planning.sizes import with_masks
 from daskcum._samples.first_pass import KnownTotals
@@ -33,6 +34,8 @@ from daskcum._tensors.conversion import from_central
 
 #: Names the sums of all rows. Those of a batch go by its number, and by the sign of their weights.
 _WHOLE = (BATCHES, 1)
+#: Weights that have decayed below this share of the others are about to underflow.
+_FADED = 1e-200
 #: A product whose variance is below this share of its mean square is summed again, row by row.
 _CANCELLING = 1e-6
 #: The most products that are made at once.
@@ -182,6 +185,7 @@ class OverlapEstimates(BlockAccumulator):
                 known = Summary("", sizes, 0, sizes, np.asarray(totals.whole_weights))
                 values = _of_kind(self.kind, each, known).reshape(weights.shape)
             rows = np.vstack([whole.summary.n_samples, mean, values])
+            rows[1:, whole.summary.total_weight < _FADED * np.min(totals.weight_unit)] = np.nan
             out[..., pattern.places] = rows.reshape(len(out), -1, len(dealt)).swapaxes(1, 2)
 
         out = out.reshape(len(out), *members, -1)
@@ -255,7 +259,7 @@ class RawOverlaps(BlockAccumulator):
             origin = runs.origin[0].reshape(-1, runs.values.shape[1])
             runs = runs.about_zero(runs.values + origin[runs.apart().lanes])
         present = ~np.isnan(runs.values)
-        filled = np.where(present, runs.values, 0).astype(np.float64, copy=False)
+        filled = np.where(present, rounded_off(runs.values), 0)
         single = totals.single and not self.error_method
         unweighted = runs._replace(weights=None, unit=1.0)
         counts = overlaps.plain_sums(unweighted, present, factors)
@@ -285,7 +289,7 @@ class RawOverlaps(BlockAccumulator):
             return np.asfortranarray(by_entry.T.reshape(*np.shape(totals.n_samples), -1))
 
         sums, weights, counts, *squares = map(as_block, total.totals)
-        values = [sums / weights]
+        values = [np.where(weights < _FADED, np.nan, sums / weights)]
         if total.spread:
             variances = as_block(total.spread.moments[2].reshape(total.totals[0].shape))
             whole, unit = (
@@ -312,7 +316,7 @@ def _spread(
     step = max(1, _SLAB // max(1, len(filled)))
     for start in range(0, len(lossy), step):
         places = lossy[start : start + step]
-        products = runs.values[:, unrank(factors, places)].prod(axis=-1)
+        products = rounded_off(runs.values)[:, unrank(factors, places)].prod(axis=-1)
         ((again,),) = _overlaps(runs.about_zero(products).by_variable(), ((1, 2),))
         variances[places] = again.by_power()[2].reshape(-1, len(places)).T
         mean[:, places] = exact_mean_of(again.summary).reshape(2, -1, len(places)).swapaxes(1, 2)

@@ -48,15 +48,17 @@ def cumulants_of(moments: ByOrder) -> dict[int, TensorRecipe]:
 def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], order: int) -> Floats:
     """Give the shift that centres raw moments, unless their rounding would swamp the result."""
     mean = mean_of(summary)
-    if summary.has_members:
-        return -mean
     with np.errstate(all="ignore"):
         ratio = np.abs(mean) / np.sqrt(np.maximum(squares - mean**2, 0))
         eps = np.finfo(np.float32 if summary.single else np.float64).eps
         lost = eps * (1 + 2 * ratio) ** order > 10 * tolerance(summary.single)
-    for k in np.flatnonzero(lost & (ratio > 1)):
+    lost, cause = lost & (ratio > 1), "is constant, or its mean is"
+    if summary.has_members:  # a constant member, such as one of a single row, is no fault
+        lost = np.asarray((lost & ~is_constant(squares, summary)).any(axis=0))
+        cause = "has a member whose mean is"
+    for k in np.flatnonzero(lost):
         raise ValueError(
-            f"variable {variables[k]!r} is constant, or its mean is so large beside its spread "
+            f"variable {variables[k]!r} {cause} so large beside its spread "
             f"that raw moments of order {order} have lost the digits that this needs; "
             f"compute central moments or cumulants from the data instead, or {LAZILY}"
             + ". Double precision would keep nine digits more"

@@ -92,6 +92,18 @@ def fields(stack: Bundle, full: bool = False) -> dict[str, Field]:
     }
 
 
+def attributes_of_values(stack: Bundle, order: int) -> dict[str, str]:
+    """Give the attributes, by the CF conventions, of an order that is no longer in its units."""
+    if not (scaling := stack.origin.scaling):
+        return {}
+    kind = {"kstat": "k-statistic", "central_moment": "central moment"}.get(stack.kind, stack.kind)
+    return {"long_name": f"{scaling} {kind} of order {order}", "units": "1"}
+
+
+def attributes_of_field(stack: Bundle, field: Field) -> dict[str, str]:
+    return attributes_of_values(stack, field.slot.order) if field.slot.part == "value" else {}
+
+
 def descriptions(
     stack: Bundle, full: bool = False
 ) -> dict[str, tuple[tuple[str, ...], NDArray[Any]]]:

@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 
 from daskcum._hashing import digest
 
+_SCALINGS = {"standardize": "standardized", "whiten": "whitened"}
+_KEEP_THE_SCALE = {"subset", "select", "member", "convert", "stderr"}
+
 
 class Token(NamedTuple):
     """What tells one step from another."""
@@ -27,9 +30,18 @@ class Origin:
     #: What was asked of them. That of several results covers all their requests.
     request: str = ""
     steps: tuple[Token, ...] = ()
+    first_scaling: str | None = None  #: before the steps, as a store tells it
 
     def then(self, name: str, *arguments: Any) -> Origin:
         return replace(self, steps=(*self.steps, Token(name, arguments)))
+
+    @property
+    def scaling(self) -> str | None:
+        """Say "standardized" or "whitened", if the variables still are."""
+        for name, _ in reversed(self.steps):
+            if name not in _KEEP_THE_SCALE:
+                return _SCALINGS.get(name)
+        return self.first_scaling
 
     def trail(self, samples: str) -> str:
         """Hash the steps, from a hash of the samples. Stores hold this, so it must not change."""

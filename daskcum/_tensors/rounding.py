@@ -25,6 +25,7 @@ from daskcum._algebra.extraction import diagonal
 from daskcum._engine.boxes import known_values
 from daskcum._engine.recipe import Keep, Node
 from daskcum._engine.values import after, apply, known_value
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats
 from daskcum._names import flagged, listing
 from daskcum._samples.first_pass import out_of_range
@@ -194,7 +195,7 @@ def loss_on_data(
     marks missing values, which are plain to see.
     """
     low, high = ranges
-    sizes = (np.maximum(-low, high) if raw else high - low).astype(np.float64)
+    sizes = rounded_off(np.maximum(-low, high) if raw else high - low)
     loss = order * (np.where(noise == 0, 0.0, noise / sizes) + whitening_loss / 2)
     loss[np.any(out_of_range(ranges, power, raw, n_samples), axis=0)] = _TOTAL_LOSS
     return np.where(np.isnan(noise), 0.0, np.fmin(loss, _TOTAL_LOSS))
@@ -221,7 +222,7 @@ def joint_losses(parts: Sequence[Bundle]) -> dict[int, Node]:
     }
 
 
-LAZILY = "pass lazy=True to the estimator, which lets this step move down to the data"
+LAZILY = "pass lazy=True to the estimator, which moves this step down to data that is not pairwise"
 _REMEDIES = {
     "transform": "The new variables are small differences of the old, or their powers leave the "
     f"range of float64; {LAZILY}, or compute the result from `x @ matrix.T`",

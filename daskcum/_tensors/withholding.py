@@ -22,8 +22,8 @@ def _is_hidden(summary: Summary, min_samples: int) -> NDArray[np.bool_]:
 
 def _too_few_samples(summary: Summary, min_samples: int, least_weight: int) -> NDArray[np.bool_]:
     """Tell members that have rows, but too few for their values to tell their moments."""
-    too_few = (summary.n_samples < min_samples) | (summary.total_weight < least_weight)
-    return np.asarray(too_few & (summary.n_samples > 0))[:, None]
+    has_rows = np.asarray(summary.n_samples > 0)[:, None]
+    return np.asarray(_is_undefined(summary, min_samples, least_weight) & has_rows)
 
 
 def _withheld_members(bundle: Bundle) -> Node:
@@ -50,6 +50,23 @@ def hidden(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
         order: Entrywise("hide", _replaced, where, np.nan, tensor, replicates=tensor.replicates)
         for order, tensor in tensors.items()
     }
+
+
+def _is_undefined(summary: Summary, min_samples: int, least_weight: int) -> NDArray[np.bool_]:
+    too_few = (summary.n_samples < min_samples) | (summary.total_weight < least_weight)
+    return np.asarray(too_few)[:, None]
+
+
+def still_undefined(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
+    """Keep NaN the members that have no values, which a weight of zero would make 0."""
+    if not bundle.is_stack or bundle.kind == "tensor":
+        return dict(tensors)
+    kept: dict[int, TensorRecipe] = {}
+    for order, tensor in tensors.items():
+        least = bundle.members.min_samples, order if bundle.kind == "kstat" else 0
+        where = apply("short", _is_undefined, bundle.summary, *least)
+        kept[order] = Entrywise("hide", _replaced, where, np.nan, tensor)
+    return kept
 
 
 def withholding(bundle: Bundle, moments: ByOrder) -> Bundle:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from dask.graph_manipulation import bind, clone
 from dask.utils import key_split
+from distributed import SchedulerPlugin
 
 import daskcum as dc
 from daskcum._tuning import tuning
@@ -194,3 +195,34 @@ def test_the_graph_grows_linearly():
         return size
 
     assert tasks(1000) == pytest.approx(10 * tasks(100), rel=0.05)
+
+
+def test_a_huge_result_is_a_collection():
+    assert dask.is_dask_collection(dc.cumulants(da.ones((10**6, 10**5))))
+
+
+def test_computing_what_is_persisted_is_silent(client):
+    result = dc.cumulants(da.random.default_rng(0).random((4000, 3), chunks=(1000, 3)))
+    persisted = result.persist()
+    assert result.compute() == persisted.compute()
+    assert not [line for _, line in client.get_scheduler_logs() if "run_spec" in line]
+
+
+def test_annotations_round_a_lazy_call_are_kept(client):
+    with dask.annotate(retries=3):
+        result = dc.cumulants(da.arange(4.0, chunks=2))
+    assert all(
+        layer.annotations == {"retries": 3} for layer in result.__dask_graph__().layers.values()
+    )
+
+    class Retries(SchedulerPlugin):
+        def update_graph(self, scheduler, *, annotations, **_):
+            scheduler.retried = getattr(scheduler, "retried", []) + list(
+                annotations.get("retries", ())
+            )
+
+    client.register_plugin(Retries(), name="retries")
+    assert result.compute()[2][0, 0] == 1.25
+    client.unregister_scheduler_plugin("retries")
+    retried = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.retried)
+    assert {"scan", "cumulant_4"} <= {key[0].partition("-")[0] for key in retried}

@@ -44,6 +44,7 @@ def mean(data, **options):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:the valid_range")
 def test_conventions_as_netcdf4_reads_them(tmp_path, kind, dtype, attributes):
     path, rest = tmp_path / "x.nc", {k: v for k, v in attributes.items() if k != "_FillValue"}
     with netCDF4.Dataset(path, "w", format=kind) as file:
@@ -57,6 +58,7 @@ def test_conventions_as_netcdf4_reads_them(tmp_path, kind, dtype, attributes):
     assert mean(path) == (len(values), values.mean())
 
 
+@pytest.mark.filterwarnings("ignore:the valid_range")
 def test_attributes_that_objects_still_have(tmp_path):
     raw, attributes = (
         I2([10, 30, -9, 900]),

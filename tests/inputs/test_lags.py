@@ -77,6 +77,7 @@ def test_across_files_and_on_the_command_line(suffix, tmp_path, cli, store):
 @pytest.mark.parametrize("parts", [None, 1, 7, 30])
 @pytest.mark.parametrize("lags", [(0, 1, 3), (0,)])
 @pytest.mark.parametrize("mixed", [True, False])
+@pytest.mark.filterwarnings("ignore::daskcum.GapWarning")
 def test_a_lag_stays_in_its_group(parts, lags, mixed):
     labels = np.array([*"aab" * 15, *"c" * 10, None, None, "d", "d", "a"], dtype=object)
     labels = np.random.default_rng(0).permutation(labels) if mixed else sorted(labels, key=str)
@@ -118,6 +119,7 @@ def test_positions_are_those_of_the_data():
     assert_close(found, dc.cumulants(x[:11], lags=2))
 
 
+@pytest.mark.filterwarnings("ignore::daskcum.OutlierWarning")
 def test_the_analyses_take_lags():
     own, an = shifted(FRAME, (0, 1)), dc.analysis
     expected = an.mahalanobis(own).reindex(FRAME.index)

@@ -233,7 +233,7 @@ def test_a_note_on_the_header_gives_the_value_to_pass(read):
         ("a\n1\n2\nND\n", {}, "na_values='ND'"),
         ("a\n1%\n2%\n0.03\n", {}, "lacks the %"),
         ("a\n$1\n$2\n€3\n", {}, "'€3'"),
-        ("Title\n\na,b\n1,2\n\n# c\n3,\n,4\n", {}, "line 7 of .*, under 'b'"),
+        ("Title\n\na,b\n1,2\n\n# c\n3,\n,4\n", {}, "'a' has .* line 8 of"),
         ("a,b\n1,2\n3,-9\n", {"na_values": -9}, "line 3 of"),
         ("a,b\n1,\n,2\n,3\n", {"nan_policy": "omit"}, "'a' lacks 2, 'b' lacks 1.*'propagate'"),
         ("a,b\n1,2\n", {"names": ["x"] * 3}, "3 names, but .* 2 columns"),
@@ -297,3 +297,85 @@ def test_channels_by_time(read):
     assert "dim=1" in read(content)[2]
     count, means, notes = read(content, dim=1)
     assert (count, list(means), notes) == (300, ["0", "1"], "")
+
+
+def _file(folder, *lines):
+    (folder / "x.txt").write_text("\n".join(lines) + "\n")
+    return folder / "x.txt"
+
+
+@pytest.mark.parametrize("mark", "#%")
+@pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1), (1,)])
+def test_prose_in_comments_is_no_header(tmp_path, mark, order):
+    prose = ["Data by courtesy", "of the north lab team", "Units are ppm, by month"]
+    path = _file(tmp_path, *(f"{mark} {prose[k]}" for k in order), "1 2.5 3", "4 5.5 7", "2 1.5 9")
+    result = dc.cumulants(path)
+    assert (result.variables, result.n_samples) == (("0", "1", "2"), 3)
+
+
+@pytest.mark.parametrize("heading", [["a,b"], ["", "a,b"], ["Page,", "a,b"], ["a,b", "(m),(s)"]])
+@pytest.mark.parametrize(("rows", "times"), [(20, 3), (30_000, 2)])
+def test_a_header_that_repeats(tmp_path, heading, rows, times):
+    path = _file(tmp_path, *[*heading, *(f"{k},0.5" for k in range(rows))] * times)
+    with pytest.warns(dc.DaskcumWarning) as seen:
+        result = dc.cumulants(path).compute()
+    assert any("as one table" in str(each.message) for each in seen)
+    assert (result.n_samples, result.entry("a")) == (rows * times, (rows - 1) / 2)
+
+
+def test_a_header_that_repeats_can_still_part_tables(tmp_path):
+    path = _file(tmp_path, "a,b", "1,2", "3,4", "a,b", "5,6", "7,8")
+    assert [dc.cumulants(path, table=k).entry("a") for k in (0, 1)] == [2, 6]
+
+
+@pytest.mark.parametrize("second", ["25.2-0.3", "25.2 0.3"])
+def test_fixed_widths(tmp_path, second):
+    rows = [" 03JAN1990     23.4-0.4     25.1-0.3", f" 10JAN1990     23.4-0.8     {second}"]
+    with pytest.raises(ValueError, match=r"fixed widths.*read_fwf"):
+        dc.cumulants(
+            _file(tmp_path, "Weekly data", " Week          SST SSTA     SST SSTA", *rows * 3)
+        )
+
+
+def test_ranges_as_labels_are_no_fixed_widths(tmp_path):
+    path = _file(tmp_path, "size n", "0.5-1.0 3", "1.0-1.5 5")
+    assert dc.cumulants(path, columns="n").entry("n") == 4
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "message"),
+    [
+        (
+            ["a,b", "1,", ",2", "3,4"],
+            {},
+            r"'a' has missing values \(NaN\), and the first is on line 3 ",
+        ),
+        (["a,b", "1,", ",2", "3,4"], {"columns": ["b", "a"]}, "'b' has .* line 2 "),
+        (["a,b", "1,2", "3,4", "5,", "7,8", "9,9"], {"lags": [2]}, r"'b\[-2\]' has .* line 4 "),
+        (
+            ["a,b", "1,2", "3,inf", "5,"],
+            {"nan_policy": "pairwise"},
+            "'b' has an infinite .* line 3 ",
+        ),
+        (["a,b", "1,2", "", "3,4", "5,oops", "7,8"], {}, "line 5: .*'oops'"),
+        (["a,b", *["1,2"] * 40_000, "3,4,5", "7,8"], {}, "line 40002: .*more than 2"),
+        (["a b c", "1 2 3", "4 5 6", "4 5", "7 8 9"], {}, "line 4: .*fewer than 3"),
+        (["t,a,b,c", ",-,-,-", "1,2,3,4", "2,5,1,3"], {}, r"line 2 .*skiprows=\[1\]"),
+    ],
+)
+def test_a_message_about_a_row_gives_its_line(tmp_path, lines, options, message):
+    with pytest.raises(ValueError, match=message):
+        dc.cumulants(_file(tmp_path, *lines), **options).compute()
+
+
+def test_the_names_of_arff(tmp_path):
+    head = ["% about", "@RELATION r", "@ATTRIBUTE AF3 NUMERIC", "@attribute 'two words'\treal"]
+    head += ["@attribute state {0, 1}", "", "@DATA"]
+    path = _file(tmp_path, *head, "1,2,0", "% aside", "3,?,1", "5,4,1")
+    with pytest.warns(dc.LeftOutWarning, match=r"'state' \(labels\)"):
+        result = dc.cumulants(path, nan_policy="pairwise")
+    assert result[1].to_pandas().set_index("i1").value.to_dict() == {"AF3": 3, "two words": 3}
+    stack = dc.cumulants(path, by="state", nan_policy="omit")
+    assert stack.entry("AF3").values.tolist() == [1, 5]
+    with pytest.raises(ValueError, match="sparse ARFF"):
+        dc.cumulants(_file(tmp_path, *head, "{0 1, 2 1}"))

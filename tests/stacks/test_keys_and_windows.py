@@ -82,6 +82,7 @@ def test_windows_within_groups(small_boxes, method, window):
         {"halflife": 4, "window": 9, "lags": [1]},
     ],
 )
+@pytest.mark.filterwarnings("ignore::daskcum.GapWarning")
 def test_each_group_has_the_windows_of_its_own_rows(small_boxes, method, options):
     frame = LABELLED.assign(site=LABELLED.site.mask(X[:, 0] > 3))
     stack = dc.cumulants(frame, 3, by="site", **options)

@@ -253,7 +253,7 @@ def test_plan_knows_stacks(no_computing):
         (LABELLED.groupby("site"), {"by": "u"}, "grouped already"),
         (FRAME.groupby(FRAME.u.where(FRAME.u > 1), dropna=False), {}, "fillna"),
         (DATASET, {"dim": ("time", "lat"), "keep": "lon", "window": 3}, "one dimension of samples"),
-        (DATASET.convert_calendar("noleap"), {**CELLS, "window": "90D"}, "standard calendar"),
+        (DATASET.convert_calendar("noleap"), {**CELLS, "window": "90D", "step": "B"}, "calendar"),
         (FRAME, {"keep": 1}, "keep=1 does not apply"),
         (DATASET, {"dim": "time", "keep": "depth"}, "no dimension 'depth'"),
         (DATASET, {"dim": "time", "keep": ("time", "lat")}, "both in dim= and in keep="),

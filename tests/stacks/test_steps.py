@@ -46,7 +46,7 @@ def test_a_step_that_loses_digits_warns():
     with pytest.warns(UserWarning, match="rounding may leave no digit of order 4"):
         dc.cumulants(x, by=GROUPS).transform([[1, -1]])
     with pytest.warns(UserWarning, match="rounding may leave"):
-        dc.moments(X + 1e4, by=GROUPS).to_cumulants()
+        dc.moments(X + 100, by=GROUPS).to_cumulants()
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
@@ -163,3 +163,59 @@ def test_the_non_gaussianity_of_each_member(small_boxes):
         dc.plot.non_gaussianity(stack)
     with pytest.raises(TypeError, match="choose a member"):
         dc.analysis.portfolio(stack, [1, 1, 1])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("estimator", [dc.cumulants, dc.moments])
+def test_a_weight_of_zero_leaves_an_empty_member_empty(estimator, lazy):
+    stack = estimator([1.0, np.nan, 4], 2, window=1, nan_policy="omit", lazy=lazy)
+    zero = stack.transform([[0.0]])
+    for values in (
+        zero.entry(0),
+        zero.entry(0, 0),
+        zero.describe()["mean"][:, 0],
+        stack.contract([0.0]),
+    ):
+        np.testing.assert_array_equal(values, [0, np.nan, 0])
+    short = dc.kstats([1.0, 2, 4], 2, by=[0, 0, 1], lazy=lazy).transform([[0.0]])
+    np.testing.assert_array_equal(short.entry(0, 0), [0, np.nan])
+
+
+def test_raw_moments_that_have_lost_their_digits_are_refused_as_for_one_result():
+    x, groups = np.random.default_rng(0).exponential(size=200) + 1e6, np.arange(200) % 2
+    for options in ({}, {"by": groups}):
+        with pytest.raises(ValueError, match="have lost the digits"):
+            dc.moments(x, **options).to_cumulants()
+    from_data = dc.moments(x, by=groups, lazy=True).to_cumulants()
+    np.testing.assert_allclose(from_data.diagonal(), dc.cumulants(x, by=groups).diagonal())
+
+
+@pytest.mark.parametrize(
+    ("step", "word"), [("standardize", "standardized"), ("whiten", "whitened")]
+)
+def test_a_scaled_stack_says_so(store, step, word):
+    plain = dc.cumulants(np.random.default_rng(0).exponential(size=(40, 2)), by=np.arange(40) % 2)
+    scaled = getattr(plain, step)()
+    scaled.to_zarr(store)
+    attributes = {"long_name": f"{word} cumulant of order 3", "units": "1"}
+    for stack in (
+        scaled,
+        scaled[3],
+        scaled.subset([0]),
+        scaled.isel(group=[1]),
+        dc.open_zarr(store),
+    ):
+        for array in (stack.entry(0, 0, 0), stack.diagonal(3)):
+            assert (array.name, array.attrs) == (f"{word}_cumulant_3", attributes)
+        assert stack.to_xarray()["cumulant_3"].attrs == attributes
+    for stack in (plain, scaled.transform([[2, 0]])):
+        assert (stack.diagonal(3).name, stack.diagonal(3).attrs) == ("cumulant_3", {})
+
+
+def test_pairwise_weights_that_decay_to_nothing():
+    x = np.random.default_rng(0).exponential(size=(1300, 2))
+    x[50:, 0] = np.nan
+    variances = dc.cumulants(x, 2, halflife=1, nan_policy="pairwise").entry(0, 0).values[49:]
+    expected = pd.Series(x[:50, 0]).ewm(halflife=1).var(bias=True).iloc[-1]
+    np.testing.assert_allclose(variances[:600], expected)
+    np.testing.assert_allclose(variances[~np.isnan(variances)], expected)

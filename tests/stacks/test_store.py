@@ -71,7 +71,9 @@ def test_a_lone_order_a_chosen_cell_and_lost_digits_are_kept(store, monkeypatch)
     assert dc.open_zarr(store).coords.to_dataset().equals(stack.coords.to_dataset())
     np.testing.assert_allclose(dc.open_zarr(store).sel(lon=5), dc.cumulant(CUBE[:30, 1, 1], 3))
     with pytest.warns(UserWarning, match="rounding"):
-        dc.moments(X + 1e4, by=GROUPS).to_cumulants().to_zarr(store, overwrite=True)
+        dc.cumulants(X[:, :1] + 1e-4 * X[:, :2], by=GROUPS).transform([[1, -1]]).to_zarr(
+            store, overwrite=True
+        )
     with pytest.warns(UserWarning, match="rounding"):
         dc.open_zarr(store).diagonal(4)
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from daskcum._inputs.formats import archives
-from daskcum._inputs.formats.foreign import refuse_envi, refuse_foreign
+from daskcum._inputs.formats.foreign import refuse_envi, refuse_foreign, warn_of_suffix
 from daskcum._inputs.formats.npy import npy_table
 from daskcum._inputs.formats.partitions import with_folder_columns
 from daskcum._inputs.formats.paths import find_files
@@ -58,7 +58,9 @@ def _file_table(url: Url, is_zarr: bool, reading: Reading) -> Table:
         refuse_envi(url)
     from daskcum._inputs.formats.text import text_table
 
-    return text_table(url, reading)
+    table = text_table(url, reading)
+    warn_of_suffix(url)
+    return table
 
 
 def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:

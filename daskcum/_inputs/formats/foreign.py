@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from daskcum._urls import Url
+from daskcum._warnings import ReadingWarning, warn
 
 _RASTER = "rioxarray.open_rasterio(path), with dim=('y', 'x')"
 _NETCDF4 = "xarray.open_dataset(path, engine='netcdf4')"
@@ -36,6 +37,22 @@ _FORMATS = {
     "a JSON file": (rb"\s*(\[\s*)?\{\s*\"", "pandas.read_json(path)"),
 }
 
+#: What stands in for a file that was not fetched: its first bytes, and the way to the file.
+_STAND_INS = {
+    "a pointer of Git LFS": (rb"version https://\S+/spec/v1\s", "run `git lfs pull`"),
+    "a pointer of git-annex": (rb"[./\w]*/annex/objects/", "run `git annex get`"),
+    "a pointer of DVC": (rb"outs:\s+- \w+:", "run `dvc pull`"),
+    "a web page": (
+        rb"(?i)\s*<(!doctype html|html)",
+        "download the raw file, or use pandas.read_html",
+    ),
+    "an XML document": (
+        rb"\s*<(\?xml|Error>)",
+        "it may be a server's refusal; else use pandas.read_xml",
+    ),
+}
+_BINARY_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".npy", ".npz", ".xlsx", ".mat")
+
 
 def _refuse(url: Url, name: str, reader: str) -> ValueError:
     return ValueError(f"{url} is {name}, which daskcum does not read; in Python, pass {reader}")
@@ -45,6 +62,15 @@ def refuse_foreign(url: Url, start: bytes) -> None:
     for name, (pattern, reader) in _FORMATS.items():
         if re.match(pattern, start, re.DOTALL):
             raise _refuse(url, name, reader)
+    for name, (pattern, remedy) in _STAND_INS.items():
+        if re.match(pattern, start):
+            raise ValueError(f"{url} is {name}, and not the data itself; {remedy}")
+
+
+def warn_of_suffix(url: Url) -> None:
+    """Point out text in a file whose name promises something else."""
+    if url.url.lower().endswith(_BINARY_SUFFIXES):
+        warn(ReadingWarning, f"{url} is not of the format that its name says, and is read as text")
 
 
 def refuse_envi(url: Url) -> None:

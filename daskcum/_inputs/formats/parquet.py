@@ -24,6 +24,7 @@ from daskcum._inputs.na_values import Codes
 from daskcum._inputs.objects.arrow import from_arrow, pandas_types
 from daskcum._inputs.objects.arrow_floats import float_matrix
 from daskcum._inputs.objects.frames import (
+    as_text,
     describe_frame,
     frame_matrix,
     label_columns,
@@ -40,10 +41,15 @@ _DATE_COLUMNS = 20
 _LARGE = 3
 
 
+def _verified(file: Any, **options: Any) -> Any:
+    """Open a file so that its pages are held against any checksums that it has."""
+    return pq.ParquetFile(file, page_checksum_verification=True, **options)
+
+
 def _groups(url: Url, size: int, groups: Sequence[int], fields: list[str]) -> Any:
     check_unchanged(url, size)
     with opened(url) as file:
-        return pq.ParquetFile(file).read_row_groups(groups, fields, use_threads=False)
+        return _verified(file).read_row_groups(groups, fields, use_threads=False)
 
 
 def _matrix(url: Url, fields: list[str], codes: list[Codes], table: Any) -> NDArray[Any]:
@@ -65,7 +71,7 @@ def _read_in_turn(
     """Read a large row group, so many rows at a time."""
     check_unchanged(url, size)
     with opened(url) as file:
-        source = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+        source = _verified(file, buffer_size=2**16, pre_buffer=False)
         batches = source.iter_batches(rows, [group], fields, use_threads=False)
         yield from map(partial(_matrix, url, fields, codes), batches)
 
@@ -89,7 +95,7 @@ def parquet_table(url: Url, reading: Reading) -> Table:
     size = size_of(url)
     with opened(url) as file:
         try:
-            source = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+            source = _verified(file, buffer_size=2**16, pre_buffer=False)
         except pa.ArrowInvalid as error:
             raise OSError(f"it is damaged ({error})") from error
         schema, metadata = source.schema_arrow, source.metadata
@@ -110,8 +116,7 @@ def parquet_table(url: Url, reading: Reading) -> Table:
     still = describe_frame(head, typed_only=batch is None)[1]
     for at, k in enumerate(seen):
         left_out.pop(k, None)
-        cells = head.iloc[:2000, at].dropna().astype(str)
-        if at in still or are_dates(cells.tolist()):
+        if at in still or are_dates(as_text(head.iloc[:2000, at].dropna())):
             left_out[k] = still.get(at, "dates")
     left_out.update(typed)
     sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]

@@ -38,7 +38,7 @@ def with_folder_columns(table: Table, given: Url, url: Url) -> Table:
         for key, value in _FOLDER.findall(redact(url.url))
         if key not in fixed and unquote(key) not in table.names
     }
-    if not folders or table.packings:
+    if not folders or table.conventions:
         return table
     n, names = len(table.names), (*table.names, *folders)
 

@@ -14,8 +14,8 @@ import pyarrow as pa
 from daskcum._extras import require
 from daskcum._inputs.chunks import from_memory
 from daskcum._inputs.formats.streams import opened
-from daskcum._inputs.formats.text_rows import Columns, Part, aloud, as_labels, quietly
-from daskcum._inputs.guessing.cells import Numerals, warn_of_signs
+from daskcum._inputs.formats.text_rows import Columns, Part, aloud, as_labels, quietly, with_line
+from daskcum._inputs.guessing.cells import CellError, Numerals, warn_of_signs
 from daskcum._inputs.guessing.columns import dated, long_table_note
 from daskcum._inputs.guessing.dialect import check_options
 from daskcum._inputs.guessing.extent import Skipped, find_extent, with_line_of_header
@@ -84,10 +84,10 @@ def sheet_table(url: Url, reading: Reading) -> Table:
     cells = [list(map(as_text, row)) for row in _read_sheet(url, reading.var).to_numpy()]
     comments = Comments.of(reading.comment, [])
     rows = [_row(k, [""] if skipped.has(k) else row, comments) for k, row in enumerate(cells)]
-    found = find_extent(_Rows(rows), reading, where).structure
+    found, _, _, heading = find_extent(_Rows(rows), reading, where)
     codes = reading.missing.per_column(found.names, where)
     columns, part = (
-        Columns(where, found.names, found.holds, numerals, codes),
+        Columns(where, found.names, found.holds, numerals, codes, heading),
         Part(most=reading.nrows),
     )
     lines = range(found.first_line, found.body[-1].line + 1)
@@ -101,7 +101,10 @@ def sheet_table(url: Url, reading: Reading) -> Table:
         warn_of_signs({repr(found.names[k]): found.holds[k] for k in chosen}, f" of {where}")
         if empty := [found.names[k] for k in found.blank() if k in chosen]:
             warn(ReadingWarning, f"{url} has no values under {listing(empty)}. {_UNSAVED}")
-        return from_memory(columns.numbers(text(aloud), chosen, part, aloud))
+        try:
+            return from_memory(columns.numbers(text(aloud), chosen, part, aloud))
+        except CellError as error:
+            raise with_line(error, body) from None
 
     def read_labels(column: int, chosen: list[int]) -> list[Any]:
         kept = text(quietly)

@@ -15,6 +15,7 @@ import dask.array as da
 from dask.delayed import delayed
 
 from daskcum._inputs.chunks import from_calls, with_known_rows
+from daskcum._inputs.formats.arff import arff_attributes
 from daskcum._inputs.formats.sequential import streamed, streamed_labels
 from daskcum._inputs.formats.streams import decompressed, size_of, text_from
 from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, TextFile, next_line
@@ -49,9 +50,16 @@ class _Lines:
         #: Of the last sample: its lines' characters, and whether each line is a row.
         self.length, self.regular = 0, True
         self._last: tuple[int, list[str], bool] = (-1, [], False)
+        self.arff = arff_attributes(self._lines(0), str(url))
+        if self.arff and not skipped.stop:
+            self.skipped = Skipped.of(self.arff.n_lines)
         lines = self._head(reading.header if type(reading.header) is int else 0)[0]
         self.comments = Comments.of(reading.comment, lines)
+        if self.arff and reading.comment is None:
+            self.comments = Comments(r"[ \t]*[%@]")
         self.sep = dialect.find_separator(lines, reading, self.comments, str(url))
+        if reading.nrows is None:
+            dialect.refuse_fixed_widths(lines, self.comments, str(url))
 
     def _lines(self, first_line: int) -> Iterator[str]:
         with text_from(self.url, self.encoding, first_line) as (text, _):
@@ -113,9 +121,13 @@ def text_table(url: Url, reading: Reading) -> Table:
     reading = with_line_of_header(reading, skipped)
     try:
         source = _Lines(url, reading, skipped)
-        found, stop_line, shape = find_extent(source, reading, where)
+        arff = source.arff if reading.names is None and not reading.header else None
+        if arff:
+            reading = replace(reading, names=arff.names, header=False)
+        found, stop_line, shape, heading = find_extent(source, reading, where)
     except csv.Error as error:
         raise ValueError(f"cannot split {where} into columns: {error}") from None
+    skipped, found = source.skipped, found._replace(left_out=arff.left_out) if arff else found
     encoding, sep, size = source.encoding, source.sep, size_of(url)
     if encoding == dialect.FALLBACK and not reading.encoding and not "".join(found.names).isascii():
         warn(
@@ -127,7 +139,7 @@ def text_table(url: Url, reading: Reading) -> Table:
     cells = [bare(row.cell(k)) for row in found.body for k in numeric]
     numerals = find_numerals(cells, reading.decimal, sep)
     codes = reading.missing.per_column(found.names, where)
-    columns = Columns(where, found.names, found.holds, numerals, codes)
+    columns = Columns(where, found.names, found.holds, numerals, codes, heading)
     lines = found.first_line, stop_line, skipped, reading.nrows
     file = TextFile(
         url, size, encoding, sep, source.comments, columns, *lines, shape, reading.table
@@ -179,7 +191,7 @@ def text_table(url: Url, reading: Reading) -> Table:
         notes=notes,
         replaced_header=found.header if reading.names is not None else (),
         labels=read_labels,
-        locate_missing=lambda chosen: partial(file.locate_missing, chosen),
+        locate=file.locate,
         estimated_rows=n_rows,
         **dated(labels),
     )

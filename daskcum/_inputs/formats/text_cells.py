@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import pyarrow.csv
 
 from daskcum._inputs.formats.text_rows import Columns, filled
 from daskcum._inputs.guessing import dialect
+from daskcum._inputs.guessing.cells import CellError
 from daskcum._inputs.objects.arrow_floats import float_matrix
 from daskcum._layout import Floats
 from daskcum._urls import Url
@@ -27,7 +27,7 @@ class Splitter(NamedTuple):
 
     def plain_numbers(self, data: bytes, chosen: Sequence[int]) -> Floats | None:
         """Have Arrow convert rows as it splits them, if they hold nothing that needs a look."""
-        _, names, holds, numerals, codes = self.columns
+        _, names, holds, numerals, codes, _ = self.columns
         plain = numerals.decimal == "." and "." not in numerals.doubtful and self.sep != " "
         if not plain or any(holds[k] != "numbers" or codes[k].words for k in chosen):
             return None
@@ -57,19 +57,24 @@ class Splitter(NamedTuple):
         width = len(self.columns.names)
         for column in cells[width:]:
             if len(extra := pc.filter(column, filled(column))):
-                raise ValueError(
+                raise CellError(
                     f"a row of {self.url} has more than {width} values: {extra[0].as_py()!r:.80} "
                     "is left over; check sep= and decimal= (--sep, --decimal), or choose the lines "
                     "with table=, nrows=, skiprows= or comment= "
-                    "(--table, --nrows, --skiprows, --comment)"
+                    "(--table, --nrows, --skiprows, --comment)",
+                    extra[0].as_py().strip(),
+                    lambda row: len(row.cells) > width,
                 )
         if self.sep == dialect.WHITESPACE and not pc.all(filled(cells[width - 1])).as_py():
             first = pc.filter(cells[0], pc.invert(filled(cells[width - 1])))
             if len(first):
-                raise ValueError(
+                raise CellError(
                     f"the row of {self.url} that starts with {first[0].as_py()!r:.80} has fewer "
                     f"than {width} values; write NaN for a missing one, or choose the lines with "
                     "header=, table=, nrows= or skiprows= (--header, --table, --nrows, --skiprows)"
+                    ". If the columns have fixed widths, pass pandas.read_fwf(path)",
+                    first[0].as_py(),
+                    lambda row: len(row.cells) < width and row.cell(0) == first[0].as_py(),
                 )
 
     def cells(self, data: bytes) -> list[Any]:
@@ -103,16 +108,16 @@ class Splitter(NamedTuple):
         lines, spaced = data.splitlines(), self.sep == dialect.WHITESPACE
         counts = (len(line.split(None if spaced else self.sep.encode())) for line in lines)
         try:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                frame = pd.read_csv(
-                    io.BytesIO(b"\n".join(lines)),
-                    sep=r"\s+" if spaced else self.sep,
-                    names=range(max(len(self.columns.names), *counts)),
-                    index_col=False,
-                    dtype=object,
-                    na_filter=False,
-                    skipinitialspace=True,
-                )
-        except (ValueError, pd.errors.ParserWarning) as error:
+            frame = pd.read_csv(
+                io.BytesIO(b"\n".join(lines)),
+                sep=r"\s+" if spaced else self.sep,
+                names=range(max(len(self.columns.names), *counts)),
+                dtype=object,
+                na_filter=False,
+                skipinitialspace=True,
+            )
+            if not isinstance(frame.index, pd.RangeIndex):  # it took the first cells as labels
+                raise ValueError("a row that runs over several lines has too many values")
+        except ValueError as error:
             raise ValueError(f"cannot split {self.url} into columns: {error}".strip()) from None
         return [pa.array(column.fillna(""), pa.string()) for _, column in frame.items()]

@@ -15,11 +15,12 @@ from fsspec.utils import read_block
 
 from daskcum._inputs.formats.streams import check_unchanged, opened, text_from
 from daskcum._inputs.formats.text_cells import Splitter
-from daskcum._inputs.formats.text_rows import Columns, Part, aloud, as_labels, quietly
+from daskcum._inputs.formats.text_rows import Columns, Part, aloud, as_labels, quietly, with_line
 from daskcum._inputs.guessing import dialect
+from daskcum._inputs.guessing.cells import CellError, is_number
 from daskcum._inputs.guessing.extent import Skipped
 from daskcum._inputs.guessing.footer import Say
-from daskcum._inputs.guessing.rows import Comments
+from daskcum._inputs.guessing.rows import Comments, Row
 from daskcum._inputs.guessing.tables import End, Shape, after_end, find_ends
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory, size_text
@@ -131,24 +132,48 @@ class TextFile:
             done = max(done, reached)
         yield from (joined() for _ in range(done, count))
 
-    def locate_missing(self, chosen: Sequence[int]) -> str:
-        """Say where the first missing value is. This reads the file again, up to there."""
-        chosen = [k for k in chosen if k < len(self.columns.names)]
-        for (line, text, _, _), (values, _, _) in self._stretches_of(chosen, quietly):
-            missing = np.isnan(values)
-            for at, k in enumerate(chosen):
-                missing[:, at] |= np.isin(values[:, at], self.columns.codes[k].numbers)
-            for row, at in np.argwhere(missing)[:1].tolist():
-                rows = dialect.split_rows(text.split("\n"), self.sep, self.comments, line)
-                found = next(islice((r for r in rows if r.cells and not r.comment), row, None))
-                name = self.columns.names[chosen[at]]
-                return f", and the first is on line {found.line + 1} of {self.url}, under {name!r}"
+    def locate(self, column: int, infinite: bool) -> str:
+        """Say where a column's first missing or infinite value is. This reads the file again."""
+        if column >= len(self.columns.names):  # it is in the name of a folder
+            return ""
+        codes = self.columns.codes[column].numbers
+        for stretch, (values, _, _) in self._stretches_of([column], quietly):
+            coded = np.isin(values, codes)
+            bad = np.isinf(values) & ~coded if infinite else np.isnan(values) | coded
+            for place in np.flatnonzero(bad)[:1].tolist():
+                rows = dialect.split_rows(
+                    stretch.text.split("\n"), self.sep, self.comments, stretch.line
+                )
+                samples = (
+                    r
+                    for r in rows
+                    if r.cells and not r.comment and r.cells not in self.columns.heading
+                )
+                row = next(islice(samples, place, None))
+                where = f", and the first is on line {row.line + 1} of {self.url}"
+                if (
+                    row.line == self.first_line
+                    and not any(map(is_number, row.cells[1:]))
+                    and not infinite
+                ):
+                    where += (
+                        f". If that line is no sample, as one of units, pass skiprows=[{row.line}]"
+                    )
+                return where
         return ""
+
+    def _rows_with(self, cell: str) -> Iterator[Row]:
+        for line, text, _, _ in self._stretches():
+            for number, each in enumerate(text.split("\n"), line) if cell in text else ():
+                if cell in each:
+                    rows = dialect.split_rows([each], self.sep, self.comments, number)
+                    yield from (row for row in rows if row.cells not in self.columns.heading)
 
     def first_cells(self, chosen: Sequence[int]) -> tuple[list[list[str]], bool]:
         """Give some columns of the first stretch as text, and whether that is the whole table."""
         _, text, ahead, _ = next(self._stretches())
         cells = self._splitter.cells(self.comments.removed(text.encode()))
+        cells = self.columns.without_heading(cells, quietly)
         return [pc.utf8_trim_whitespace(cells[k]).to_pylist() for k in chosen], not ahead
 
     def _stretches(self) -> Iterator[Stretch]:
@@ -196,6 +221,14 @@ class TextFile:
 
     def _parse(
         self, data: bytes, chosen: Sequence[int], part: Part, say: Say, ahead: str = ""
+    ) -> Parsed:
+        try:
+            return self._up_to_end(data, chosen, part, say, ahead)
+        except CellError as error:
+            raise with_line(error, self._rows_with(error.cell)) from None
+
+    def _up_to_end(
+        self, data: bytes, chosen: Sequence[int], part: Part, say: Say, ahead: str
     ) -> Parsed:
         data = self.comments.removed(data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a"))
         notes: list[str] = []

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskcum._inputs.guessing.cells import Holds, Numerals, is_word, to_numbers
+from daskcum._inputs.guessing.cells import CellError, Holds, Numerals, is_word, to_numbers
 from daskcum._inputs.guessing.footer import (
     FOOTER_ROWS,
     Say,
@@ -17,6 +19,7 @@ from daskcum._inputs.guessing.footer import (
     gaps_note,
     without_total,
 )
+from daskcum._inputs.guessing.rows import Row
 from daskcum._inputs.na_values import Codes
 from daskcum._layout import Floats
 from daskcum._warnings import LeftOutWarning, warn
@@ -40,6 +43,25 @@ def aloud(note: str) -> None:
     warn(LeftOutWarning, note)
 
 
+def _equal_to(row: list[str], cells: list[Any]) -> Any:
+    same: Any = len(row) <= len(cells)
+    for column, cell in zip(cells, chain(row, repeat("")), strict=False):
+        same = pc.and_(same, pc.equal(pc.utf8_trim_whitespace(column), cell))
+        if not pc.any(same).as_py():
+            break
+    return same
+
+
+def _holds(column: int, cell: str, row: Row) -> bool:
+    return row.cell(column) == cell
+
+
+def with_line(error: CellError, rows: Iterable[Row]) -> ValueError:
+    """Give the same error, with the first line that it can be about."""
+    line = next((row.line for row in rows if not row.comment and error.fits(row)), None)
+    return ValueError(error.on_line(line))
+
+
 class Part(NamedTuple):
     """Which of a table's rows are at hand."""
 
@@ -54,9 +76,22 @@ class Columns(NamedTuple):
     holds: tuple[Holds, ...]
     numerals: Numerals
     codes: Sequence[Codes]
+    heading: Sequence[list[str]] = ()  #: the rows above the table, which may come again
+
+    def without_heading(self, cells: list[Any], say: Say) -> list[Any]:
+        """Leave out any repeats of the header, and only then those of the rows round it."""
+        if not self.heading or not pc.any(_equal_to(self.heading[0], cells)).as_py():
+            return cells
+        say(
+            f"skipped the repeats of the header of {self.where}, and read it as one table; "
+            "table=0 reads only the rows up to the first"
+        )
+        repeats = reduce(pc.or_, (_equal_to(row, cells) for row in self.heading))
+        return [pc.filter(column, pc.invert(repeats)) for column in cells]
 
     def samples(self, cells: list[Any], part: Part, say: Say) -> list[Any]:
         """Leave out of Arrow columns of strings the empty rows, and the labelled summaries."""
+        cells = self.without_heading(cells, say)
         used = filled(cells[0])
         for column in cells[1:]:
             if not pc.all(used).as_py():
@@ -77,9 +112,13 @@ class Columns(NamedTuple):
         out = np.empty((len(cells[0]), len(chosen)))
         for at, k in enumerate(chosen):
             where = f"column {self.names[k]!r} of {self.where}"
-            out[:, at] = to_numbers(
-                cells[k], self.numerals, self.holds[k], where, self.codes[k].words
-            )
+            try:
+                out[:, at] = to_numbers(
+                    cells[k], self.numerals, self.holds[k], where, self.codes[k].words
+                )
+            except CellError as error:
+                error.fits = partial(_holds, k, error.cell)
+                raise
         if not (part.first and part.last) or len(out) in (0, part.most):
             return out
         others = [cells[k] for k in sorted(set(range(len(self.names))).difference(chosen))[:4]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -132,6 +132,17 @@ def find_numerals(cells: Sequence[str], decimal: str | None, sep: str) -> Numera
     return Numerals(".", ",." if sep == ";" else ",")
 
 
+class CellError(ValueError):
+    """A fault in a row, whose line is found only once it is needed."""
+
+    def __init__(self, message: str, cell: str = "", fits: Callable[[Any], bool] = bool) -> None:
+        super().__init__(message)
+        self.cell, self.fits = cell, fits
+
+    def on_line(self, line: int | None) -> str:
+        return str(self) if line is None else f"line {line + 1}: {self}"
+
+
 def to_numbers(
     cells: Any, numerals: Numerals, holds: Holds, where: str, words: frozenset[str] = frozenset()
 ) -> Floats:
@@ -151,9 +162,8 @@ def to_numbers(
     def refuse(bad: Any, problem: str) -> None:
         if pc.any(bad).as_py():
             value = pc.filter(trimmed, bad)[0].as_py()
-            raise ValueError(
-                f"{where} holds {value!r:.80}, which {problem.replace('VALUE', repr(value)[:80])}"
-            )
+            fault = problem.replace("VALUE", repr(value)[:80])
+            raise CellError(f"{where} holds {value!r:.80}, which {fault}", value)
 
     stray = (
         "is not a number. If it means missing, pass na_values=VALUE; else leave the column out "

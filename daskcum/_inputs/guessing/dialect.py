@@ -25,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_TOUCHING = re.compile(r"(?<!\S)-?(\d*\.\d+(-\d*\.?\d+)+|\d+(-9{3,}(\.\d*)?)+)(?!\S)")
 _ALIASES = {"\\t": "\t", "tab": "\t", "\\s+": WHITESPACE, "space": WHITESPACE}
 
 
@@ -124,6 +125,21 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
     if sep == "," and _is_one_column(lines, reading, where):
         return "\t"
     return sep
+
+
+def refuse_fixed_widths(lines: Sequence[str], comments: Comments, where: str) -> None:
+    """Tell lines of one length in which numbers touch, unless those are a column of labels."""
+    data = [line.rstrip() for line in lines if re.search(r"\d", line) and not comments.start(line)]
+    data = data[len(data) // 4 :]
+    touching = next(filter(None, map(_TOUCHING.search, data)), None)
+    if touching is None or len(set(map(len, data))) > 1:
+        return
+    cells = [line.split() for line in data]
+    if len(set(map(len, cells))) > 1 or not any(map(is_number, cells[0][1:])):
+        raise ValueError(
+            f"{where} has columns of fixed widths, whose numbers touch, as in {touching[0]!r}; "
+            "in Python, pass pandas.read_fwf(path, widths=...)"
+        )
 
 
 def _has_spaced_labels(lines: Sequence[str], sep: str, comments: Comments) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol
@@ -59,6 +59,7 @@ class Extent(NamedTuple):
     stop_line: int | None  #: the first after the table, if that is in sight
     #: If the table runs beyond the sample: what its rows are like, to tell its end by.
     shape: Shape | None
+    heading: Sequence[list[str]]  #: the header and the rows round it, which may come again
 
 
 def with_line_of_header(reading: Reading, skipped: Skipped) -> Reading:
@@ -81,7 +82,7 @@ class _Tables(NamedTuple):
 def _tables(rows: Rows, whole: bool, reading: Reading) -> _Tables:
     # A closing line makes the last table tell its shape.
     closing = Row(-1, ["the end of the sample"], "", 0)
-    ends = list(find_ends([*rows, closing], reading.missing.words))
+    ends = list(find_ends([*rows, closing], reading.missing.words, joined=reading.table is None))
     shapes = [end.shape for end in ends]
     preamble = itertools.takewhile(lambda pair: is_preamble(*pair), itertools.pairwise(shapes))
     real = [end for end in ends if end.more or (whole and end.line >= 0)]
@@ -110,6 +111,11 @@ def _first_line(source: Source, first: _Tables, whole: bool, reading: Reading, w
     return starts[wanted]
 
 
+def _without_repeats(rows: Rows, heading: Sequence[list[str]]) -> Rows:
+    start = next((row.line for row in rows if heading and row.cells == heading[-1]), -1)
+    return [row for row in rows if row.line <= start or row.cells not in heading]
+
+
 def find_extent(source: Source, reading: Reading, where: str) -> Extent:
     header = reading.header if type(reading.header) is int else None
     start = header if header is not None and reading.table is None else 0
@@ -130,7 +136,13 @@ def find_extent(source: Source, reading: Reading, where: str) -> Extent:
             f"header={header} is no line of table {reading.table}; pass only one of them"
         )
     stop = end.line if end else None
-    structure = find_structure([row for row in rows if not stop or row.line < stop], reading, where)
+    own = end.shape if end else shape
+    heading = own.heading if own else ()
+    rows = [row for row in rows if not stop or row.line < stop]
+    structure = find_structure(_without_repeats(rows, heading), reading, where)
+    # Some lines of text above the first numbers may have turned out to be samples.
+    above = [row.cells for row in rows if row.line < structure.first_line and row.cells in heading]
+    heading = sorted(above, key=lambda cells: tuple(cells) != structure.header)
     if end and reading.table is None and len(structure.body) != reading.nrows:
         warn(ReadingWarning, after_end(end, where, f"line {end.line + (not end.more)}"))
-    return Extent(structure, stop, None if end or whole else shape)
+    return Extent(structure, stop, None if end or whole else shape, heading)

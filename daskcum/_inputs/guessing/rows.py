@@ -4,7 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
+
+
+def _counts_things(lines: Sequence[str]) -> bool:
+    """Tell a header such as "# of trades,price" from a comment, by the line below it."""
+    filled = [line.strip() for line in lines if line.strip()]
+    for at, (line, below) in enumerate(pairwise(filled)):
+        if line.startswith("# of ") and not below.startswith("#"):
+            alike = any(0 < line.count(sep) == below.count(sep) for sep in ",;|\t")
+            return alike or (at == 0 and not re.search(r"\s", below))
+    return False
 
 
 class Comments(NamedTuple):
@@ -24,14 +35,12 @@ class Comments(NamedTuple):
         pattern = cls().line
         if len(marked) > 1 or (marked and not re.search("[,;|\t]", marked[0])):
             pattern += r"|[ \t]*%+(?=\s|$)|[ \t]*%%+"
-        if any(line.strip().lower() == "@data" for line in lines):  # ARFF
-            pattern += "|@|%"
-        return cls(pattern)
+        return cls(f"(?![ \\t]*# of )(?:{pattern})" if _counts_things(lines) else pattern)
 
     def start(self, line: str) -> str:
-        """Give the mark with which a comment line starts. "# of trades" is a name."""
+        """Give the mark with which a comment line starts."""
         found = re.match(self.line, line)
-        return found[0] if found and (self.mark or not line.lstrip().startswith("# of ")) else ""
+        return found[0] if found else ""
 
     def removed(self, data: bytes) -> bytes:
         """Take the comments out of some lines, which all stay."""

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from daskcum._inputs.guessing.cells import is_missing, is_number
 from daskcum._inputs.guessing.rows import Row, without_words
 
-_PREAMBLE_ROWS = 30
+_PREAMBLE_ROWS, _HEADING_ROWS = 30, 5
 _DIGIT_FIRST = re.compile(r"[-+(.$]*\d")
 _SENTENCE = re.compile(r"(?i)(sources?|notes?|copyright|©)\b|.*: |(\S+\s+){4}")
 
@@ -27,16 +27,22 @@ class Shape:
     width: int
     digit_first: bool  #: whether the rows start with a number or a date
     header: list[str]
+    #: The lines of text above it, if it goes on where they come again.
+    heading: Sequence[list[str]] = ()
     n_rows: int = 1
 
     @classmethod
-    def of(cls, row: Row, above: Row | None) -> Shape:
+    def of(cls, row: Row, text: Sequence[Row], joined: bool) -> Shape:
+        above = text[-1] if text else None
         headed = above is not None and 0 <= len(row.cells) - len(above.cells) <= (
             len(above.cells) > 1
         )
         numeric = {k for k, cell in enumerate(row.cells) if is_number(cell)}
         header = above.cells if above and headed else []
-        return cls(numeric, row.width, bool(_DIGIT_FIRST.match(row.cells[0])), header)
+        heading = [
+            each.cells for each in text[-_HEADING_ROWS:] if joined and header and _words(each.cells)
+        ]
+        return cls(numeric, row.width, bool(_DIGIT_FIRST.match(row.cells[0])), header, heading)
 
     def add(self, row: Row) -> None:
         self.n_rows += 1
@@ -67,6 +73,11 @@ class Shape:
         unlike = self.digit_first and not any(map(is_number, row.cells))
         return words > 1 or not same_width or unlike
 
+    def goes_on(self, text: list[Row], row: Row) -> bool:
+        """Tell a repeat of the heading, with a sample below it."""
+        repeats = all(each.cells in self.heading for each in text)
+        return repeats and not _words(row.cell(k) for k in self.numeric)
+
     def is_left_for(self, text: list[Row], row: Row) -> bool:
         """Tell whether some lines of text open another table, whose first numbers are in `row`."""
         last = text[-1]
@@ -88,11 +99,12 @@ class End(NamedTuple):
 
 
 def find_ends(
-    rows: Iterable[Row], missing: frozenset[str], shape: Shape | None = None
+    rows: Iterable[Row], missing: frozenset[str], shape: Shape | None = None, joined: bool = False
 ) -> Iterator[End]:
     """Give the end of each table. The last has none if it runs to the last row.
 
-    `missing` holds the user's words for a missing value.
+    `missing` holds the user's words for a missing value. With `joined`, a table goes on below a
+    repeat of its own heading.
     """
     text: list[Row] = []
     rows = (without_words(row, missing) for row in rows)
@@ -101,15 +113,19 @@ def find_ends(
             numbers = sum(map(is_number, row.cells))
             under = bool(text) and text[-1].width == row.width and row.width > 1
             if numbers and (numbers >= len(_words(row.cells)) or under):
-                shape, text = Shape.of(row, text[-1] if text else None), []
+                shape, text = Shape.of(row, text, joined), []
             else:
-                text = [row]
-        elif shape.is_text(row) or (text and not any(map(is_number, row.cells))):
+                text.append(row)
+        elif (
+            row.cells in shape.heading
+            or shape.is_text(row)
+            or (text and not any(map(is_number, row.cells)))
+        ):
             text.append(row)
         else:
-            if text and shape.is_left_for(text, row):
+            if text and not shape.goes_on(text, row) and shape.is_left_for(text, row):
                 yield End(text[0].line, True, shape)
-                shape = Shape.of(row, text[-1])
+                shape = Shape.of(row, text, joined)
             else:
                 shape.add(row)
             text = []

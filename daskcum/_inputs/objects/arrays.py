@@ -17,7 +17,7 @@ from daskcum._inputs.chunks import (
     lazy_array,
     read_chunks,
 )
-from daskcum._inputs.conventions import find_conventions
+from daskcum._inputs.conventions import Masks, find_conventions, is_masked
 from daskcum._inputs.objects.matrices import check_shape, matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
@@ -31,7 +31,10 @@ def array_table(
     attributes: Mapping[str, Any] | None = None,
 ) -> Table:
     """Describe a NumPy array or a dask array, whose samples lie along the axes `reading.dim`."""
-    conventions = find_conventions(array.dtype, attributes or {}, where)
+    masks = Masks.of(reading.masks)
+    conventions = find_conventions(
+        array.dtype, attributes or {}, where, None, masks, is_masked(array)
+    )
     array = conventions.decode(array)
     axes = [0] if reading.dim is None else sample_axes(reading.dim, array.ndim, where)
     if reading.keep is None and (reading.dim is None or (len(axes) == 1 and array.ndim <= 2)):
@@ -52,7 +55,7 @@ def array_table(
         table = labelled_table(named, replace(reading, dim=dim), where)
         shape = [array.shape[axis] for axis in axes]
         table = replace(table, label=lambda values: values.reshape(shape))
-    return replace(table, packings=[conventions.packing] * len(table.names))
+    return replace(table, conventions=[conventions] * len(table.names))
 
 
 def read_lazily(source: Any, reading: Reading, native: Sequence[int], where: str) -> da.Array:
@@ -116,5 +119,6 @@ def as_numpy(data: Any) -> NDArray[Any]:
     except ValueError as error:
         raise ValueError(f"the rows of the data differ in length: {error}") from None
     if array.ndim == 0 and array.dtype == object:
-        raise TypeError(refusal + "; call collect() on it" * hasattr(data, "collect"))
+        method = next((name for name in ("collect", "to_pandas") if hasattr(data, name)), None)
+        raise TypeError(refusal + (f"; call {method}() on it" if method else ""))
     return array

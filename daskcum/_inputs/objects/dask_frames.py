@@ -96,7 +96,8 @@ def dask_frame_table(frame: Any, reading: Reading) -> Table:
 
     def labels(column: int | None, chosen: list[int]) -> list[Any]:
         name = None if column is None else frame.columns[column]
-        return [delayed(_labels)(part, name) for part in parts_of(chosen)]
+        wanted = chosen if column is None or column in by else [*chosen, column]
+        return [delayed(_labels)(part, name) for part in parts_of(wanted)]
 
     table = Table(names, read, left_out, dtypes=list(frame.dtypes), labels=labels)
     return replace(table, row_labels=Partitions(frame))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -33,14 +34,26 @@ _SAMPLE_ROWS = 2000
 
 
 def _is_text(column: pd.Series) -> bool:
-    return not isinstance(column.dtype, pd.CategoricalDtype) and (
-        column.dtype.kind in "OSU" and not pd.api.types.is_numeric_dtype(column.dtype)
-    )
+    if isinstance(column.dtype, pd.CategoricalDtype) or _is_binary(column):
+        return False
+    return column.dtype.kind in "OSU" and not pd.api.types.is_numeric_dtype(column.dtype)
 
 
-def _as_text(column: pd.Series) -> list[str]:
-    present = column.notna().to_numpy()
-    return [str(value) if known else "" for value, known in zip(column, present, strict=True)]
+def _is_binary(column: pd.Series) -> bool:
+    """Tell Arrow's columns that are no text, though pandas takes them for some."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    return isinstance(kind, pa.BaseExtensionType) or "binary" in str(kind)
+
+
+def as_text(column: pd.Series) -> list[str]:
+    """Write each value, and a null as nothing. What has no text, such as a geometry, is null."""
+    with contextlib.suppress(OverflowError):  # a date beyond Python's calendar
+        if not _is_binary(column):
+            present = column.notna().to_numpy()
+            return [
+                str(value) if known else "" for value, known in zip(column, present, strict=True)
+            ]
+    return [""] * len(column)
 
 
 def why_left_out(name: str, column: pd.Series, typed_only: bool = False) -> str | None:
@@ -51,8 +64,10 @@ def why_left_out(name: str, column: pd.Series, typed_only: bool = False) -> str 
         return "dates"
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "categories"
+    if _is_binary(column):
+        return "binary"
     if _is_text(column):
-        if typed_only or what_it_holds(_as_text(column.dropna()[:_SAMPLE_ROWS])) == "text":
+        if typed_only or what_it_holds(as_text(column.dropna()[:_SAMPLE_ROWS])) == "text":
             return "text"
     elif column.dtype.kind not in "biufcO":
         return str(column.dtype)
@@ -63,13 +78,15 @@ def _values(column: pd.Series, where: str) -> NDArray[Any]:
     """Convert a column to floats, with NaN for null."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
+    if _is_binary(column):
+        raise TypeError(f"{where} must hold real numbers, but is binary")
     if _is_text(column):
         if column.dtype == object or not pd.api.types.is_string_dtype(column.dtype):
             objects = column.to_numpy(dtype=object)
             kinds = set(map(type, objects[~pd.isna(objects)]))
             if all(issubclass(kind, Number | Decimal | np.bool_) for kind in kinds):
                 return real_array(objects, where)
-        cells = _as_text(column)
+        cells = as_text(column)
         holds = what_it_holds(cells[:_SAMPLE_ROWS])
         warn_of_signs({where: holds})
         return to_numbers(pa.array(cells, pa.string()), Numerals(), holds, where)
@@ -95,6 +112,12 @@ def without_words(frame: pd.DataFrame, codes: Sequence[Codes]) -> pd.DataFrame:
     return frame
 
 
+def _as_labels(column: pd.Series) -> list[str]:
+    if isinstance(column.dtype, pd.ArrowDtype | pd.CategoricalDtype) or column.dtype == object:
+        return as_text(column)
+    return column.astype(str).fillna("").tolist()  # quicker, and times have no needless digits
+
+
 def label_columns(frame: pd.DataFrame, left_out: Iterable[int]) -> dict[str, list[str]]:
     """Give, as text, the first rows of the columns that may tell the rows apart."""
     head = frame.iloc[:SEEN_ROWS]
@@ -106,7 +129,7 @@ def label_columns(frame: pd.DataFrame, left_out: Iterable[int]) -> dict[str, lis
         }
     if len(columns) < 2:  # no long table, so only the first dates matter
         columns = {name: column.iloc[:20] for name, column in columns.items()}
-    return {name: column.astype(str).fillna("").tolist() for name, column in columns.items()}
+    return {name: _as_labels(column) for name, column in columns.items()}
 
 
 def frame_matrix(frame: pd.DataFrame, where: str) -> NDArray[Any]:

@@ -14,8 +14,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskcum._calendars import has_times
 from daskcum._inputs.chunks import cube_chunks, flattened, from_memory, lazy_array, read_chunks
-from daskcum._inputs.conventions import Conventions, Packing, find_conventions
+from daskcum._inputs.conventions import Conventions, Masks, Packing, find_conventions
 from daskcum._inputs.guessing.columns import DURATIONS, left_out_by_name
 from daskcum._inputs.objects.matrices import check_shape, matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import Reading
@@ -133,9 +134,9 @@ def _units(array: xr.DataArray) -> str | None:
     return str(array.attrs.get("units", "")).strip() or None
 
 
-def _conventions(array: xr.DataArray, where: str) -> Conventions:
+def _conventions(array: xr.DataArray, where: str, masks: Masks) -> Conventions:
     what = where if array.name is None else f"{as_name(array.name)!r} of {where}"
-    return find_conventions(array.dtype, array.attrs, what, array.encoding)
+    return find_conventions(array.dtype, array.attrs, what, array.encoding, masks)
 
 
 def _first_times(data: xr.DataArray | xr.Dataset, samples: Sequence[Hashable]) -> tuple[Any, ...]:
@@ -146,23 +147,25 @@ def _first_times(data: xr.DataArray | xr.Dataset, samples: Sequence[Hashable]) -
     return tuple((_units(each), value) for each in labels for value in each.to_numpy().tolist())
 
 
-def _array_table(array: xr.DataArray, grid: SampleAxes, where: str) -> Table:
+def _array_table(array: xr.DataArray, grid: SampleAxes, where: str, masks: Masks) -> Table:
     others = [name for name in array.dims if name not in (*grid.dims, *grid.keep)]
     check_tensor(math.prod(array.sizes[name] for name in others), 1)
     names = [as_name(each) for each in itertools.product(*(_labels(array, d) for d in others))]
     if not others:
         names = [as_name(0 if array.name is None else array.name)]
-    conventions = _conventions(array, where)
+    conventions = _conventions(array, where, masks)
     table = matrix_table(conventions.decode(_matrix(array, grid)), names, where)
     return replace(
         table,
         dims=(tuple(map(as_name, grid.dims)), tuple(map(as_name, others))),
-        packings=[conventions.packing] * len(names),
+        conventions=[conventions] * len(names),
         quantity=(None if array.name is None else as_name(array.name), _units(array)),
     )
 
 
-def _columns_table(arrays: Sequence[xr.DataArray], grid: SampleAxes, where: str) -> Table:
+def _columns_table(
+    arrays: Sequence[xr.DataArray], grid: SampleAxes, where: str, masks: Masks
+) -> Table:
     """Make a column of each array that lies along the sample dimensions, and no others but kept."""
     samples = grid.dims
     left_out = {k: reason for k, a in enumerate(arrays) if (reason := _why_not(a, samples))}
@@ -170,7 +173,7 @@ def _columns_table(arrays: Sequence[xr.DataArray], grid: SampleAxes, where: str)
 
     @cache
     def conventions(column: int) -> Conventions:
-        return _conventions(arrays[column], where)
+        return _conventions(arrays[column], where, masks)
 
     def read(columns: list[int]) -> da.Array:
         for array in (arrays[k] for k in columns):
@@ -193,18 +196,16 @@ def _columns_table(arrays: Sequence[xr.DataArray], grid: SampleAxes, where: str)
         return da.hstack([part.rechunk((rows, 1), method="tasks") for part in lazy])  # type: ignore[no-any-return]
 
     names = tuple(as_name(array.name) for array in arrays)
-    packings = [
-        Packing(np.dtype(float)) if k in left_out else conventions(k).packing
-        for k in range(len(arrays))
-    ]
-    dtypes = [array.dtype for array in arrays]
-    return Table(names, read, left_out, where, dtypes, packings, in_memory=in_memory)
+    plain = Conventions(Packing(np.dtype(float)))
+    each = [plain if k in left_out else conventions(k) for k in range(len(arrays))]
+    dtypes, units = [array.dtype for array in arrays], list(map(_units, arrays))
+    return Table(names, read, left_out, where, dtypes, each, units, in_memory=in_memory)
 
 
 def _why_not(array: xr.DataArray, samples: Sequence[Hashable] = ()) -> str | None:
     if array.dtype.kind == "m":
         return DURATIONS
-    if array.dtype.kind == "M" or " since " in str(array.attrs.get("units", "")):
+    if array.dtype.kind == "M" or has_times(array):
         return "dates"
     if array.dtype.kind in "OSUT":
         return "text"
@@ -246,9 +247,9 @@ def labelled_table(
     grid = SampleAxes(data, samples, source, keep)
     along = [array for array in usable if set(samples) <= set(array.dims)]
     if len(arrays) > 1 and along and all(set(a.dims) <= {*samples, *keep} for a in along):
-        table = _columns_table(arrays, grid, where)
+        table = _columns_table(arrays, grid, where, Masks.of(reading.masks))
     elif len(along) == 1:
-        table = _array_table(along[0], grid, where)
+        table = _array_table(along[0], grid, where, Masks.of(reading.masks))
         if (
             reading.dim is reading.keep is None
             and len(dims) == 2

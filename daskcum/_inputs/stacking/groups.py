@@ -93,9 +93,7 @@ def _component(labels: Labels, part: str, name: str) -> Labels:
     """Give a part of dates, such as their season."""
     if not len(labels.values):
         return labels
-    times: Any = (
-        labels.values if hasattr(labels.values[0], "calendar") else as_times(labels.values, name)
-    )
+    times = as_times(labels.values, name)
     times = times.tz_localize(None) if getattr(times, "tz", None) else times
     found = getattr(xr.DataArray(times.to_numpy()).dt, part, None)
     if not isinstance(found, xr.DataArray):
@@ -151,10 +149,12 @@ def _given(by: Any, choices: Sequence[Choice], reading: Reading) -> Labels:
 
 
 def _of_grids(name: str, choices: Sequence[Choice], reading: Reading) -> Labels:
-    parts = []
-    for choice in choices:
-        grid: Any = choice.table.row_labels
-        parts.append(_given(reader.grid_array(grid, name, choice.table.where), [choice], reading))
+    grids: list[Any] = [choice.table.row_labels for choice in choices]
+    arrays = [
+        reader.grid_array(g, name, c.table.where) for g, c in zip(grids, choices, strict=True)
+    ]
+    reader.check_same_units(arrays, choices)
+    parts = [_given(array, [c], reading) for array, c in zip(arrays, choices, strict=True)]
     labels = reader.without_missing(reader.joined(parts), reading.missing.everywhere)
     return Labels(labels.codes, labels.values.rename(name))
 
@@ -223,7 +223,7 @@ def _of_grouper(grouper: Any, choices: Sequence[Choice], reading: Reading) -> La
     if grouper.freq is None:
         return labels
     labels = labels.mapped(as_times(labels.values, f"a Grouper by {grouper.freq.freqstr!r}"))
-    counts = bins(labels.values, grouper)
+    counts = bins(reader.plain(labels.values), grouper)
     return labels.recoded(np.repeat(np.arange(len(counts)), counts), counts.index)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,10 +13,12 @@ from dask.base import compute, is_dask_collection
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
+from daskcum._calendars import decoded_times, has_times
 from daskcum._inputs.alignment import named_array
 from daskcum._inputs.conventions import find_conventions
 from daskcum._inputs.na_values import Codes
 from daskcum._inputs.options import Reading
+from daskcum._inputs.stacking.zones import iso_times
 from daskcum._inputs.table import SampleAxes, label_parts
 from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
@@ -124,11 +125,7 @@ def _as_written(labels: Labels) -> Labels:
         return labels.mapped(pd.Index(text.str.lower() == "true"))
     with contextlib.suppress(ValueError):
         if text.str.fullmatch(_ISO_DATE).all():
-            parts = text.str.extract(r"(.{1,16}.*?)(Z|[-+]\d\d:?\d\d)?$")
-            # Offsets that change name no zone, so those times stay as their clocks showed them.
-            one = parts[1].nunique(dropna=False) == 1
-            written = text if one else pd.Index(parts[0])
-            return labels.mapped(pd.to_datetime(written, format="ISO8601"))
+            return labels.mapped(iso_times(text))
         blank = text.str.lower().isin(["na", "nan", "n/a", "null"])
         numbers = pd.to_numeric(text[~blank].to_numpy())
         if len(numbers) and (numbers.dtype.kind in "iu" or (abs(numbers) < 2**53).all()):
@@ -164,7 +161,9 @@ def of_index(choices: Sequence[Choice], reading: Reading) -> pd.Index | Labels |
             )
         if not all(grid.dims[0] in grid.holder.indexes for grid in grids):
             return None
-        first, *rest = (grid_array(g, g.dims[0], table.where).to_index() for g in grids)
+        arrays = [grid_array(grid, grid.dims[0], table.where) for grid in grids]
+        check_same_units(arrays, choices)
+        first, *rest = (array.to_index() for array in arrays)
         return first.append(rest) if rest else first  # type: ignore[no-any-return]
     if len(choices) == 1 and table.row_labels is not None:
         assert table.labels
@@ -178,12 +177,9 @@ def of_index(choices: Sequence[Choice], reading: Reading) -> pd.Index | Labels |
 def grid_array(grid: SampleAxes, name: Any, where: str) -> Any:
     """Give a coordinate or an array in memory, with a file's times and fill values decoded."""
     array = named_array(grid, name, where).variable.to_base_variable().compute()
-    if " since " in str(array.attrs.get("units", "")):
-        with (
-            contextlib.suppress(ValueError, OverflowError),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            array = xr.coders.CFDatetimeCoder().decode(array).load()
+    if has_times(array):
+        with contextlib.suppress(ValueError, OverflowError, ImportError):  # months have no length
+            array = decoded_times(array)
     elif array.dtype.kind in "iuf":
         conventions = find_conventions(array.dtype, array.attrs, where, array.encoding)
         array = array.copy(data=conventions.decode(array.data))
@@ -191,3 +187,24 @@ def grid_array(grid: SampleAxes, name: Any, where: str) -> Any:
     indexes = {dim: index for dim, index in grid.holder.indexes.items() if dim in array.dims}
     coords = {dim: index for dim, index in indexes.items() if index.nlevels == 1}
     return xr.DataArray(array.data, coords, array.dims, name, attributes)
+
+
+def _units_of(labels: xr.DataArray) -> str | None:
+    if labels.dtype.kind == "M":
+        return "dates"
+    calendar = getattr(next(iter(labels.data.flat), None), "calendar", None)
+    return f"dates of the calendar {calendar}" if calendar else labels.attrs.get("units")
+
+
+def check_same_units(arrays: Sequence[xr.DataArray], choices: Sequence[Choice]) -> None:
+    """Refuse the labels of several files, if equal numbers would not mean the same."""
+    seen: dict[str, tuple[str, str]] = {}
+    for array, choice in zip(arrays, choices, strict=True):
+        if units := _units_of(array):
+            seen.setdefault(" ".join(str(units).casefold().split()), (units, choice.table.where))
+    if len(seen) > 1:
+        (units, where), (others, elsewhere), *_ = seen.values()
+        raise ValueError(
+            f"{arrays[0].name!r} is in {units!r} in {where}, but in {others!r} in {elsewhere}, so "
+            "its labels cannot be matched; give them the same units, and join them with xarray"
+        )

@@ -15,7 +15,8 @@ from daskcum._inputs.lagging import lagged
 from daskcum._inputs.objects.dask_frames import OWN_LABELS
 from daskcum._inputs.options import Reading
 from daskcum._inputs.stacking.groups import groups
-from daskcum._inputs.stacking.labels import Labels, grid_array, of_index, plain
+from daskcum._inputs.stacking.labels import Labels, check_same_units, grid_array, of_index, plain
+from daskcum._inputs.stacking.sequence import warn_of_gaps
 from daskcum._inputs.stacking.windows import Windows
 from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
@@ -54,13 +55,17 @@ def check_cells(choices: Sequence[Choice]) -> None:
                 f"{choices[0].table.where} and {choice.table.where} have different cells along "
                 "keep= (--keep); merge their results, or join them with xarray.open_mfdataset"
             )
+        for name in coords.coords:
+            check_same_units([coords[name], own[name]], [choices[0], choice])
 
 
 def _joint_codes(keys: Sequence[Labels], n_rows: int) -> NDArray[Any]:
     """Number the product of the keys' labels. A row that lacks any label has -1."""
     for labels in keys:
         if len(labels.codes) != n_rows:
-            hint = ". If these are meant as keys, none is a column" * (len(labels.codes) < 9)
+            hint = ". If these are meant as keys, none is a column, or one comes twice" * (
+                len(labels.codes) < 9
+            )
             raise ValueError(f"by= has {len(labels.codes):,} labels for {n_rows:,} rows{hint}")
         if not len(labels.values):
             raise ValueError("there are no groups: no row has a label for by=")
@@ -98,6 +103,7 @@ def stacked(
     index = index.per_row() if isinstance(index, Labels) else index
     codes = kept_codes = _joint_codes(keys, n_rows) if keys else None
     if reading.delays:
+        warn_of_gaps(choices, reading, codes)
         samples, kept_codes = lagged(samples, reading.delays, codes)
     names, labels = _names(keys), [key.values for key in keys]
     n_groups = math.prod(map(len, labels))

@@ -5,18 +5,26 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from daskcum._inputs.stacking.labels import computed, grid_array, plain
-from daskcum._inputs.stacking.times import run_backwards
+from daskcum._inputs.lagging import Groups
+from daskcum._inputs.options import Reading
+from daskcum._inputs.stacking.labels import computed, grid_array, of_columns, of_index, plain
+from daskcum._inputs.stacking.times import as_times, run_backwards, tick_of
+from daskcum._inputs.stacking.windows import one_level
 from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
+from daskcum._layout import Ints
 from daskcum._names import as_name, listing
-from daskcum._warnings import TimeOrderWarning, warn
+from daskcum._warnings import GapWarning, TimeOrderWarning, warn
 
 #: In a long table, many rows have the first date.
 _SEEN = 100_000
+#: A step so much longer than the usual one is a gap. Months, and days in a zone, differ by less.
+_GAP = 1.5
 
 
 def _first_times(choice: Choice) -> pd.Index:
@@ -64,3 +72,49 @@ def check_in_time(choices: Sequence[Choice], grouped: bool) -> None:
                     "list the files in the order of time",
                 )
                 return
+
+
+def _all_times(choices: Sequence[Choice], reading: Reading) -> Any:
+    """Read the time of each row, or give None if they have none."""
+    if not len(_first_times(choices[0])):
+        return None
+    with contextlib.suppress(ValueError, TypeError):  # they are in no form that gives durations
+        if all(choice.table.dates in choice.table.names for choice in choices):
+            columns = [choice.table.names.index(choice.table.dates) for choice in choices]
+            return as_times(of_columns(choices, columns, reading).per_row(), "lags")
+        index = of_index(choices, reading)
+        return as_times(one_level(index) if isinstance(index, pd.Index) else None, "lags")
+    return None
+
+
+def _without_weekends(times: Any) -> Ints:
+    """Count time as if Monday followed Friday, if no row falls between them."""
+    if not isinstance(times, pd.DatetimeIndex) or (times.day_of_week > 4).any():
+        return np.asarray(times.asi8)
+    clocks, day = times.tz_localize(None).asi8, pd.Timedelta(days=1) // tick_of(times)
+    weeks = (clocks // day + 3) // 7  # the first of January 1970 was a Thursday
+    return np.asarray(clocks - 2 * day * weeks)
+
+
+def warn_of_gaps(choices: Sequence[Choice], reading: Reading, groups: Groups = None) -> None:
+    """Point out rows that are further from the one before, in their group, than most are."""
+    times = _all_times(choices, reading) if max(reading.delays) else None
+    if times is None:
+        return
+    groups = np.zeros(len(times), np.int8) if groups is None else groups
+    rows = np.flatnonzero((groups >= 0) & ~times.isna())
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    follows = np.diff(groups[rows]) == 0
+    earlier, later = rows[:-1][follows], rows[1:][follows]
+    for ticks in (times.asi8, _without_weekends(times)):
+        steps = ticks[later] - ticks[earlier]
+        usual = np.quantile(steps[steps > 0], 0.5, method="lower") if (steps > 0).any() else 0
+        if not len(gaps := np.flatnonzero(steps > _GAP * usual)):
+            return
+    warn(
+        GapWarning,
+        f"lags count rows, but the times have {len(gaps):,} gap{'s' * (len(gaps) > 1)}, as from "
+        f"{times[earlier[gaps[0]]]} to {times[later[gaps[0]]]}, which the lags reach across. To "
+        "leave those products out, put rows of NaN there, as pandas' asfreq() does, and pass "
+        "nan_policy='omit'",
+    )

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import datetime
 import re
-import warnings
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,11 @@ _FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%
 
 
 def as_times(labels: pd.Index | None, need: str) -> Any:
-    """Give a `DatetimeIndex` or a `TimedeltaIndex`, or refuse what has this `need` of one."""
+    """Give an index of dates, in any calendar, or of durations; or refuse what has this `need`."""
     if labels is not None:
         labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else plain(labels)
         if hasattr(labels, "calendar"):
-            raise ValueError(
-                f"{need} needs dates of the standard calendar, not {labels.calendar!r}; count "
-                "rows, pass a resampled object, or use xarray's convert_calendar()"
-            )
+            return labels
         if labels.dtype.kind == "f" and (labels % 1 == 0).all():
             labels = labels.astype(np.int64)
         if labels.dtype.kind in "iu" and are_dates(text := labels[:2000].astype(str).tolist()):
@@ -44,35 +41,61 @@ def as_times(labels: pd.Index | None, need: str) -> Any:
     )
 
 
+def tick_of(times: Any) -> pd.Timedelta:
+    """Give what the whole numbers `times.asi8` count. Those of cftime count microseconds."""
+    return pd.Timedelta(1, getattr(times, "unit", "us"))
+
+
+def in_ticks(length: pd.Timedelta, times: Any) -> Fraction:
+    """Divide exactly, even where nanoseconds would overflow."""
+    own = int(length.asm8.view(np.int64)) * pd.Timedelta(1, length.unit).value
+    return Fraction(own, tick_of(times).value)
+
+
 def run_backwards(labels: pd.Index) -> bool:
     """Tell dates, in any spelling, that start with the newest."""
     first = labels[:20]
     if first.dtype.kind in "iuf":
         return are_dates(first.astype(str).tolist()) and first.is_monotonic_decreasing
+    readings = [first]
     if first.inferred_type == "string":
-        with warnings.catch_warnings(action="ignore"):  # of the format that is guessed
-            first = pd.to_datetime(first, errors="coerce", utc=True)
-    return first.is_monotonic_decreasing and not first.is_monotonic_increasing
+        readings = [
+            pd.to_datetime(first, errors="coerce", utc=True, format="mixed", dayfirst=dayfirst)
+            for dayfirst in (False, not re.match(r"\d{4}", str(first[0])))
+        ]
+    descend = any(times.is_monotonic_decreasing for times in readings)
+    return descend and not any(times.is_monotonic_increasing for times in readings)
 
 
 def is_timed(value: Any) -> bool:
     return isinstance(value, str | datetime.timedelta | np.timedelta64 | pd.DateOffset)
 
 
-def duration(value: Any, option: str) -> pd.Timedelta:
-    found: pd.Timedelta | None = None
+def _fixed_length(value: Any) -> pd.Timedelta:
+    if not isinstance(value, str | pd.DateOffset):
+        return pd.Timedelta(value)
     with contextlib.suppress(ValueError):
-        with_unit = isinstance(value, str) and re.fullmatch(r"\s*\d.*[a-zA-Z]\s*", value)
-        if with_unit or not isinstance(value, str | pd.DateOffset):
-            found = pd.Timedelta(value)
-        else:
-            found = pd.Timedelta(pd.tseries.frequencies.to_offset(value).nanos)
-    if found is None or not found > pd.Timedelta(0):
-        raise ValueError(
-            f"{option} must be a number of rows or a fixed, positive duration such as '365D' or "
-            f"'30min', not {value!r}; months and years have no fixed length"
-        )
-    return found
+        if isinstance(value, str) and re.fullmatch(r"\s*\d.*[a-zA-Z]\s*", value):
+            return pd.Timedelta(value)
+    nanoseconds = pd.tseries.frequencies.to_offset(value).nanos
+    if nanoseconds <= pd.Timedelta.max.value:
+        return pd.Timedelta(nanoseconds)
+    return pd.Timedelta(np.timedelta64(nanoseconds // 1000, "us"))
+
+
+def duration(value: Any, option: str) -> pd.Timedelta:
+    try:
+        if (length := _fixed_length(value)) > pd.Timedelta(0):
+            return length
+    except OverflowError:
+        raise ValueError(f"{option}={value!r} is longer than any span of dates") from None
+    except ValueError:
+        pass
+    of_months = re.search("M[ES]?$|[YQ]|(?i:month|year)", str(value))
+    raise ValueError(
+        f"{option} must be a number of rows or a fixed, positive duration such as '365D' or "
+        f"'30min', not {value!r}" + "; months and years have no fixed length" * bool(of_months)
+    )
 
 
 def frequency(value: Any) -> pd.Grouper:
@@ -85,10 +108,28 @@ def frequency(value: Any) -> pd.Grouper:
     )
 
 
+def _bins_of_calendar(times: Any, grouper: Any) -> pd.Series:
+    import xarray as xr
+
+    options = {name: getattr(grouper, name) for name in ("closed", "label", "origin", "offset")}
+    try:
+        resampler = xr.groupers.TimeResampler(grouper.freq.freqstr, **options)
+        encoded = resampler.factorize(xr.DataArray(times, {"time": times}, "time", "time"))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"the frequency {grouper.freq.freqstr!r} does not apply to the calendar "
+            f"{times.calendar!r} ({error}); use days, months, quarters or years"
+        ) from None
+    labels = encoded.full_index.rename(times.name)
+    return pd.Series(np.bincount(encoded.codes, minlength=len(labels)), labels)
+
+
 def bins(times: Any, grouper: Any) -> pd.Series:
     """Count the sorted `times` in each bin of a grouper, as `resample` labels them."""
     if isinstance(grouper.freq, pd.offsets.Tick):
         check_members((times[-1] - times[0]) / pd.Timedelta(grouper.freq.nanos))
+    if hasattr(times, "calendar"):
+        return _bins_of_calendar(times, grouper)
     grouper = copy.copy(grouper)
     grouper.key = grouper.level = None
     return pd.Series(0, times).groupby(grouper).size()

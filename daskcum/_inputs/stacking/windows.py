@@ -18,6 +18,7 @@ from daskcum._inputs.stacking.times import (
     bins,
     duration,
     frequency,
+    in_ticks,
     is_timed,
     run_backwards,
 )
@@ -82,16 +83,17 @@ class Windows(NamedTuple):
         shortest = self.from_start or (self.length if isinstance(self.length, int) else 0)
         if not isinstance(self.step, int):
             labels: Any = bins(times, self.step).index
-            ends = labels.as_unit(times.unit).asi8
+            ends = (labels if hasattr(labels, "calendar") else labels.as_unit(times.unit)).asi8
             stops = times.asi8.searchsorted(ends, side="right")
             whole = stops >= shortest
             return stops[whole], ends[whole], labels[whole]
 
-        check_members((len(index) - shortest) / self.step)
+        shortest, step = (min(each, len(index) + 1) for each in (shortest, self.step))
+        check_members((len(index) - shortest) / step)
         if self.from_start is None:
-            stops = np.arange(len(index), max(shortest, 1) - 1, -self.step)[::-1].copy()
+            stops = np.arange(len(index), max(shortest, 1) - 1, -step)[::-1].copy()
         else:
-            stops = np.arange(1, len(index) + 1, self.step)
+            stops = np.arange(1, len(index) + 1, step)
             stops = stops[stops >= shortest]
         labels = plain(index[stops - 1])
         if times is None:
@@ -102,13 +104,16 @@ class Windows(NamedTuple):
 
     def _over(self, index: pd.Index, times: Any) -> tuple[Grouping, pd.Index]:
         stops, ends, labels = self._ends(index, times)
-        tick = pd.Timedelta(1) if times is None else pd.Timedelta(1, times.unit)
         if isinstance(self.length, pd.Timedelta):
-            starts = times.asi8.searchsorted(ends + -self.length // tick, side="right")
+            ticks = times.asi8
+            span = int(ends.max(initial=ticks[-1])) - int(ticks[0]) + 1
+            length = min(math.ceil(in_ticks(self.length, times)), span)
+            starts = ticks.searchsorted(ends - length, side="right")
         else:
-            starts = np.maximum(stops - self.length, 0) if self.length else 0 * stops
+            starts = np.maximum(stops - min(self.length or len(index), len(index)), 0)
         if isinstance(self.halflife, pd.Timedelta):
-            return Grouping(starts, stops, None, self.halflife / tick, times.asi8, ends), labels
+            halflife = float(in_ticks(self.halflife, times))
+            return Grouping(starts, stops, None, halflife, times.asi8, ends), labels
         last_rows = stops - 1 if self.halflife else None
         return Grouping(starts, stops, None, self.halflife, None, last_rows), labels
 
@@ -117,15 +122,23 @@ class Windows(NamedTuple):
             f"there is no whole window of {self.from_start or self.length:,} rows in {where}"
         )
 
+    def _check_any_row(self, grouping: Grouping, labels: pd.Index) -> None:
+        if (grouping.starts == grouping.stops).all():
+            raise ValueError(
+                f"no window holds a row: they end at {labels[0]} and at each step after that, and "
+                f"reach back only {self.length}; lengthen window= (--window), or change the step"
+            )
+
     def over(self, index: pd.Index | None, n_rows: int, first: int) -> tuple[Grouping, pd.Index]:
         """Give the windows over the rows from `first` on, and the windows' own labels."""
-        index = _one_level(index)
+        index = one_level(index)
         times = self._times(None if index is None else index[first:])
         grouping, labels = self._over(
             (pd.RangeIndex(n_rows) if index is None else index)[first:], times
         )
         if not len(labels):
             raise self._no_window(f"the data's {n_rows - first:,}")
+        self._check_any_row(grouping, labels)
         return grouping, labels
 
     def within(
@@ -136,7 +149,7 @@ class Windows(NamedTuple):
         The grouping's keys are the rows' ranks, once they are sorted by their groups. With `lags`,
         it has only the rows that have them all.
         """
-        index, order = _one_level(index), np.argsort(codes, kind="stable")
+        index, order = one_level(index), np.argsort(codes, kind="stable")
         first = max(lags, default=0)
         edges = codes[order].searchsorted(np.arange(n_groups + 1))
         own_rows = {
@@ -166,12 +179,13 @@ class Windows(NamedTuple):
             n_before += len(rows)
         kept = ranks >= 0 if lags else slice(None)
         joint = Grouping(starts.ravel(), stops.ravel(), ranks[kept], ranked=True)
+        self._check_any_row(joint, labels)
         if self.halflife:
             joint = replace(joint, halflife=grouping.halflife, times=times[kept], ends=ends.ravel())
         return joint, labels
 
 
-def _one_level(index: pd.Index | None) -> pd.Index | None:
+def one_level(index: pd.Index | None) -> pd.Index | None:
     if not isinstance(index, pd.MultiIndex):
         return index
     timed = [k for k, level in enumerate(index.levels) if level.dtype.kind in "mM"]

@@ -1,0 +1,38 @@
+"""Read the names and the types of columns from the head of an ARFF file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_ATTRIBUTE = re.compile(r"""(?i)@attribute\s+(?:'((?:\\.|[^'])*)'|"([^"]*)"|([^\s{]+))\s*(.*)""")
+
+
+class Attributes(NamedTuple):
+    names: list[str]
+    left_out: dict[int, str]
+    n_lines: int  #: above the data
+
+
+def arff_attributes(lines: Iterable[str], where: str) -> Attributes | None:
+    """Give None as soon as a line shows that this is no ARFF."""
+    names: list[str] = []
+    left_out, n_lines = {}, 0
+    for number, line in enumerate(map(str.strip, lines)):
+        if not line or line.startswith("%"):
+            continue
+        if n_lines and line.startswith("{"):
+            raise ValueError(
+                f"{where} is sparse ARFF, which daskcum does not read; save it as dense"
+            )
+        if n_lines or not line.startswith("@"):
+            break
+        if line.lower() == "@data":
+            n_lines = number + 1
+        elif found := _ATTRIBUTE.fullmatch(line):
+            *spellings, kind = found.groups("")
+            if not kind.lower().startswith(("numeric", "real", "integer")):
+                left_out[len(names)] = "dates" if kind.lower().startswith("date") else "labels"
+            names.append(re.sub(r"\\(.)", r"\1", "".join(spellings)))
+    return Attributes(names, left_out, n_lines) if n_lines and names else None
