@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from daskcum._kernels.positions import (
 )
 from daskcum._layout import Floats, Index, Layout, bounds, dimension_names, rank_table, runs
 from daskcum._planning.sizes import chunk_layout
-from daskcum._store.encoding import CODEC, Chunks, DamagedChunkError
+from daskcum._store.encoding import CODEC, Chunks, DamagedChunkError, chunks_in_shard, holder_of
 from daskcum._store.header import Header, read_id
 from daskcum._store.location import Location
 
@@ -102,6 +103,23 @@ def _ranges(layout: Layout, index: Index, edge: int, chunks: list[Index]) -> Ite
 
 def chunk_key(name: str, chunk: Index) -> str:
     return "/".join([name, "c", *map(str, chunk)])
+
+
+def keys_present(location: Location, name: str) -> set[str]:
+    """List the keys of an array, with those of the chunks in place of any shard's."""
+    keys = location.keys(f"{name}/")
+    if f"{name}/zarr.json" not in keys:
+        return keys
+    with location.store("read") as store:
+        counts = chunks_in_shard(location.array(store, name))
+    if max(counts, default=1) == 1:
+        return keys
+    present = {f"{name}/zarr.json"}
+    for key in (key for key in keys if re.fullmatch(r"c(/\d+)+", key[len(name) + 1 :])):
+        shard = zip(map(int, key.split("/")[2:]), counts, strict=True)
+        chunks = itertools.product(*(range(k * count, (k + 1) * count) for k, count in shard))
+        present.update(chunk_key(name, chunk) for chunk in chunks)
+    return present
 
 
 def chunk_keys(
@@ -195,7 +213,8 @@ def _unreadable(location: Location, key: str, fault: Exception | None) -> ValueE
     )
 
 
-def read_chunk(location: Location, array: Any, key: str, region: tuple[slice, ...]) -> Floats:
+def read_chunk(location: Location, array: Any, chunk: Index, region: tuple[slice, ...]) -> Floats:
+    key = chunk_key(array.path, holder_of(array, chunk))
     try:
         dense: Floats = np.asarray(array[region])
     except (RuntimeError, ValueError) as error:

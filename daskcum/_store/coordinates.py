@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from daskcum._calendars import decoded_times, has_times
 
 #: The attribute that says what plain labels stand for.
 _TYPE = "daskcum_labels"
@@ -52,10 +53,11 @@ def encoded(coords: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def decoded(variables: dict[str, xr.Variable]) -> xr.Dataset:
-    with warnings.catch_warnings(action="ignore"):  # of dates beyond NumPy's calendar
-        fine = any("nanoseconds" in str(each.attrs.get("units")) for each in variables.values())
-        coder = xr.coders.CFDatetimeCoder(time_unit="ns" if fine else "us")
-        coords = xr.decode_cf(xr.Dataset(coords=variables), decode_times=coder).load()
+    fine = any("nanoseconds" in str(each.attrs.get("units")) for each in variables.values())
+    unit: Any = "ns" if fine else "us"
+    dated = {name: decoded_times(v, unit) if has_times(v) else v for name, v in variables.items()}
+    durations = xr.coders.CFTimedeltaCoder(time_unit=unit, decode_via_units=False)
+    coords = xr.decode_cf(xr.Dataset(coords=dated), decode_timedelta=durations).load()
     for name, variable in dict(coords.variables).items():
         if mark := variable.attrs.pop(_TYPE, None):
             labels = _typed(pd.Index(variable.to_numpy().ravel()), *mark.split(" ", 1))

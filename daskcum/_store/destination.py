@@ -6,15 +6,17 @@ import contextlib
 import errno
 import os
 import shutil
+import stat
+import time
 import uuid
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import zarr
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from daskcum._engine.recipe import Recipe
 from daskcum._store.checkpoints import saved_files
@@ -26,6 +28,14 @@ from daskcum._warnings import LockWarning, warn
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints"}
 # The last is Linux's own ENOTSUPP, which some cluster file systems let out.
 _NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524}
+# Where there are none, filelock would use a file in their place, which outlives a killed writer.
+_SYSTEM_LOCKS_ONLY: dict[str, Any] = (
+    {"fallback_to_soft": False}
+    if "fallback_to_soft" in signature(BaseFileLock.__init__).parameters
+    else {}
+)
+#: Between tries to rename a folder, which Windows refuses while a program has a file of it open.
+_PAUSES = (0.05, 0.2, 0.5, 1.0)
 
 
 def check_apart(output: Location, inputs: Iterable[Recipe]) -> None:
@@ -59,11 +69,9 @@ def _is_same_store(output: Location, source: Location) -> bool:
 def _acquire(lock: Any, location: Location) -> bool:
     """Take a lock, or tell that the file system has none."""
     try:
-        with contextlib.suppress(Timeout), warnings.catch_warnings():
-            # Its stand-in is a file that outlives a killed writer.
-            warnings.filterwarnings("error", "flock not supported")
+        with contextlib.suppress(Timeout):
             lock.acquire()
-    except (OSError, NotImplementedError, UserWarning) as error:
+    except (OSError, NotImplementedError) as error:
         if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
             raise
         warn(
@@ -82,7 +90,7 @@ def locked(location: Location) -> Iterator[None]:
         yield
         return
     path = location.beside("lock").url.url
-    lock = FileLock(path, blocking=False)
+    lock = FileLock(path, blocking=False, **_SYSTEM_LOCKS_ONLY)
     with location.url.guarded("write"):
         location.folder.parent.mkdir(parents=True, exist_ok=True)
         held = _acquire(lock, location)
@@ -126,6 +134,20 @@ def existing_header(location: Location, overwrite: bool, resume: bool) -> Header
     return header
 
 
+def check_may_change(location: Location) -> None:
+    """Refuse a store that is protected. Renaming its folder would get round that."""
+    for folder, _, files in os.walk(location.folder) if location.folder else ():
+        for path in (
+            folder,
+            *(os.path.join(folder, name) for name in files if name == "zarr.json"),
+        ):
+            if not os.access(path, os.W_OK):
+                raise PermissionError(
+                    f"cannot change {location}: {path} is read-only; make it writable, or choose "
+                    "another path"
+                )
+
+
 def _own_children(header: Header) -> set[str]:
     return {"zarr.json", *header.children()}
 
@@ -150,22 +172,42 @@ def clear(location: Location, header: Header) -> None:
 def remove(location: Location) -> None:
     """Delete one of a folder's hidden neighbours. Its header goes first."""
     folder = Path(location.url.url)
-    if folder.exists():
-        (folder / "zarr.json").unlink(missing_ok=True)
-        shutil.rmtree(folder)
+    if not folder.exists():
+        return
+    for inner, _, files in os.walk(folder):
+        for path in (inner, *(os.path.join(inner, name) for name in files)):
+            if not os.access(path, os.W_OK) and not os.path.islink(path):
+                with contextlib.suppress(OSError):  # it may be another user's
+                    os.chmod(path, stat.S_IRWXU)
+    (folder / "zarr.json").unlink(missing_ok=True)
+    shutil.rmtree(folder)
+
+
+def _rename(source: Location, target: Location) -> None:
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.rename(source.url.url, target.url.url)
+        time.sleep(pause)
+    return os.rename(source.url.url, target.url.url)
 
 
 def swap_in(location: Location) -> None:
-    """Put the finished neighbour in the place of the old store."""
+    """Put the finished neighbour in the place of the old store, or else leave that as it was."""
+    old = location.beside("old")
     with location.url.guarded("replace"):
-        os.rename(location.url.url, location.beside("old").url.url)
-        os.rename(location.beside("new").url.url, location.url.url)
-        remove(location.beside("old"))
+        _rename(location, old)
+        try:
+            _rename(location.beside("new"), location)
+        except OSError:
+            _rename(old, location)
+            raise
+    with contextlib.suppress(OSError):  # the next writer tries again
+        remove(old)
 
 
 def _finish_swap(location: Location) -> None:
     """Tidy up after a writer that was killed within `swap_in`."""
     old = location.beside("old")
     if not os.path.exists(location.url.url) and old.metadata():
-        os.rename(old.url.url, location.url.url)
+        _rename(old, location)
     remove(old)

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numcodecs.zstd import Zstd
+from zarr.abc.store import RangeByteRequest
 from zarr.codecs import BytesCodec, ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
@@ -42,6 +43,25 @@ def _together(calls: Iterable[Awaitable[T]]) -> list[T]:
     return found
 
 
+def chunks_in_shard(array: Any) -> Index:
+    """Count the chunks along each axis of one file. Another tool may have put several in each."""
+    shard = array.shards or array.chunks
+    return tuple(length // chunk for length, chunk in zip(shard, array.chunks, strict=True))
+
+
+def holder_of(array: Any, chunk: Index) -> Index:
+    """Give the index of the file that holds a chunk."""
+    return tuple(k // count for k, count in zip(chunk, chunks_in_shard(array), strict=True))
+
+
+def check_unsharded(array: Any) -> None:
+    if array.shards:
+        raise ValueError(
+            f"the array {array.path} has been sharded, so tasks cannot write its chunks side by "
+            "side; pass overwrite=True (--overwrite) alone, to compute the store again"
+        )
+
+
 class Chunks:
     """The chunks of a cube-shaped array. Those at its edges are padded, as they are stored."""
 
@@ -57,6 +77,12 @@ class Chunks:
     def _place(self, chunk: Index) -> Any:
         return self.array.store_path / self.array.metadata.encode_chunk_key(chunk)
 
+    def _fetch(self, chunk: Index) -> Awaitable[Any]:
+        """Give a chunk's bytes, or if Zarr is to decode it, anything; None if it is missing."""
+        if self._direct:
+            return self._place(chunk).get()  # type: ignore[no-any-return]
+        return self._place(holder_of(self.array, chunk)).get(byte_range=RangeByteRequest(0, 1))  # type: ignore[no-any-return]
+
     def _region(self, chunk: Index) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """Give a chunk's part of the array, and where that lies in the chunk."""
         edge, n = self.shape[0], self.array.shape[0]
@@ -66,6 +92,7 @@ class Chunks:
     def write(self, chunks: Iterable[tuple[Index, Floats]]) -> None:
         """Write them all, even those of NaN alone, so that a missing one always means damage."""
         if not self._direct:
+            check_unsharded(self.array)
             for chunk, dense in chunks:
                 region, part = self._region(chunk)
                 self.array.with_config({"write_empty_chunks": True})[region] = dense[part]
@@ -83,7 +110,7 @@ class Chunks:
 
     def read(self, chunks: Sequence[Index]) -> Iterator[Floats]:
         for batch in self._batches(chunks):
-            contents = _together(self._place(chunk).get() for chunk in batch)
+            contents = _together(map(self._fetch, batch))
             for chunk, content in zip(batch, contents, strict=True):
                 if content is None:
                     raise DamagedChunkError(chunk, None)

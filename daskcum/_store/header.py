@@ -55,6 +55,7 @@ class Header:
     stack: StackHeader | None = None
     pairwise: bool = False
     has_counts: bool = False
+    scaling: str | None = None  #: of a stack
 
     @property
     def of_first_release(self) -> bool:
@@ -123,6 +124,7 @@ class Header:
             **({"rounding": rounding} if rounding else {}),
             **({"stack": self.stack._asdict()} if self.stack else {}),
             **({"pairwise": {"counts": self.has_counts}} if self.pairwise else {}),
+            **({"scaling": self.scaling} if self.scaling else {}),
             "fingerprint": self.fingerprint,
             "id": self.id,
             "complete": self.complete,
@@ -133,6 +135,16 @@ def read_attributes(location: Location) -> dict[str, Any] | None:
     attributes = (location.metadata() or {}).get("attributes")
     found = attributes.get("daskcum") if isinstance(attributes, dict) else None
     return found if isinstance(found, dict) and "format" in found else None
+
+
+def check_root(location: Location) -> None:
+    """Tell a damaged store from what is none."""
+    is_file = location.folder is not None and not location.folder.is_dir()
+    if not is_file and location.metadata() is None and location.exists("zarr.json"):
+        raise ValueError(
+            f"{location} is damaged: its zarr.json cannot be read, so nothing tells what it holds; "
+            "remove it, and compute it again"
+        )
 
 
 def read_id(location: Location) -> str | None:
@@ -177,6 +189,7 @@ def read_header(location: Location) -> Header | None:
             else None,
             pairwise="pairwise" in found,
             has_counts="pairwise" in found and found["pairwise"]["counts"],
+            scaling=found.get("scaling"),
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

@@ -5,8 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import warnings
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -16,7 +15,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore
 
 from daskcum._engine.sharing import must_stay
 from daskcum._urls import Url, is_shared, place_of_store
@@ -25,15 +24,6 @@ from daskcum._urls import Url, is_shared, place_of_store
 LOCK = ".daskcum-lock"
 #: The folder of a job's partial sums, within its store.
 CHECKPOINTS = "daskcum-checkpoints"
-
-
-class _Unmarked(WrapperStore[Store]):
-    """A store without the empty objects that mark folders, which Zarr takes for endless groups."""
-
-    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        async for name in self._store.list_dir(prefix):
-            if name.strip("/"):
-                yield name
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,9 +101,16 @@ class Location:
 
     def array(self, store: Store, name: str, store_id: str | None = None) -> Any:
         """Open an array. With the store's id, a local one is opened once for all its blocks."""
-        if store_id and self.url.local:
-            return _local_array(self.url.url, name, store.read_only, store_id)
-        return zarr.Array.open(zarr.storage.StorePath(store, name))
+        try:
+            if store_id and self.url.local:
+                stamp = os.stat(f"{self.url.url}/{name}/zarr.json").st_mtime_ns
+                return _local_array(self.url.url, name, store.read_only, store_id, stamp)
+            return zarr.Array.open(zarr.storage.StorePath(store, name))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"{self} is damaged: {name}/zarr.json cannot be read ({error}); repeat the job "
+                "with resume=True (--resume) to mend it"
+            ) from None
 
     def metadata(self) -> dict[str, Any] | None:
         """Read the root's ``zarr.json``, if there is one that makes sense."""
@@ -167,13 +164,18 @@ class Location:
         with self.store("write") as store:
             sync(store.delete_dir(key) if tree else store.delete(key))
 
-    def consolidate(self) -> None:
-        # Zarr warns that consolidation is not yet in its specification. Without it,
-        # xarray warns every reader.
-        with self.store("write") as store, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
-            if store.supports_consolidated_metadata:
-                zarr.consolidate_metadata(store if self.folder else _Unmarked(store))
+    def consolidate(self, names: Iterable[str]) -> None:
+        """List the arrays' metadata in the root's, without which xarray warns every reader.
+
+        Zarr's own function warns too, and no warning can be filtered safely among threads.
+        """
+        if self.holds_any_key:
+            arrays = {
+                name: json.loads(self.read(f"{name}/zarr.json") or b"") for name in sorted(names)
+            }
+            listed = {"kind": "inline", "must_understand": False, "metadata": arrays}
+            root = {**(self.metadata() or {}), "consolidated_metadata": listed}
+            self.write("zarr.json", json.dumps(root, indent=2).encode())
 
 
 def _listed(method: Callable[[str], AsyncIterator[str]], prefix: str) -> set[str]:
@@ -184,7 +186,7 @@ def _listed(method: Callable[[str], AsyncIterator[str]], prefix: str) -> set[str
 
 
 @lru_cache(maxsize=64)
-def _local_array(folder: str, name: str, read_only: bool, store_id: str) -> Any:
+def _local_array(folder: str, name: str, read_only: bool, *version: Any) -> Any:
     return zarr.Array.open(zarr.storage.StorePath(LocalStore(folder, read_only=read_only), name))
 
 

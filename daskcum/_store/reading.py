@@ -11,8 +11,8 @@ from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
 from daskcum._store.checkpoints import saved_files
-from daskcum._store.chunks import chunk_keys, read_block, stored_chunks
-from daskcum._store.header import BOXES, Header, read_header
+from daskcum._store.chunks import chunk_keys, keys_present, read_block, stored_chunks
+from daskcum._store.header import BOXES, Header, check_root, read_header
 from daskcum._store.location import Location
 from daskcum._store.stacks import lacking_arrays, missing_boxes, open_stack
 from daskcum._tensors.bundle import Bundle
@@ -47,6 +47,7 @@ def find_store(location: Location) -> tuple[Location, Header]:
     if header := read_header(location):
         return location, header
     if location.children():
+        check_root(location)
         raise ValueError(f"{location} is not a daskcum store")
     if saved_files(location):
         raise ValueError(
@@ -102,7 +103,7 @@ def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]
         return {BOXES: missing_boxes(location, header)}
     missing = {}
     for name, layout in header.arrays().items():
-        present = location.keys(f"{name}/")
+        present = keys_present(location, name)
         missing[name] = list(layout.indices())
         if f"{name}/zarr.json" in present:
             chunks, full = stored_chunks(location, name), header.is_full(layout.order)
@@ -122,7 +123,7 @@ def lacking(location: Location, header: Header, missing: Mapping[str, list[Index
         name for name in header.children() if name not in filled or f"{name}/zarr.json" not in keys
     }
     if header.stack and missing[BOXES]:
-        return bare | lacking_arrays(header, keys, missing[BOXES])
+        return bare | lacking_arrays(location, header, missing[BOXES])
     return bare | {name for name, blocks in missing.items() if blocks}
 
 

@@ -11,12 +11,21 @@ from daskcum._engine.boxes import Box, Boxes, Slot
 from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout, dimension_names
+from daskcum._names import listing
 from daskcum._planning.boxes import Grid, box_within
 from daskcum._store import chunks
+from daskcum._store.encoding import check_unsharded
 from daskcum._store.header import Header, StackHeader, read_id
 from daskcum._store.location import Location
 from daskcum._tensors.bundle import Bundle, Members
-from daskcum._tensors.dataset import Field, as_box, check_free, descriptions, fields
+from daskcum._tensors.dataset import (
+    Field,
+    as_box,
+    attributes_of_field,
+    check_free,
+    descriptions,
+    fields,
+)
 from daskcum._tensors.origin import Origin
 from daskcum._tensors.rounding import check_worst
 from daskcum._tuning import tuning
@@ -75,7 +84,14 @@ def create_arrays(location: Location, stack: Bundle, full: bool) -> None:
             shape=(*stack.members.grid.shape, *field.shape),
             chunks=(*stack.members.grid.box, *_width(stack.members.grid, field)),
             dimension_names=(*stack.members.dims, *field.dims),
-            attributes={"coordinates": further} if further else None,
+            attributes=attributes_of_field(stack, field)
+            | ({"coordinates": further} if further else {}),
+        )
+    header = stack_header(stack, full)
+    if merged := {*header.coords, *header.arrays} - location.children():
+        raise ValueError(
+            f"the file system of {location} cannot tell the name {listing(sorted(merged))} from "
+            "another of the stack's, as with capitals on Windows and macOS; rename it in the data"
         )
 
 
@@ -92,6 +108,7 @@ def _write_box(
     with location.store("write") as store:
         for name, field in arrays.items():
             array = location.array(store, name, store_id).with_config({"write_empty_chunks": True})
+            check_unsharded(array)
             array[grid.slices(index)] = field.spread(box, grid.extent(index))
 
 
@@ -114,7 +131,7 @@ def _read_box(
             array = location.array(store, name, header.id)
             whole = np.empty((*extent, *field.shape), field.blank.dtype)
             for chunk, region in _chunks(grid, field, index):
-                part = chunks.read_chunk(location, array, chunks.chunk_key(name, chunk), region)
+                part = chunks.read_chunk(location, array, chunk, region)
                 whole[(slice(None),) * len(extent) + region[len(extent) :]] = part
             values[field] = whole.reshape(-1, *field.shape)
     box = as_box(values, header.summary.single)
@@ -168,7 +185,7 @@ def _promised(header: Header) -> Bundle:
         summary,
         errors=listed(f"{header.kind}_{{}}_stderr"),
         error_method=header.error_method,
-        origin=Origin(header.id),
+        origin=Origin(header.id, first_scaling=header.scaling),
         losses=dict.fromkeys(listed("rounding_{}"), summary),
         pairwise=header.pairwise,
         counts=listed(f"{header.kind}_{{}}_count"),
@@ -211,13 +228,17 @@ def _absent(grid: Grid, arrays: Mapping[str, Field], present: set[str], index: I
     }
 
 
+def _present(location: Location, header: Header) -> set[str]:
+    return set().union(*(chunks.keys_present(location, name) for name in _fields(header)))
+
+
 def missing_boxes(location: Location, header: Header) -> list[Index]:
     assert header.stack is not None
-    grid, arrays, present = header.stack.grid, _fields(header), location.keys("")
+    grid, arrays, present = header.stack.grid, _fields(header), _present(location, header)
     return [index for index in grid.indices() if _absent(grid, arrays, present, index)]
 
 
-def lacking_arrays(header: Header, present: set[str], missing: list[Index]) -> set[str]:
+def lacking_arrays(location: Location, header: Header, missing: list[Index]) -> set[str]:
     assert header.stack is not None
-    grid, arrays = header.stack.grid, _fields(header)
+    grid, arrays, present = header.stack.grid, _fields(header), _present(location, header)
     return set().union(*(_absent(grid, arrays, present, index) for index in missing))

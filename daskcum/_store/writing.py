@@ -73,6 +73,8 @@ def write_store(
 
     with destination.locked(location):
         old = destination.existing_header(location, overwrite, resume)
+        if old and (overwrite or not old.complete):
+            destination.check_may_change(location)
         if not resume:
             _check_room(location, bundle, layout)
         session = Session(local=not location.shared)
@@ -179,6 +181,7 @@ def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
         stack=stack,
         pairwise=bundle.pairwise,
         has_counts=bool(bundle.counts),
+        scaling=bundle.origin.scaling if stack else None,
     )
     return replace(header, fingerprint=resuming.fingerprint(header, identity))
 
@@ -256,5 +259,5 @@ def _fill(session: Session, bundle: Bundle, target: Location, header: Header) ->
     if read_id(target) != header.id or any(missing_blocks(target, header).values()):
         raise OSError(f"blocks are missing after writing: {unreachable(target, 'a worker')}")
     checkpoints.remove(target)
-    target.consolidate()
+    target.consolidate(header.children())
     destination.write_header(target, replace(header, complete=True, losses=losses))

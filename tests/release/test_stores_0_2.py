@@ -31,6 +31,9 @@ def test_today_it_has_the_same_values_and_form(released, current, name):
     assert_same(held(dc.open_zarr(current / name)), HELD[name])
     *old, old_header = form_of(released / "whole" / name)
     *new, new_header = form_of(current / name)
+    for array in new[1].values() if "scaling" in new_header else ():  # these were added since
+        if "long_name" in array["attributes"]:
+            del array["attributes"]["long_name"], array["attributes"]["units"]
     assert new == old
     for key in ("format", "fingerprint", "stack", "pairwise"):
         assert new_header.get(key) == old_header.get(key)

@@ -1,7 +1,9 @@
 """Find damaged chunks, and compute them again."""
 
+import numpy as np
 import pandas as pd
 import pytest
+import zarr
 
 import daskcum as dc
 from tests.oracles import skewed
@@ -53,3 +55,49 @@ def test_damaged_names_are_written_again(cli, store):
     assert "'i1'" in cli("info", store, "--check")[2]
     result.to_zarr(store, resume=True)
     assert content(store) == whole
+
+
+def _one_of_each():
+    x = np.random.default_rng(0).exponential(size=(60, 9))
+    return [dc.cumulants(x, 3, block_size=2), dc.cumulants(x, 3, by=np.arange(60) % 3)]
+
+
+@pytest.mark.parametrize("result", _one_of_each(), ids=["set", "stack"])
+@pytest.mark.parametrize("left", [b'{"shape": [', b"", b"{}", b"[1]"])
+def test_damaged_metadata_is_named(store, result, left):
+    result.to_zarr(store)
+    (store / "cumulant_2/zarr.json").write_bytes(left)
+    with pytest.raises(ValueError, match=rf"{store.name} is damaged: cumulant_2/zarr\.json"):
+        dc.open_zarr(store).compute()
+    result.to_zarr(store, resume=True)
+    assert dc.open_zarr(store).to_pandas(2).equals(result.to_pandas(2))
+    (store / "zarr.json").write_bytes(left[:-1])
+    with pytest.raises(ValueError, match=r"is damaged: its zarr\.json"):
+        dc.open_zarr(store)
+
+
+@pytest.mark.parametrize("result", _one_of_each(), ids=["set", "stack"])
+def test_a_store_that_is_sharded_anew(store, cli, result):
+    result.to_zarr(store)
+    for name in ("cumulant_2", "cumulant_3"):
+        old = zarr.open_array(store / name)
+        form = {
+            "chunks": old.chunks,
+            "shards": tuple(2 * k for k in old.chunks),
+            "fill_value": np.nan,
+        }
+        zarr.create_array(
+            store / name,
+            data=old[...],
+            dimension_names=old.metadata.dimension_names,
+            overwrite=True,
+            **form,
+        )
+    assert dc.open_zarr(store).to_pandas(3).equals(result.to_pandas(3))
+    assert cli("info", store, "--check")[0] == 0
+
+    next(path for path in (store / "cumulant_3/c").rglob("0") if path.is_file()).unlink()
+    with pytest.raises(ValueError, match="is missing"):
+        dc.open_zarr(store).compute()
+    with pytest.raises(ValueError, match="has been sharded"):
+        result.to_zarr(store, resume=True)

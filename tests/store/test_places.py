@@ -7,8 +7,11 @@ import http.server
 import os
 import shutil
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import obstore
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -124,3 +127,30 @@ def test_consolidated_zarr_from_a_server_that_lists_nothing(tmp_path, version):
             assert_close(dc.cumulants(f"http://127.0.0.1:{server.server_port}/x.zarr", 3), RESULT)
         finally:
             server.shutdown()
+
+
+@pytest.mark.parametrize("protected", ["", "cumulant_2", "zarr.json"])
+def test_a_read_only_store_is_left_as_it_is(store, monkeypatch, protected):
+    RESULT.to_zarr(store)
+    (store / protected).chmod(0o555)
+    # As for any user but root.
+    monkeypatch.setattr(os, "access", lambda path, _: bool(os.stat(path).st_mode & 0o200))
+    with pytest.raises(PermissionError, match="is read-only"):
+        dc.moments(X).to_zarr(store, overwrite=True)
+    assert dc.open_zarr(store) == RESULT
+    assert list(store.parent.iterdir()) == [store]
+
+
+def test_threads_leave_the_filters_of_warnings_alone(tmp_path):
+    stack = dc.cumulants(pd.DataFrame(X, pd.date_range("2020", periods=30)), window="5D")
+
+    def write_and_open(k):
+        result = (RESULT, stack)[k % 2]
+        result.to_zarr(tmp_path / str(k))
+        return dc.open_zarr(tmp_path / str(k)).to_pandas().equals(result.to_pandas())
+
+    assert all(map(write_and_open, (100, 101)))  # what these import adds filters
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(8) as pool:
+        assert all(pool.map(write_and_open, range(32)))
+    assert warnings.filters == before
