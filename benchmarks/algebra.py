@@ -91,4 +91,25 @@ def outliers():
     return table(header, rows)
 
 
-BENCHMARKS = [algebra, stored_algebra, selection, outliers]
+def whole_spectrum():
+    from tensorly.datasets import load_indian_pines
+
+    pixels = np.asarray(load_indian_pines().tensor)[:100, :100].reshape(10_000, 200)
+
+    def select(x):
+        return dc.analysis.select_variables(dc.cumulants(x, 3).standardize(), 10)
+
+    def detect(x):
+        return dc.analysis.cumulant_outliers(x, contamination=0.01)
+
+    rows = []
+    for name, job in (
+        ("`select_variables` at order 3, from the pixels", select),
+        ("`cumulant_outliers`", detect),
+    ):
+        job(pixels[:500, :30])
+        rows.append([name, f"{min(timed(lambda job=job: job(pixels))[0] for _ in range(3)):.1f} s"])
+    return table(["200 bands of 10,000 pixels", "time"], rows)
+
+
+BENCHMARKS = [algebra, stored_algebra, selection, outliers, whole_spectrum]

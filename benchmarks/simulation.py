@@ -43,10 +43,11 @@ def task_times(graph):
 
     run(next(key for key in graph if kind(key) == "reduce_moments"))
     scan = next(value for key, value in values.items() if kind(key) == "scan")
-    end = max(graph.values(), key=lambda task: len(task.dependencies))
+    values.update({key: scan for key in graph if kind(key) == "scan"})
+    for key in [key for key in graph if kind(key) == "mean"]:
+        run(key)
     seconds = {name: sorted(each)[len(each) // 2] for name, each in times.items()}
-    found = {key: seconds.get(kind(key), 0) for key in graph}
-    return found | {end.key: timed(lambda: end(dict.fromkeys(end.dependencies, scan)))[0]}
+    return {key: seconds.get(kind(key), 0) for key in graph}
 
 
 def scheduler_time(count=3000):

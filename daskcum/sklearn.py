@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Self
 
@@ -14,7 +16,7 @@ from daskcum._extras import missing
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor_set import TensorSet
 from daskcum.analysis._checks import number
-from daskcum.analysis._outliers.detection import detect
+from daskcum.analysis._outliers.detection import detect, warn_of_share
 
 try:
     from sklearn import base
@@ -24,6 +26,25 @@ except ImportError as error:
     raise missing("sklearn", "daskcum.sklearn") from error
 
 __all__ = ["JADE", "CumulantOutlierDetector", "CumulantSelector"]
+
+
+#: Advice that names the options of functions, and what it is for an estimator.
+_WORDS = {
+    ", with subset() or columns=": " of X",
+    " with subset()": " of X",
+    "pass rank=": "set n_components=",
+}
+
+
+@contextlib.contextmanager
+def _in_our_words() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        message = str(error)
+        for theirs, ours in _WORDS.items():
+            message = message.replace(theirs, ours)
+        raise ValueError(message) from None
 
 
 def _fitted_on(estimator: Any, X: Any) -> tuple[Any, Any]:
@@ -73,7 +94,8 @@ class JADE(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Bas
         """Find the components of samples by features. `y` is not used."""
         result, rank = _cumulants(self, X, 4), self.n_components
         rank = rank if rank is None else whole_number(rank, "n_components", 1, self.n_features_in_)
-        self.components_, self.mixing_, self.kurtosis_ = analysis.jade(result, rank)
+        with _in_our_words():
+            self.components_, self.mixing_, self.kurtosis_ = analysis.jade(result, rank)
         self.mean_, self._n_features_out = result[1].packed(), len(self.components_)
         return self
 
@@ -133,9 +155,9 @@ class CumulantSelector(SelectorMixin, base.BaseEstimator):
         n, keep, name = self.n_features_in_, self.n_features_to_select, "n_features_to_select"
         if not isinstance(keep, Integral):
             keep = max(1, int(n * (0.5 if keep is None else number(keep, name, 0, 1))))
-        found = analysis.select_variables(
-            result, whole_number(keep, name, 1, n), score=self.criterion
-        )
+        keep = whole_number(keep, name, 1, n)
+        with _in_our_words():
+            found = analysis.select_variables(result, keep, score=self.criterion)
         self.support_ = np.isin(np.arange(n), found.positions)
         return self
 
@@ -186,7 +208,10 @@ class CumulantOutlierDetector(base.OutlierMixin, base.BaseEstimator):
         share = 0 if auto else number(self.contamination, "contamination, unless 'auto',", 0, 0.5)
         data, options = _fitted_on(self, X)
         settings = self.rank, self.threshold, self.tolerance
-        _, _, self._detector = detect(data, *settings, "raise", options)
+        with _in_our_words():
+            scores, _, self._detector = detect(data, *settings, "raise", options)
+        if auto:
+            warn_of_share(scores > self.threshold, scores)
         self.offset_ = -float(self.threshold)
         if not auto:
             self.offset_ = float(np.quantile(self.score_samples(X), share))

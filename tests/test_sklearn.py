@@ -104,3 +104,12 @@ def test_sources_are_mixed_back_by_name():
     close(model.inverse_transform(model.fit_transform(FRAME).iloc[:, ::-1]), FRAME.to_numpy())
     with pytest.raises(ValueError, match="4 columns, but there are 2 sources"):
         JADE(2).fit(FRAME).inverse_transform(FRAME)
+
+
+@pytest.mark.parametrize("estimator", [JADE(), CumulantSelector(), CumulantOutlierDetector()])
+def test_advice_is_in_the_estimators_words(estimator):
+    x = np.random.default_rng(0).exponential(size=(100, 2))[:, [0, 1, 1]]
+    with pytest.raises(ValueError, match="singular") as raised:
+        estimator.fit(x)
+    assert not any(word in str(raised.value) for word in ("rank=", "columns=", "subset"))
+    assert ("n_components=2" in str(raised.value)) == isinstance(estimator, JADE)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
+from threadpoolctl import threadpool_info
 
 import daskcum as dc
 from daskcum.analysis import optimize_portfolio
@@ -157,3 +158,15 @@ def test_a_perfect_hedge_warns_once():
         found = optimize_portfolio(dc.cumulants(FRAME.assign(g=-FRAME.a)), {2: 1})
     assert len(caught) == 1
     np.testing.assert_allclose(found[["a", "g"]], 0.5)
+
+
+def test_the_search_keeps_blas_to_one_thread(monkeypatch):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    before, during, minimum = threads(), [], minimizing.minimum
+    monkeypatch.setattr(minimizing, "minimum", lambda *a: during.append(threads()) or minimum(*a))
+    dc.analysis.optimize_portfolio(
+        dc.cumulants(np.random.default_rng(0).normal(size=(50, 3))), {2: 1}
+    )
+    assert (during, threads()) == ([{1}], before)

@@ -8,6 +8,7 @@ import xarray as xr
 
 import daskcum as dc
 from daskcum import analysis
+from daskcum.analysis._outliers import detection, row_pairs
 
 close = np.testing.assert_allclose
 
@@ -58,6 +59,7 @@ def test_outliers_are_labelled_and_omitted_rows_are_none(detector):
 
 
 @pytest.mark.parametrize("threshold", [2.5, 4.1])
+@pytest.mark.filterwarnings("ignore::daskcum.OutlierWarning")
 def test_scores_are_what_is_held_against_the_threshold(threshold):
     x = pd.DataFrame(np.random.default_rng(0).standard_t(4, (400, 4)), np.arange(400) * 2)
     x.iloc[5, 1], options = np.nan, {"rank": 2, "threshold": threshold, "nan_policy": "omit"}
@@ -73,3 +75,39 @@ def test_the_score_of_one_variable_is_its_robust_distance():
     distances = np.abs(x - np.median(x))
     expected = distances / (1.4826 * np.median(distances))
     np.testing.assert_allclose(dc.analysis.outlier_scores(x), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("spike", [0, 1e4])
+def test_the_gram_matrix_from_pairs_of_rows(monkeypatch, spike):
+    monkeypatch.setattr(row_pairs, "_TILE", 16)
+    x = np.random.default_rng(0).exponential(size=(70, 4))
+    x[3] += spike
+    kept = np.arange(70) != 9
+    pairs = row_pairs.RowPairs(x, kept)
+    for dropped in ([], [3], range(20, 45), [69, 0]):
+        kept = kept & ~np.isin(np.arange(70), dropped)
+        y = x[kept] - x[kept].mean(axis=0)
+        c = np.cov(y.T, bias=True)
+        fourth = np.einsum("ta,tb,tc,td->abcd", y, y, y, y) / len(y)
+        fourth -= sum(np.einsum(f"{each}->abcd", c, c) for each in ("ab,cd", "ac,bd", "ad,bc"))
+        close(pairs.gram(kept), np.einsum("abcd,ebcd->ae", fourth, fourth), 1e-9)
+
+
+def test_pairs_and_tensors_give_the_same_scores(monkeypatch):
+    x, _ = planted()
+    x[5, 0] = np.nan
+    expected = analysis.outlier_scores(x, nan_policy="omit")
+    monkeypatch.setattr(detection, "is_quicker", lambda *_: True)
+    close(analysis.outlier_scores(da.from_array(x, 700), nan_policy="omit"), expected, 1e-7)
+
+
+def test_a_large_share_warns_unless_it_is_stated():
+    x = np.random.default_rng(0).lognormal(sigma=1.5, size=(1000, 3))
+    with pytest.warns(dc.OutlierWarning, match="contamination="):
+        assert analysis.cumulant_outliers(x).mean() > 0.1
+    highest = np.argsort(analysis.outlier_scores(x))[::-1]
+    for share in (0.02, 0.3):
+        flagged = np.flatnonzero(analysis.cumulant_outliers(x, contamination=share))
+        assert set(flagged) == set(highest[: round(1000 * share)])
+    with pytest.raises(ValueError, match="contamination"):
+        analysis.cumulant_outliers(x, contamination=0.9)

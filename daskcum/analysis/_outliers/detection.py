@@ -12,14 +12,18 @@ from daskcum._api.estimators import cumulant, cumulants
 from daskcum._api.options import ReadOptions, spelled_out
 from daskcum._inputs.chunks import with_known_rows
 from daskcum._layout import Floats
-from daskcum._planning.limits import check_memory, whole_number
+from daskcum._planning.limits import check_memory, check_tensor, whole_number
+from daskcum._warnings import OutlierWarning, warn
 from daskcum.analysis._checks import number
 from daskcum.analysis._outliers.distances import whiten, whiten_chunk
+from daskcum.analysis._outliers.row_pairs import RowPairs, is_quicker
 
 #: The ratio of a Gaussian's standard deviation to its median absolute deviation.
 _MAD_SCALE = 1.4826
 #: Where most whitened values are equal, this keeps their rounding from counting as a distance.
 _LEAST_SPREAD = 1e-13
+#: A larger share of the rows are no outliers.
+_MANY = 0.1
 
 
 class _Round(NamedTuple):
@@ -51,19 +55,24 @@ def detect(
     rank = whole_number(rank, "rank")
     number(threshold, "threshold", 0, below=True)
     number(tolerance, "tolerance", 0, 1, below=True)
-    white = whiten(data, 4, nan_policy, options)
-    rows = with_known_rows(white.rows)
+    white = whiten(data, nan_policy, options)
+    rows: Any = with_known_rows(white.rows)
+    by_pairs = is_quicker(*rows.shape)
+    check_tensor(rows.shape[1], 2 if by_pairs else 4, len(rows))
     rank = min(rank, rows.shape[1])
     check_memory(8 * (4 * rank + 4) * len(rows), "the projections", "use rx_outliers instead")
 
-    scores = np.where(np.isnan(rows[:, 0].compute()), np.nan, 0.0)
+    rows = rows.compute() if by_pairs else rows
+    scores = np.where(np.isnan(np.asarray(rows[:, 0])), np.nan, 0.0)
     kept, previous, rounds = scores == 0, math.inf, []
+    pairs = RowPairs(rows, kept) if by_pairs else None
     fewest = (kept.sum() + rank + 1) / 2
     while kept.sum() > fewest:
-        directions = np.linalg.eigh(cumulant(rows, 4, weights=kept).gram())[1][:, -rank:]
-        projections = (rows @ directions).compute()
-        found = [cumulants(values[kept]) for values in projections.T]
-        size = math.hypot(*(c[4][0, 0, 0, 0] / (c[2][0, 0] or math.inf) ** 2 for c in found))
+        gram = pairs.gram(kept) if pairs else cumulant(rows, 4, weights=kept).gram()
+        directions = np.linalg.eigh(gram)[1][:, -rank:]
+        projections = np.asarray(rows @ directions)
+        each = (cumulants(values[kept]) for values in projections.T)
+        size = math.hypot(*(c[4][0, 0, 0, 0] / (c[2][0, 0] or math.inf) ** 2 for c in each))
         if size > (1 - tolerance) * previous:
             break
         medians = np.median(projections[kept], axis=0)
@@ -76,6 +85,15 @@ def detect(
     return scores, white.label, Detector(white.steps, rounds)
 
 
+def warn_of_share(flagged: Any, scores: Floats) -> None:
+    if (share := flagged.sum() / np.isfinite(scores).sum()) > _MANY:
+        warn(
+            OutlierWarning,
+            f"{share:.0%} of the rows are flagged, so they are more likely a second population, or "
+            "a heavy tail, than outliers; state the share that is wanted with contamination=",
+        )
+
+
 @spelled_out(ReadOptions)
 def cumulant_outliers(
     data: Any,
@@ -83,6 +101,7 @@ def cumulant_outliers(
     threshold: float = 4.1,
     tolerance: float = 1e-4,
     *,
+    contamination: float | None = None,
     nan_policy: str = "raise",
     **options: Unpack[ReadOptions],
 ) -> Any:
@@ -94,7 +113,8 @@ def cumulant_outliers(
     most ``(t + rank + 1) / 2`` rows remain.
 
     The other parameters are those of `mahalanobis`. Lazy data is read again in each round,
-    and only the projections are held in memory.
+    and only the projections are held in memory. But where the variables are so many that the
+    pairs of rows are cheaper than the tensor, the rows are held, and no tensor is made.
 
     Parameters
     ----------
@@ -104,11 +124,19 @@ def cumulant_outliers(
         A value `z` is far out if ``|z - median| / (1.4826 * MAD)`` exceeds this.
     tolerance : float
         Stop when the norm falls by less than this share of itself.
+    contamination : float, optional
+        Flag this share of the rows, up to 0.5: those with the highest `outlier_scores`. The
+        threshold then decides only which rows a round leaves out.
 
     Returns
     -------
     ndarray, Series or DataArray of bool
         Computed, and labelled as the rows of pandas and xarray data are.
+
+    Warns
+    -----
+    OutlierWarning
+        If over a tenth of the rows are flagged, and `contamination` is not given.
 
     Notes
     -----
@@ -121,7 +149,12 @@ def cumulant_outliers(
     >>> np.flatnonzero(dc.analysis.cumulant_outliers(x))
     array([7])
     """
+    if contamination is not None:
+        number(contamination, "contamination", 0, 0.5)
     scores, label, _ = detect(data, rank, threshold, tolerance, nan_policy, options)
+    if contamination is not None:
+        return label(scores > np.nanquantile(scores, 1 - contamination))
+    warn_of_share(scores > threshold, scores)
     return label(scores > threshold)
 
 

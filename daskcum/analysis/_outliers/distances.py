@@ -15,6 +15,7 @@ from daskcum._engine.values import known_value
 from daskcum._inputs.loading import load_labelled
 from daskcum._inputs.options import Reading
 from daskcum._kernels.piece import real_array
+from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_tensor
 from daskcum._planning.sizes import default_layout
@@ -32,15 +33,15 @@ class Whitened(NamedTuple):
 
 
 def whiten_chunk(chunk: Any, mean: Floats, matrix: Floats) -> Floats:
-    return np.asarray((real_array(chunk) - mean[0]) - mean[1], dtype=np.float64) @ matrix.T
+    return np.asarray((rounded_off(real_array(chunk) - mean[0]) - mean[1]) @ matrix.T)
 
 
-def whiten(data: Any, order: int, nan_policy: str, options: ReadOptions) -> Whitened:
+def whiten(data: Any, nan_policy: str, options: ReadOptions) -> Whitened:
     check_names(options, ReadOptions)
     raise_or_omit(nan_policy)
-    samples, label = load_labelled(data, Reading(**options), order)
+    samples, label = load_labelled(data, Reading(**options), 2)
     n = len(samples.variables)
-    check_tensor(n, order, samples.n_rows)
+    check_tensor(n, 2, samples.n_rows)
     request = Request("kstat", default_layout(n, 2), nan_policy, None)
     rows = samples.data if samples.data.numblocks[1] == 1 else samples.data.rechunk({1: -1})
     steps = []
@@ -84,7 +85,7 @@ def mahalanobis(data: Any, *, nan_policy: str = "raise", **options: Unpack[ReadO
     >>> dc.analysis.mahalanobis([0, 0, 0, 4])
     array([0.25, 0.25, 0.25, 2.25])
     """
-    white = whiten(data, 2, nan_policy, options)
+    white = whiten(data, nan_policy, options)
     return white.label(_distances(white))
 
 
@@ -108,5 +109,5 @@ def rx_outliers(
     array([20])
     """
     number(quantile, "quantile", 0, 1, below=True)
-    white = whiten(data, 2, nan_policy, options)
+    white = whiten(data, nan_policy, options)
     return white.label(_distances(white) > chdtri(white.rows.shape[1], 1 - quantile))

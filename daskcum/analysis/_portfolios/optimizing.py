@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any
@@ -17,6 +16,8 @@ from daskcum._names import listing
 from daskcum._results.operands import per_variable
 from daskcum._results.tensor_set import TensorSet
 from daskcum._steps.whiten import checked_covariance
+from daskcum._warnings import RoundingWarning, muted
+from daskcum.analysis._blas import one_blas_thread
 from daskcum.analysis._checks import number, tensor_set
 from daskcum.analysis._portfolios.moments import checked_factors, mean_returns, weighted_sum
 
@@ -137,8 +138,7 @@ def optimize_portfolio(
             f"cannot optimise: the result is NaN for {spoilt}; leave them out with subset(), "
             "or pass another nan_policy"
         )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "rounding may leave")
+    with muted(RoundingWarning), one_blas_thread():
         found = minimizing.minimum(function, region)
     function(found, 0)  # only here does rounding deserve a warning
     return pd.Series(found, list(variables), name="weight")

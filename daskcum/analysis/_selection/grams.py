@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
 
 from daskcum._algebra.reductions import triangle
 from daskcum._kernels.positions import multiplicities, positions
@@ -71,14 +74,14 @@ class Grams:
     def _refresh(self, among: Ints) -> None:
         self._among = among
         self._total = reduce(np.add, map(self._product, self._all_columns(among)))
-        self._shares = np.array([self._product(self._columns(v, among)[0]) for v in among.tolist()])
+        self._shares = [self._product(self._columns(v, among)[0]) for v in among.tolist()]
 
     def remove(self, k: int) -> None:
         columns, others = self._columns(int(self._among[k]), self._among)
-        self._total -= self._shares[k]
+        self._total -= self._shares.pop(k)
+        self._among = np.delete(self._among, k)
         for share, variable in zip(self._shares, self._among, strict=True):
             share -= self._product(columns[(others == variable).any(axis=1)])
-        self._among, self._shares = np.delete(self._among, k), np.delete(self._shares, k, axis=0)
         if self._drop(k):
             self._refresh(self._among)
 
@@ -97,7 +100,7 @@ class Traces(Grams):
 
     def _drop(self, k: int) -> bool:
         self._total, self._first = np.delete(self._total, k), np.delete(self._first, k)
-        self._shares = np.delete(self._shares, k, axis=1)
+        self._shares = [np.delete(share, k) for share in self._shares]
         return bool((self._total < _WORN * self._first).any())
 
     def without_each(self) -> Floats:
@@ -113,16 +116,17 @@ class Traces(Grams):
 
 
 class Determinants(Grams):
-    """The whole matrix, as ``root.T @ G @ root`` with a triangular `root`.
+    """The whole matrix, in coordinates ``columns @ even`` in which it starts as the identity.
 
-    The sums are those of `G`, which starts as the identity. Summing the matrix itself would
-    square the condition number of nearly collinear variables, and lose its small eigenvalues.
+    Summing the matrix itself would square the condition number of nearly collinear variables, and
+    lose its small eigenvalues. Without variable `k`, the coordinates that are left are those
+    orthogonal to row `k` of `even`. So one reflection updates them, and nothing is factored anew.
     """
 
     ndim = 2
 
     def _product(self, columns: Floats) -> Floats:
-        even = columns @ self._inverse
+        even = columns @ self._even
         return np.asarray(even.T @ even)
 
     def _root(self, among: Ints) -> Floats:
@@ -133,21 +137,65 @@ class Determinants(Grams):
         root = self._root(among)
         norms = np.linalg.norm(root, axis=0)
         self.root = triangle(root, np.diag(np.where(norms > 0, 1e-14 * norms, 1.0)))
-        self._inverse = np.linalg.inv(self.root)
+        self._even = np.linalg.inv(self.root)
+        #: The logarithm of the matrix's determinant, less that of its sums.
+        self._log_scale = _log_det_of_root(self.root)
         super()._refresh(among)
+        self._least = float(np.linalg.eigvalsh(self._total)[0])
 
     def _drop(self, k: int) -> bool:
-        basis, self.root = np.linalg.qr(np.delete(self.root, k, axis=1))
-        self._inverse = np.linalg.inv(self.root)
-        self._total, self._shares = basis.T @ self._total @ basis, basis.T @ self._shares @ basis
-        return bool(np.linalg.eigvalsh(self._total)[0] < _WORN)
+        length = np.linalg.norm(self._even[k])
+        mirror = self._even[k] / length
+        mirror[-1] += math.copysign(1, mirror[-1])
+        mirror *= math.sqrt(2) / np.linalg.norm(mirror)
+
+        reflected = self._even - np.outer(self._even @ mirror, mirror)
+        self._even = np.delete(reflected, k, axis=0)[:, :-1]
+        self._log_scale += 2 * math.log(length)
+        self._total = _reflected(self._total, mirror)
+        for at, share in enumerate(self._shares):
+            self._shares[at] = _reflected(share, mirror)
+        self._least = float(np.linalg.eigvalsh(self._total)[0])
+        return self._least < _WORN
 
     def without_each(self) -> Floats:
-        found = np.empty(len(self._among))
+        lengths = np.linalg.norm(self._even, axis=1)
+        whole = np.linalg.slogdet(self._total)[1]
+        logs = np.empty(len(self._among))
         for k, share in enumerate(self._shares):
-            basis, root = np.linalg.qr(np.delete(self.root, k, axis=1))
-            left = np.linalg.eigvalsh(basis.T @ (self._total - share) @ basis)
-            if left[0] < _WORN**1.5:
-                root, left = self._root(np.delete(self._among, k)), np.ones(1)
-            found[k] = 2 * np.log(np.abs(np.diag(root))).sum() + np.log(left).sum()
-        return found
+            left, direction = self._total - share, self._even[k] / lengths[k]
+            log_det = _log_det_across(left, direction)
+            # No eigenvalue has shrunk by more than the determinant has.
+            if not self._least * math.exp(min(0.0, log_det - whole)) > _WORN**1.5:
+                basis = linalg.null_space(direction[None])
+                if np.linalg.eigvalsh(basis.T @ left @ basis)[0] < _WORN**1.5:
+                    logs[k] = _log_det_of_root(self._root(np.delete(self._among, k)))
+                    continue
+            logs[k] = self._log_scale + 2 * math.log(lengths[k]) + log_det
+        return logs
+
+
+def _log_det_of_root(root: Floats) -> float:
+    return float(2 * np.log(np.abs(np.diag(root))).sum())
+
+
+def _reflected(matrix: Floats, mirror: Floats) -> Floats:
+    """Reflect a symmetric matrix by ``I - outer(mirror, mirror)``, and drop its last coordinate."""
+    image = matrix @ mirror
+    image -= mirror @ image / 2 * mirror
+    pair = np.array([mirror[:-1], image[:-1]])
+    out = np.array(matrix[:-1, :-1]).T
+    return np.asarray(blas.dgemm(-1.0, pair, pair[::-1], 1.0, out, trans_a=1, overwrite_c=1).T)
+
+
+def _log_det_across(matrix: Floats, direction: Floats) -> float:
+    """Give the log determinant of a matrix on the space that is orthogonal to a unit vector `u`.
+
+    That is ``det(A) * u @ inv(A) @ u``, also for the invertible ``A = matrix + outer(u, u)``.
+    """
+    lifted = blas.dsyr(1.0, direction, lower=1, a=matrix.T)
+    root, failed = lapack.dpotrf(lifted, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        return -math.inf
+    solved = blas.dtrsv(root, direction, lower=1)
+    return _log_det_of_root(root) + math.log(solved @ solved)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from daskcum._engine.progress import Progress
 from daskcum._layout import Floats
 from daskcum._planning.limits import whole_number
 from daskcum._results.tensor_set import TensorSet
 from daskcum._steps.whiten import whitening
 from daskcum._warnings import RoundingWarning, UnitsWarning, warn
+from daskcum.analysis._blas import one_blas_thread
 from daskcum.analysis._checks import as_cumulants
 from daskcum.analysis._selection.grams import Determinants, Grams, Traces, delete
 
@@ -100,6 +103,38 @@ def _check_condition(covariance: Floats | None, grams: Grams | None, single: boo
         )
 
 
+@np.errstate(divide="ignore", invalid="ignore")
+def _logs_without_each(covariance: Floats, grams: Grams | None, order: int) -> Floats:
+    """Give the logarithm of the score that would be left without each variable."""
+    if grams is None:
+        logs = _log_det_without_each(covariance)
+    elif isinstance(grams, Traces):
+        logs = grams.without_each() / 2 + np.log(grams.scale)
+        logs -= order / 2 * _log_norm_without_each(covariance)
+    else:
+        logs = grams.without_each() / 2 + (len(covariance) - 1) * np.log(grams.scale)
+        logs -= order / 2 * _log_det_without_each(covariance)
+    return np.where(np.isnan(logs), -np.inf, logs)  # only constants would remain
+
+
+def _removals(
+    covariance: Floats, grams: Grams | None, order: int, keep: int
+) -> Iterator[tuple[int, float]]:
+    """Give the place of each variable to remove, among those left, and the score after that."""
+    n = len(covariance)
+    with contextlib.closing(Progress("daskcum: selecting")) as progress:
+        while len(covariance) > keep:
+            logs = _logs_without_each(covariance, grams, order)
+            k = int(np.argmax(logs >= logs.max() - _TIE))
+            with np.errstate(over="ignore"):
+                score = logs[k] if isinstance(grams, Determinants) else np.exp(logs[k])
+            yield k, float(score)
+            covariance = delete(covariance, k)
+            if grams:
+                grams.remove(k)
+            progress.show((n**4 - len(covariance) ** 4) / (n**4 - keep**4))
+
+
 def select_variables(
     result: TensorSet, keep: int = 1, *, score: str = "hosvd", order: int | None = None
 ) -> Selection:
@@ -154,31 +189,15 @@ def select_variables(
     covariance = cumulants[2].to_numpy()
     if score != "norm" or np.isnan(covariance).any():
         whitening(covariance, names, None, cumulants._summary, action="select variables")
-    grams = None
-    if score != "mev":
-        grams = (Traces if score == "norm" else Determinants)(cumulants[d])
-    if keep < len(names):
-        _check_units(covariance, names)
-        _check_condition(covariance if score != "norm" else None, grams, cumulants._summary.single)
-
-    scores = {}
-    while len(names) > keep:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if grams is None:
-                logs = _log_det_without_each(covariance)
-            elif score == "norm":
-                logs = grams.without_each() / 2 + np.log(grams.scale)
-                logs -= d / 2 * _log_norm_without_each(covariance)
-            else:
-                logs = grams.without_each() / 2 + (len(names) - 1) * np.log(grams.scale)
-                logs -= d / 2 * _log_det_without_each(covariance)
-        logs[np.isnan(logs)] = -np.inf  # only constants would remain
-        k = int(np.argmax(logs >= logs.max() - _TIE))
-        with np.errstate(over="ignore"):
-            scores[names.pop(k)] = logs[k] if score == "hosvd" else np.exp(logs[k])
-        covariance = delete(covariance, k)
-        if grams:
-            grams.remove(k)
+    with one_blas_thread():
+        grams = None
+        if score != "mev":
+            grams = (Traces if score == "norm" else Determinants)(cumulants[d])
+        if keep < len(names):
+            _check_units(covariance, names)
+            single = cumulants._summary.single
+            _check_condition(covariance if score != "norm" else None, grams, single)
+        scores = {names.pop(k): value for k, value in _removals(covariance, grams, d, keep)}
     series = pd.Series(scores, name=score, dtype=float).rename_axis("removed")
     selection = Selection(tuple(scores), tuple(names), series)
     selection.positions = tuple(map(cumulants.variables.index, names))
