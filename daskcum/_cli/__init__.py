@@ -31,17 +31,20 @@ def _as_flag(option: re.Match[str]) -> str:
         value = [f"{name}={each}" for name, values in value.items() for each in values]
     if isinstance(value, bool):
         value = "yes" if value else "no"
+    if option[1] == "skiprows" and isinstance(value, list):
+        value = [*value, ""]  # a lone number would be a count
     items = map(str, value if isinstance(value, list | tuple) else [value])
     quoted = (f'"{item}"' if "," in item and option[1] != "var" else item for item in items)
     return f"--{option[1].replace('_', '-')} {shlex.quote(','.join(quoted))}"
 
 
 _VALUE = r"'[^']*'|\[[^]]*\]|\{[^}]*\}|\([^)]*\)|-?\d[\d.e+]*\b|True|False"
+_WITH_VALUES = "na_values|masks|skiprows|header|table|dim|var|by|keep|window|step|halflife"
 #: The library names its keywords, and after them the flags. Here only the flags apply.
 _FLAGS: dict[str, Any] = {
     r"(nan|weight)_(policy|type)='(\w+)'": r"--\1-\2 \3",
     r"\w+=(?:True)? \((--[\w-]+)\)": r"\1",
-    rf"\b(na_values|header|table|dim|var|by|keep|window|step|halflife)=({_VALUE})": _as_flag,
+    rf"\b({_WITH_VALUES})=({_VALUE})": _as_flag,
     r"take the shared ones with subset\(\)": "compute them with the same --columns",
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -19,15 +20,17 @@ from daskcum._inputs.options import Keys
 from daskcum._names import listing
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
-from daskcum._results.text import aligned, facts, table
-from daskcum._steps.description import describe
+from daskcum._results.text import aligned, facts, sample_facts, table
+from daskcum._steps import description, questions
+from daskcum._tensors.bundle import Bundle
 from daskcum._warnings import DroppedErrorsWarning, RepeatedDataWarning, warn
 
 if TYPE_CHECKING:
     from daskcum._store.header import Header
     from daskcum._store.location import Location
 
-_CONNECT_SECONDS = 10
+#: What a scheduler that is up may need to answer.
+_LEAST_SECONDS = 5
 #: With the facts above it, the table of variables then fits a screen of 24 lines.
 _TABLE_ROWS = 14
 
@@ -47,7 +50,7 @@ def _scheduler(parsed: Namespace) -> Iterator[None]:
     from distributed import Client
 
     try:
-        client = Client(parsed.scheduler, timeout=_CONNECT_SECONDS)
+        client = Client(parsed.scheduler, timeout=max(_LEAST_SECONDS, parsed.worker_timeout))
     except (OSError, ValueError) as error:
         raise ConnectionError(
             f"cannot reach a Dask scheduler at {parsed.scheduler} ({error}); "
@@ -75,23 +78,71 @@ def _write(result: TensorSet | TensorStack, parsed: Namespace) -> Any:
     return written
 
 
-def compute(parsed: Namespace) -> None:
-    """Compute the tensors of orders 1 to --order, and write them to a Zarr store."""
+def _estimate(parsed: Namespace) -> Any:
     functions: dict[str, Any] = {
         "cumulant": estimators.cumulants,
         "moment": estimators.moments,
         "central-moment": partial(estimators.moments, central=True),
         "kstat": estimators.kstats,
     }
-    result = functions[parsed.kind](parsed.inputs, parsed.order, **_options(parsed))
-    written = _write(result, parsed)
+    return functions[parsed.kind](parsed.inputs, parsed.order, **_options(parsed))
+
+
+def _stored(parsed: Namespace) -> Any:
+    """Open the input if it is a result, and not samples."""
+    from daskcum._store.header import read_attributes
+    from daskcum._store.location import Location
+
+    (path, *others), options = parsed.inputs, parsed.storage_options
+    is_zarr = path.rstrip("/").endswith(".zarr") or os.path.isdir(path)
+    if others or not is_zarr or not read_attributes(Location.of(path, options)):
+        return None
+    names = (name for name in ("kind", *_options(parsed)) if name != "storage_options")
+    if given := [name for name in names if getattr(parsed, name) != parsed.default(name)]:
+        raise ValueError(
+            f"--{given[0].replace('_', '-')} does not apply to {path}, which is a result"
+        )
+    return open_zarr(path, storage_options=options)
+
+
+def _print_members(stack: Bundle, columns: dict[str, Any]) -> None:
+    """Print a row for each member and variable."""
+    from daskcum._results.stack_arrays import member_labels
+
+    n, counts = len(stack.variables), TensorStack._of(stack).n_samples.to_numpy()
+    labels: dict[str, Any] = {
+        dim: each.repeat(n).astype(str) for dim, each in member_labels(stack.members).items()
+    }
+    labels["variable"] = stack.variables * counts.size
+    flat = {"samples": counts.repeat(n)} | {name: each.ravel() for name, each in columns.items()}
+    print(table(labels, flat))
+
+
+def describe(parsed: Namespace) -> None:
+    """Print the mean, deviation, skewness and excess kurtosis of each variable."""
+    with _scheduler(parsed):
+        bundle = (_stored(parsed) or _estimate(parsed))._bundle
+        if bundle.source:  # one reading gives the diagonals and the counts
+            bundle = questions.diagonals(bundle).computed()
+        columns = description.describe(bundle)
+        if bundle.is_stack:
+            _print_members(bundle, columns)
+            return
+        print(aligned(sample_facts(bundle)), end="\n\n")
+        print(table({"": bundle.variables}, columns))
+
+
+def compute(parsed: Namespace) -> None:
+    """Compute the tensors of orders 1 to --order, and write them to a Zarr store."""
+    written = _write(_estimate(parsed), parsed)
     with dask.config.set({"daskcum.progress": False}):
         if isinstance(written, TensorStack):
             counts = written.n_samples.to_numpy()
             print(f"\nMembers have {counts.min():,} to {counts.max():,} rows. One of the largest:")
             place = np.unravel_index(counts.argmax(), counts.shape)
             written = written.isel(dict(zip(written.dims, place, strict=True)))
-        print(f"\n{table(written.variables, describe(written._bundle), _TABLE_ROWS)}")
+        columns = description.describe(written._bundle)
+        print(f"\n{table({'': written.variables}, columns, _TABLE_ROWS)}")
 
 
 def plan(parsed: Namespace) -> None:

@@ -14,6 +14,8 @@ from daskcum._cli import commands
 from daskcum._samples.weighting import WEIGHT_TYPES
 from daskcum._version import __version__
 
+_ANSWERS = {"yes": True, "true": True, "no": False, "false": False, "none": False}
+
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
@@ -62,10 +64,13 @@ def with_values_joined(arguments: Sequence[str]) -> list[str]:
 
 
 def _header(text: str) -> bool | int:
-    answers = {"yes": True, "true": True, "no": False, "false": False, "none": False}
-    if text.lower() not in answers and not text.isdecimal():
+    if text.lower() not in _ANSWERS and not text.isdecimal():
         raise argparse.ArgumentTypeError("must be yes, no, or the header's line from 0")
-    return int(text) if text.isdecimal() else answers[text.lower()]
+    return int(text) if text.isdecimal() else _ANSWERS[text.lower()]
+
+
+def _masks(text: str) -> bool | list[str]:
+    return _ANSWERS.get(text.lower(), _names(text))
 
 
 def _json_object(text: str) -> dict[str, Any]:
@@ -81,28 +86,12 @@ def _json_object(text: str) -> dict[str, Any]:
 def _add_request(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="a file, a folder, a glob or a URL")
-    add("--order", type=int, default=4, help="the highest order (default: 4)")
     add(
         "--kind",
         choices=["cumulant", "moment", "central-moment", "kstat"],
         default="cumulant",
         help="what to estimate (default: cumulant)",
     )
-    add("--errors", action="store_true", help="also estimate standard errors")
-    add(
-        "--error-bound",
-        dest="errors",
-        action="store_const",
-        const="bound",
-        help="for raw moments, give a bound on the standard errors",
-    )
-    add(
-        "--precision",
-        choices=PRECISIONS,
-        default="double",
-        help="single is nearly twice as fast for large tensors, and keeps about six digits",
-    )
-    add("--block-size", type=int, metavar="N", help="variables along a side of a block")
 
     add = parser.add_argument_group("choosing the data").add_argument
     add("--columns", type=_columns, metavar="A,B", help="the variables (default: all numeric)")
@@ -113,6 +102,12 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
         action=_NaValues,
         metavar="[NAME=]VALUE,...",
         help="further numbers or words that mean missing, in all columns or in one",
+    )
+    add(
+        "--masks",
+        type=_masks,
+        metavar="yes|no|warn|NAME,...",
+        help="whether an array's _FillValue, missing_value and valid_range make values missing",
     )
     add("--lags", type=_counts, metavar="N|LAG,...", help="the lags 0 to N, or these")
     add("--weights", metavar="COLUMN", help="the column that weighs the rows")
@@ -154,6 +149,26 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     add("--table", type=int, metavar="N", help="which of a file's tables, from 0")
 
 
+def _add_tensors(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--order", type=int, default=4, help="the highest order (default: 4)")
+    add("--errors", action="store_true", help="also estimate standard errors")
+    add(
+        "--error-bound",
+        dest="errors",
+        action="store_const",
+        const="bound",
+        help="for raw moments, give a bound on the standard errors",
+    )
+    add(
+        "--precision",
+        choices=PRECISIONS,
+        default="double",
+        help="single is nearly twice as fast for large tensors, and keeps about six digits",
+    )
+    add("--block-size", type=int, metavar="N", help="variables along a side of a block")
+
+
 def _add_store(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the store").add_argument
     add("-o", "--output", required=True, metavar="OUT.zarr", help="a path or a URL")
@@ -165,7 +180,10 @@ def _add_store(parser: argparse.ArgumentParser) -> None:
     )
     add("--overwrite", action="store_true", help="replace a daskcum store")
     add("--resume", action="store_true", help="compute only the blocks that the store lacks")
+    _add_running(parser)
 
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: local threads)")
     add(
@@ -173,7 +191,7 @@ def _add_store(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=20,
         metavar="SECONDS",
-        help="how long a cluster may be without workers (default: 20)",
+        help="how long to wait for the scheduler, and for any worker (default: 20)",
     )
     add("--no-progress", action="store_true", help="show no progress bar")
 
@@ -196,12 +214,20 @@ def make_parser() -> argparse.ArgumentParser:
         )
         return sub
 
+    describe = command("describe")
+    _add_request(describe)
+    _add_running(describe)
+    describe.set_defaults(order=4, errors=False, precision="double", block_size=None)
+    describe.set_defaults(default=describe.get_default)
+
     compute = command("compute")
     _add_request(compute)
+    _add_tensors(compute)
     _add_store(compute)
 
     plan = command("plan")
     _add_request(plan)
+    _add_tensors(plan)
     add = plan.add_argument_group("a cluster to plan for (default: this machine)").add_argument
     add("--workers", type=int, metavar="N", help="the number of workers")
     add("--threads", type=int, metavar="N", help="the threads of each")

@@ -3,6 +3,7 @@ import os
 import pty
 import re
 import shlex
+import socket
 import subprocess
 
 import numpy as np
@@ -13,8 +14,9 @@ import xarray as xr
 import daskcum as dc
 from daskcum._cli import exported
 from daskcum._tuning import tuning
+from tests.conftest import local_cluster
 from tests.oracles import assert_close, indices, skewed
-from tests.processes import COMMAND, ROOT, command
+from tests.processes import COMMAND, ROOT, command, running
 
 X = skewed(40, 4)
 FRAME = pd.DataFrame(X, columns=["=1+1", "a, b", "é", "@c"])
@@ -168,7 +170,7 @@ def test_the_commands_in_the_manual(cli, tmp_path, monkeypatch):
     dc.cumulants(FRAME).to_zarr("earlier.zarr")
     lines = (ROOT / "docs" / "command.md").read_text().splitlines()
     statuses = [cli(*line.split()[1:])[0] for line in lines if line.startswith("daskcum ")]
-    assert statuses == [0] * 5
+    assert statuses == [0] * 6
 
 
 def test_compute_ends_with_a_screenful_of_statistics(cli, tmp_path, store):
@@ -209,3 +211,49 @@ def test_the_flag_that_a_message_names_works(cli, tmp_path, store, content):
     flag = re.search("pass (--na-values .*?)(, with any|;)", cli(*arguments)[2])[1]
     assert cli(*arguments, *shlex.split(flag))[::2] == (0, "")
     assert dc.open_zarr(store).n_samples == 2
+
+
+def _numbers(output):
+    return np.array([line.split()[-4:] for line in output.splitlines()[-4:]], dtype=float)
+
+
+def test_describe(cli, table, store):
+    status, output, messages = cli("describe", table, "--kind", "kstat")
+    assert (status, messages, output.split()[:2]) == (0, "", ["samples:", "40"])
+    expected = FRAME.agg(["mean", "std", "skew", "kurt"]).T
+    np.testing.assert_allclose(_numbers(output), expected, 1e-5)
+
+    dc.kstats(FRAME).to_zarr(store)
+    assert cli("describe", store)[1] == output
+    assert "--window does not apply" in cli("describe", store, "--window", 3)[2]
+
+
+def test_describe_groups(cli, tmp_path):
+    frame = FRAME.assign(site=["b\x1b[2J", "a"] * 20)
+    frame.to_csv(tmp_path / "x.csv", index=False)
+    status, output, _ = cli("describe", tmp_path / "x.csv", "--by", "site", "--kind", "kstat")
+    assert (status, len(output.splitlines())) == (0, 9)
+    assert output.split()[:3] == ["site", "variable", "samples"]
+    assert "\x1b" not in output
+    np.testing.assert_allclose(
+        _numbers(output), FRAME[::2].agg(["mean", "std", "skew", "kurt"]).T, 1e-5
+    )
+
+
+def test_describe_makes_no_tensor(cli, tmp_path):
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).normal(size=(20, 5000)))
+    status, output, _ = cli("describe", tmp_path / "x.npy", "--dim", 0)
+    assert (status, len(output.splitlines())) == (0, 5003)
+
+
+@pytest.mark.slow
+def test_the_command_waits_for_a_scheduler_that_starts_late(table):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    words = ["describe", table, "--scheduler", f"127.0.0.1:{port}", "--worker-timeout", 120]
+    with running([*COMMAND, *words]) as process:
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(16)
+        with local_cluster(scheduler_port=port):
+            assert process.wait(120) == 0
