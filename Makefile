@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Some tests or benchmarks: `make test ONLY=tests/store`, or for short `make test tests/store`.
 ONLY ?= $(filter tests% daskcum% %.md,$(MAKECMDGOALS))
 
-.PHONY: demo test test-slow test-all test-lowest lint docs bench lab
+.PHONY: demo test test-slow test-all test-generic test-lowest lint docs bench lab
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -20,6 +20,11 @@ test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest $(PARALLEL) -m slow $(ONLY)
 
 test-all: test test-slow
+
+# The kernels, compiled for a processor that has only the narrowest vectors.
+test-generic: $(VENV)/.dev
+	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= NUMBA_CACHE_DIR=build/generic \
+		$(BIN)/python -m pytest $(PARALLEL) -m "not slow" tests/kernels tests/statistics/test_accuracy.py
 
 # The core tests, on the lowest versions that pyproject.toml allows.
 LOWEST = build/lowest
