@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +19,8 @@ from daskcum._results.tensor import SymmetricTensor
 
 #: A sum that subtraction has brought below this share of its first value is taken again.
 _WORN = 1e-4
+#: A difference of logarithms that is beyond rounding.
+_CLEARLY = 1e-6
 
 
 def delete(array: Floats, k: int) -> Floats:
@@ -48,12 +51,20 @@ class Grams:
     def _product(self, columns: Floats) -> Floats:
         raise NotImplementedError
 
+    def _subtract(self, columns: Floats, masks: Iterable[Any]) -> None:
+        """Take from each share the product of some of the columns."""
+        for share, mask in zip(self._shares, masks, strict=True):
+            share -= self._product(columns[mask])
+
     def _drop(self, k: int) -> bool:
         """Take a variable's row out of the sums, and tell whether they are worn."""
         raise NotImplementedError
 
-    def without_each(self) -> Floats:
-        """Give the logarithm of the trace or the determinant without each variable."""
+    def without_each(self, rest: Floats) -> Floats:
+        """Add to the `rest` of each variable's score the log trace or determinant without it.
+
+        A sum that is clearly not the highest may be only a bound.
+        """
         raise NotImplementedError
 
     def _columns(self, variable: int, among: Ints) -> tuple[Floats, Ints]:
@@ -80,8 +91,7 @@ class Grams:
         columns, others = self._columns(int(self._among[k]), self._among)
         self._total -= self._shares.pop(k)
         self._among = np.delete(self._among, k)
-        for share, variable in zip(self._shares, self._among, strict=True):
-            share -= self._product(columns[(others == variable).any(axis=1)])
+        self._subtract(columns, (others == self._among[:, None, None]).any(axis=2))
         if self._drop(k):
             self._refresh(self._among)
 
@@ -103,7 +113,7 @@ class Traces(Grams):
         self._shares = [np.delete(share, k) for share in self._shares]
         return bool((self._total < _WORN * self._first).any())
 
-    def without_each(self) -> Floats:
+    def without_each(self, rest: Floats) -> Floats:
         found = np.empty(len(self._among))
         for k, share in enumerate(self._shares):
             left = np.delete(self._total - share, k)
@@ -112,7 +122,7 @@ class Traces(Grams):
                     map(self._product, self._all_columns(np.delete(self._among, k))), left * 0
                 )
             found[k] = np.log(left.sum())
-        return found
+        return found + rest
 
 
 class Determinants(Grams):
@@ -128,6 +138,12 @@ class Determinants(Grams):
     def _product(self, columns: Floats) -> Floats:
         even = columns @ self._even
         return np.asarray(even.T @ even)
+
+    def _subtract(self, columns: Floats, masks: Iterable[Any]) -> None:
+        even = columns @ self._even
+        for at, own in enumerate(even[mask].T for mask in masks):
+            share = self._shares[at].T  # in the order that BLAS changes in place
+            self._shares[at] = blas.dgemm(-1.0, own, own, 1.0, share, trans_b=1, overwrite_c=1).T
 
     def _root(self, among: Ints) -> Floats:
         return reduce(triangle, self._all_columns(among), np.zeros((len(among),) * 2))
@@ -158,20 +174,38 @@ class Determinants(Grams):
         self._least = float(np.linalg.eigvalsh(self._total)[0])
         return self._least < _WORN
 
-    def without_each(self) -> Floats:
-        lengths = np.linalg.norm(self._even, axis=1)
-        whole = np.linalg.slogdet(self._total)[1]
-        logs = np.empty(len(self._among))
-        for k, share in enumerate(self._shares):
-            left, direction = self._total - share, self._even[k] / lengths[k]
-            log_det = _log_det_across(left, direction)
-            # No eigenvalue has shrunk by more than the determinant has.
-            if not self._least * math.exp(min(0.0, log_det - whole)) > _WORN**1.5:
-                basis = linalg.null_space(direction[None])
-                if np.linalg.eigvalsh(basis.T @ left @ basis)[0] < _WORN**1.5:
-                    logs[k] = _log_det_of_root(self._root(np.delete(self._among, k)))
-                    continue
-            logs[k] = self._log_scale + 2 * math.log(lengths[k]) + log_det
+    def _without(self, k: int, whole: float) -> float:
+        length = np.linalg.norm(self._even[k])
+        left, direction = self._total - self._shares[k], self._even[k] / length
+        log_det = _log_det_across(left, direction)
+        # No eigenvalue has shrunk by more than the determinant has.
+        if not self._least * math.exp(min(0.0, log_det - whole)) > _WORN**1.5:
+            basis = linalg.null_space(direction[None])
+            if np.linalg.eigvalsh(basis.T @ left @ basis)[0] < _WORN**1.5:
+                return _log_det_of_root(self._root(np.delete(self._among, k)))
+        return self._log_scale + 2 * math.log(length) + log_det
+
+    def _upper_bounds(self, whole: float) -> Floats:
+        """Use ``log det(T - S) <= log det(T) - trace(inv(T) @ S)``, which factors no share."""
+        if self._least < _WORN:
+            return np.full(len(self._among), np.inf)
+        inverse = np.linalg.inv(self._total)
+        solved = self._even @ inverse
+        pivots = (solved * self._even).sum(axis=1)
+        traces = [
+            np.vdot(inverse, share) - own @ share @ own / pivot
+            for share, own, pivot in zip(self._shares, solved, pivots, strict=True)
+        ]
+        return np.asarray(self._log_scale + whole + np.log(pivots) - traces)
+
+    def without_each(self, rest: Floats) -> Floats:
+        whole, best = float(np.linalg.slogdet(self._total)[1]), -math.inf
+        logs = self._upper_bounds(whole) + rest
+        for k in np.argsort(-logs).tolist():
+            if logs[k] < best - _CLEARLY:
+                break
+            logs[k] = self._without(k, whole) + rest[k]
+            best = max(best, logs[k])
         return logs
 
 

@@ -109,11 +109,11 @@ def _logs_without_each(covariance: Floats, grams: Grams | None, order: int) -> F
     if grams is None:
         logs = _log_det_without_each(covariance)
     elif isinstance(grams, Traces):
-        logs = grams.without_each() / 2 + np.log(grams.scale)
-        logs -= order / 2 * _log_norm_without_each(covariance)
+        logs = grams.without_each(-order * _log_norm_without_each(covariance)) / 2
+        logs += np.log(grams.scale)
     else:
-        logs = grams.without_each() / 2 + (len(covariance) - 1) * np.log(grams.scale)
-        logs -= order / 2 * _log_det_without_each(covariance)
+        logs = grams.without_each(-order * _log_det_without_each(covariance)) / 2
+        logs += (len(covariance) - 1) * np.log(grams.scale)
     return np.where(np.isnan(logs), -np.inf, logs)  # only constants would remain
 
 
