@@ -25,7 +25,7 @@ def as_name(label: Any) -> str:
     """Give a label as text. Accents compare equal however they were typed."""
     if isinstance(label, tuple):
         return "/".join(map(as_name, label))
-    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
     return unicodedata.normalize("NFC", text)
 
 

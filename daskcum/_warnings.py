@@ -79,7 +79,7 @@ class FitWarning(DaskcumWarning):
 
 
 class OutlierWarning(DaskcumWarning):
-    """So many rows are flagged that they are hardly outliers."""
+    """So many rows are flagged that they are hardly outliers, or fewer than were asked for."""
 
 
 class ExpansionWarning(DaskcumWarning):

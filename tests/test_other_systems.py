@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import daskcum as dc
 from daskcum import _urls
@@ -73,6 +74,20 @@ def test_codes_and_complex_columns_beside_large_integers(no_long_double):
     assert dc.cumulants(x, na_values=[int(x[-1])], nan_policy="omit")[2][0, 0] == 3
     mixed = pd.DataFrame({"t": x[:4], "z": [0, 0, 0, 4j]})
     close(dc.analysis.complex_cumulant(mixed, 2, 1), [[3, -3j], [3j, 3]])
+
+
+@pytest.mark.parametrize("rows", [4, 800_000])
+def test_large_integers_in_text(tmp_path, rows):
+    x = np.tile([0, 0, 0, 4], rows // 4) + 1_700_000_000_000_000_001
+    pd.DataFrame({"t": x, "u": 0.5}).to_csv(tmp_path / "x.csv", index=False)
+    assert dc.cumulants(tmp_path / "x.csv", 2)[2][0, 0] == pytest.approx(3, 1e-12)
+
+
+def test_large_integers_in_lists_and_under_a_scale():
+    x = np.array([0, 0, 0, 4]) + 1_700_000_000_000_000_001
+    assert dc.cumulants([[int(each), 0.5] for each in x])[2][0, 0] == 3
+    scaled = xr.DataArray(x, attrs={"scale_factor": 1e-9}).chunk(2)
+    assert dc.cumulants(scaled)[2][0, 0] * 1e18 == pytest.approx(3, 1e-9)
 
 
 def test_the_remainders_are_exact():

@@ -152,7 +152,12 @@ def _checked(
 
     window, _, halflife = (rest.pop(name, None) for name in _WINDOWS)
     windowed = window is not None or halflife is not None
-    reading = Reading(**rest, keep_empty=pairwise or nan_policy == "propagate", windowed=windowed)
+    reading = Reading(
+        **rest,
+        keep_empty=pairwise or nan_policy == "propagate",
+        windowed=windowed,
+        may_lack_weight=pairwise or nan_policy == "omit",
+    )
     return reading, 1 if lazy else order, request
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
 from daskcum._kernels.piece import real_array
+from daskcum._kernels.wide import rounded_off, wide_sum
 from daskcum._names import listing
 from daskcum._warnings import ConventionWarning, warn
 
@@ -31,6 +33,21 @@ class Packing(NamedTuple):
     @property
     def scaled(self) -> bool:
         return bool(self.scale != 1 or self.offset != 0)
+
+    def unpacked(self, stored: NDArray[Any]) -> NDArray[Any]:
+        """Scale values. Those that float64 would round are scaled about one of them, exactly."""
+        wide = (
+            real_array(stored)
+            if stored.dtype.itemsize > 4 and stored.dtype.kind in "iu"
+            else stored
+        )
+        if wide.dtype.kind != "c":
+            values: NDArray[Any] = stored * self.scale + self.offset
+            return values
+        middle = float(np.nan_to_num(np.nanmedian(wide.real)))
+        exact = Fraction(middle) * Fraction(float(self.scale)) + Fraction(float(self.offset))
+        rest = float(exact - Fraction(float(exact))) + rounded_off(wide - middle) * self.scale
+        return wide_sum(rest, np.array(float(exact)))
 
     def span(self, stored: Any) -> tuple[Any, Any]:
         """Give the range that holds the value of a stored number, and of no other."""
@@ -112,7 +129,7 @@ class Conventions(NamedTuple):
             stored = stored.astype(self.packing.dtype, copy=False)
         values = stored
         if self.unpack and self.packing.scaled:
-            values = stored * self.packing.scale + self.packing.offset
+            values = self.packing.unpacked(stored)
         values = real_array(values)
 
         missing = np.zeros(values.shape, dtype=bool)
@@ -201,7 +218,7 @@ def find_conventions(
             )
         found.update(dict.fromkeys(_UNITS, np.empty(0)))
 
-    unpack = not (encoding or {}).keys() & {"scale_factor", "add_offset"}
+    unpack = not (encoding or {}).keys() & {"scale_factor", "add_offset", "_Unsigned"}
     held: Any = attributes if unpack else encoding
     signed = dtype if unpack else _native(held.get("dtype", dtype))
     unsigned = signed.kind == "i" and "true" in str(held.get("_Unsigned")).lower()
@@ -228,6 +245,7 @@ def find_conventions(
             rounding = abs(packing.scale) / 100 * (packing.scaled and stored.kind != "f")
             valid[side] = float(given) + (rounding if side else -rounding)
         else:
+            written[side] = str(as_stored(given))
             side ^= bool(packing.scale < 0)
             valid[side] = float(packing.span(as_stored(given))[side])
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from dask.base import is_dask_collection
 
 from daskcum._inputs.masking import read_masked
@@ -16,6 +17,7 @@ from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import as_declared, pair_weights
+from daskcum._kernels.piece import check_finite_weights
 from daskcum._names import find
 from daskcum._samples.samples import Samples
 from daskcum._samples.totals import Locator
@@ -32,13 +34,23 @@ def _in_row_order(weights: Any, tables: Sequence[Table], role: str) -> Any:
     return weights
 
 
+def _finite_weights(where: Callable[[bool], str], may_lack: bool, weights: Any) -> Any:
+    """Check the weights of text here, where their lines are known."""
+    check_finite_weights(weights, may_lack, where)
+    return weights
+
+
 def _with_named_weights(choice: Choice, reading: Reading) -> tuple[da.Array, da.Array]:
     table, columns, weight, _ = choice
     name, role = reading.weights, reading.role
     if weight is not None:
         both = read_masked(table, choice.read, reading)
         dtype = table.dtypes[weight] if table.dtypes else None
-        return both[..., :-1], as_declared(both[..., -1], dtype)
+        weights = as_declared(both[..., -1], dtype)
+        if table.locate and role == "weights":
+            check = partial(_finite_weights, partial(table.locate, weight), reading.may_lack_weight)
+            weights = weights.map_blocks(check, meta=np.empty(0))
+        return both[..., :-1], weights
     matrix, weights = read_masked(table, columns, reading), _in_row_order(name, [table], role)
     if isinstance(weights, str):
         find(name, table.names, "column", f" in {table.where} for the {role}")

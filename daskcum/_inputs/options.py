@@ -52,6 +52,8 @@ class Reading:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     #: Whether a column with no value stays a variable, as missing values are to propagate.
     keep_empty: bool = False
+    #: Whether a row whose weight is missing is dropped.
+    may_lack_weight: bool = True
     #: Whether each column is read as two variables: its real part, and its imaginary one.
     in_parts: bool = False
     lags: Any = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -134,19 +135,25 @@ def make_piece(
     return usable(values, counts, omit)[0]
 
 
+def check_finite_weights(
+    weights: Floats, may_lack: bool, where: Callable[[bool], str] = lambda infinite: ""
+) -> None:
+    if np.isinf(weights).any():
+        raise ValueError(f"weights must be finite, but one is infinite{where(True)}")
+    if not may_lack and np.isnan(weights).any():
+        raise ValueError(
+            f"weights must be finite, but one is missing (NaN){where(False)}; "
+            "pass nan_policy='omit' to drop its row"
+        )
+
+
 def usable(values: NDArray[Any], counts: Floats | None, omit: Omit) -> tuple[Piece, Any, Any]:
     """Drop the rows that do not count. Also give masks of those kept and omitted, or None."""
     kept: Any = True
     omitted: Any = False
     lowest = 0.0
     if counts is not None:
-        if np.isinf(counts).any():
-            raise ValueError("weights must be finite, but one is infinite")
-        if np.isnan(counts).any() and not omit:
-            raise ValueError(
-                "weights must be finite, but one is missing (NaN); "
-                "pass nan_policy='omit' to drop its row"
-            )
+        check_finite_weights(counts, bool(omit))
         kept, omitted, lowest = counts > 0, np.isnan(counts), float(np.nanmin(counts, initial=0.0))
     gaps: Any = 0
     if omit is True and (missing := np.isnan(values)).any():

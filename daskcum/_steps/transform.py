@@ -26,9 +26,7 @@ def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
     if summary.mean is None:
         return summary
     mean = transformed_mean(summary.mean, matrix)
-    if summary.has_members:
-        mean[:, summary.n_samples == 0] = np.nan
-    return summary.with_mean(mean)
+    return summary.with_mean(np.where(np.asarray(summary.n_samples == 0)[..., None], np.nan, mean))
 
 
 def apply_matrix(bundle: Bundle, matrix: Node, variables: tuple[str, ...]) -> Bundle:

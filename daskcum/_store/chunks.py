@@ -105,6 +105,11 @@ def chunk_key(name: str, chunk: Index) -> str:
     return "/".join([name, "c", *map(str, chunk)])
 
 
+def is_sharded(location: Location, name: str) -> bool:
+    with location.store("read") as store:
+        return location.exists(f"{name}/zarr.json") and bool(location.array(store, name).shards)
+
+
 def keys_present(location: Location, name: str) -> set[str]:
     """List the keys of an array, with those of the chunks in place of any shard's."""
     keys = location.keys(f"{name}/")
@@ -219,6 +224,8 @@ def read_chunk(location: Location, array: Any, chunk: Index, region: tuple[slice
         dense: Floats = np.asarray(array[region])
     except (RuntimeError, ValueError) as error:
         raise _unreadable(location, key, error) from None
-    if np.array_equal(dense.flat[0], array.fill_value, equal_nan=True) and not location.exists(key):
+    # A tool that has sharded the array has left out what holds only the fill value.
+    blank = not array.shards and np.array_equal(dense.flat[0], array.fill_value, equal_nan=True)
+    if blank and not location.exists(key):
         raise _unreadable(location, key, None)
     return dense

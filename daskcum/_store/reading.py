@@ -11,7 +11,7 @@ from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
 from daskcum._store.checkpoints import saved_files
-from daskcum._store.chunks import chunk_keys, keys_present, read_block, stored_chunks
+from daskcum._store.chunks import chunk_keys, is_sharded, keys_present, read_block, stored_chunks
 from daskcum._store.header import BOXES, Header, check_root, read_header
 from daskcum._store.location import Location
 from daskcum._store.stacks import lacking_arrays, missing_boxes, open_stack
@@ -122,6 +122,7 @@ def lacking(location: Location, header: Header, missing: Mapping[str, list[Index
     bare = {
         name for name in header.children() if name not in filled or f"{name}/zarr.json" not in keys
     }
+    bare = {name for name in bare if not is_sharded(location, name)}
     if header.stack and missing[BOXES]:
         return bare | lacking_arrays(location, header, missing[BOXES])
     return bare | {name for name, blocks in missing.items() if blocks}

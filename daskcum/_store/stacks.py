@@ -208,11 +208,16 @@ def open_stack(location: Location, header: Header) -> Bundle:
     assert header.stack is not None
     with chunks.reading(location, header.id) as store:
         for name in header.stack.coords if header.complete else ():
-            if len(location.keys(f"{name}/")) < 2:
+            if len(location.keys(f"{name}/")) < 2 and not chunks.is_sharded(location, name):
                 raise ValueError(f"{location} is damaged: the labels {name!r} are missing")
             array = location.array(store, name)
             dims = array.metadata.dimension_names or ()
-            values = np.asarray(array[...])
+            try:
+                values = np.asarray(array[...])
+            except (RuntimeError, ValueError) as error:
+                raise ValueError(
+                    f"{location} is damaged: the labels {name!r} cannot be read ({error})"
+                ) from None
             values = values.astype(object) if values.dtype.kind == "T" else values
             variables[name] = xr.Variable(dims, values, dict(array.attrs))
     boxes = StoredBoxes(location, header, _fields(header))
@@ -228,17 +233,18 @@ def _absent(grid: Grid, arrays: Mapping[str, Field], present: set[str], index: I
     }
 
 
-def _present(location: Location, header: Header) -> set[str]:
-    return set().union(*(chunks.keys_present(location, name) for name in _fields(header)))
+def _unsharded(location: Location, header: Header) -> dict[str, Field]:
+    """Give the arrays in which a chunk that is not there means damage."""
+    return {n: field for n, field in _fields(header).items() if not chunks.is_sharded(location, n)}
 
 
 def missing_boxes(location: Location, header: Header) -> list[Index]:
     assert header.stack is not None
-    grid, arrays, present = header.stack.grid, _fields(header), _present(location, header)
+    grid, arrays, present = header.stack.grid, _unsharded(location, header), location.keys("")
     return [index for index in grid.indices() if _absent(grid, arrays, present, index)]
 
 
 def lacking_arrays(location: Location, header: Header, missing: list[Index]) -> set[str]:
     assert header.stack is not None
-    grid, arrays, present = header.stack.grid, _fields(header), _present(location, header)
+    grid, arrays, present = header.stack.grid, _unsharded(location, header), location.keys("")
     return set().union(*(_absent(grid, arrays, present, index) for index in missing))

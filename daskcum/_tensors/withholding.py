@@ -54,12 +54,13 @@ def hidden(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
 
 def _is_undefined(summary: Summary, min_samples: int, least_weight: int) -> NDArray[np.bool_]:
     too_few = (summary.n_samples < min_samples) | (summary.total_weight < least_weight)
-    return np.asarray(too_few)[:, None]
+    return np.asarray(too_few)[..., None]
 
 
 def still_undefined(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
     """Keep NaN the members that have no values, which a weight of zero would make 0."""
-    if not bundle.is_stack or bundle.kind == "tensor":
+    is_member = any(step.name == "member" for step in bundle.origin.steps)
+    if not (bundle.is_stack or is_member) or bundle.kind == "tensor":
         return dict(tensors)
     kept: dict[int, TensorRecipe] = {}
     for order, tensor in tensors.items():

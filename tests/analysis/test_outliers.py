@@ -109,5 +109,7 @@ def test_a_large_share_warns_unless_it_is_stated():
     for share in (0.02, 0.3):
         flagged = np.flatnonzero(analysis.cumulant_outliers(x, contamination=share))
         assert set(flagged) == set(highest[: round(1000 * share)])
+    with pytest.warns(dc.OutlierWarning, match="only 0 rows are flagged, not 20"):
+        analysis.cumulant_outliers([0, 1] * 100, contamination=0.1)
     with pytest.raises(ValueError, match="contamination"):
         analysis.cumulant_outliers(x, contamination=0.9)

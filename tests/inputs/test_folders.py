@@ -130,3 +130,19 @@ def test_tables_of_other_libraries():
     del Records.dtype
     with pytest.raises(TypeError, match=r"to_pandas\(\)"):
         dc.cumulants(Records())
+
+
+def test_binary_labels_and_far_dates(tmp_path):
+    far = pa.array([1, 2, 2**31 - 1], pa.date32())
+    table = pa.table({"x": [1.0, 2, 6], "u": [b"\xff", b"\xfe", b"\xff"], "d": far})
+    pq.write_table(table, path := tmp_path / "x.parquet")
+    assert dc.cumulants(path, columns="x", by="u").entry("x").values.tolist() == [2, 3.5]
+    assert dc.cumulants(path, columns="x", window=2).entry("x").values.tolist() == [1.5, 4]
+
+
+@pytest.mark.parametrize("name", ["latest.parquet", "a.parquet~"])
+def test_a_second_name_for_the_same_rows(tmp_path, name):
+    parquet(tmp_path / "a.parquet", 1, 2)
+    (tmp_path / name).symlink_to(tmp_path / "a.parquet")
+    with pytest.warns(dc.RepeatedDataWarning):
+        dc.cumulants(tmp_path)

@@ -100,3 +100,11 @@ def test_bad_masks():
         dc.cumulants([1, 2], masks=["fill"])
     with pytest.raises(ValueError, match="does not apply"):
         dc.cumulants({"a": [1, 2]}, masks=False)
+
+
+def test_an_unsigned_range_that_xarray_has_left(tmp_path):
+    marks = {"_Unsigned": "true", "_FillValue": np.int8(-1), "valid_range": np.int8([0, -6])}
+    xr.Dataset({"x": ("t", np.int8([1, -56, -1, -3]), marks)}).to_netcdf(path := tmp_path / "x.nc")
+    for data in (path, xr.load_dataset(path)):
+        with pytest.warns(dc.ConventionWarning, match="of 0 to 250"):
+            assert mean(data) == 100.5

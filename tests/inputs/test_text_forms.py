@@ -359,6 +359,7 @@ def test_ranges_as_labels_are_no_fixed_widths(tmp_path):
         ),
         (["a,b", "1,2", "", "3,4", "5,oops", "7,8"], {}, "line 5: .*'oops'"),
         (["a,b", *["1,2"] * 40_000, "3,4,5", "7,8"], {}, "line 40002: .*more than 2"),
+        (["a,w", "1,2", "3,", "5,1"], {"weights": "w"}, "weights .* missing .* line 3 "),
         (["a b c", "1 2 3", "4 5 6", "4 5", "7 8 9"], {}, "line 4: .*fewer than 3"),
         (["t,a,b,c", ",-,-,-", "1,2,3,4", "2,5,1,3"], {}, r"line 2 .*skiprows=\[1\]"),
     ],
@@ -377,5 +378,13 @@ def test_the_names_of_arff(tmp_path):
     assert result[1].to_pandas().set_index("i1").value.to_dict() == {"AF3": 3, "two words": 3}
     stack = dc.cumulants(path, by="state", nan_policy="omit")
     assert stack.entry("AF3").values.tolist() == [1, 5]
+    _file(tmp_path, *head, "1,1,'a b'", "2,1,c % aside", "4,1,'c'", "9,1,?")
+    assert dc.cumulants(path, by="state").entry("AF3").to_series().to_dict() == {"a b": 1, "c": 3}
     with pytest.raises(ValueError, match="sparse ARFF"):
         dc.cumulants(_file(tmp_path, *head, "{0 1, 2 1}"))
+
+
+def test_files_that_were_joined_with_their_marks(tmp_path):
+    (tmp_path / "x.csv").write_bytes("\ufeffa,b\n1,2\n3,4\n\ufeffa,b\n5,6\n7,9\n".encode())
+    with pytest.warns(dc.LeftOutWarning, match="as one table"):
+        assert dc.cumulants(tmp_path / "x.csv").entry("a") == 4

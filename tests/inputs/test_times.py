@@ -173,3 +173,24 @@ def test_regular_times_have_no_gap(freq):
     )
     with warnings.catch_warnings(action="error"):
         assert dc.cumulants(pd.Series(1.0, times), 2, lags=1).n_samples == len(times) - 1
+
+
+def test_a_gap_among_plain_dates():
+    with pytest.warns(dc.GapWarning):
+        dc.cumulants(pd.Series(1.0, DAYS.delete(5).date), 2, lags=1)
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        ("2020-02-30", "'2020-02-30' is no date"),
+        ("", "sample 2 has none"),
+        ("2019-01-01", "sample 2 has 2019"),
+    ],
+)
+def test_the_time_that_is_in_the_way_is_named(tmp_path, second, message):
+    (tmp_path / "x.csv").write_text(
+        f"date,x\n2020-01-01,1\n{second},2\n2020-03-01,3\n2020-03-02,3\n"
+    )
+    with pytest.raises(ValueError, match=message):
+        dc.cumulants(tmp_path / "x.csv", window="2D")

@@ -177,6 +177,7 @@ def test_a_weight_of_zero_leaves_an_empty_member_empty(estimator, lazy):
         stack.contract([0.0]),
     ):
         np.testing.assert_array_equal(values, [0, np.nan, 0])
+    assert np.isnan(stack.isel(window=1).transform([[0.0]]).to_pandas().value).all()
     short = dc.kstats([1.0, 2, 4], 2, by=[0, 0, 1], lazy=lazy).transform([[0.0]])
     np.testing.assert_array_equal(short.entry(0, 0), [0, np.nan])
 

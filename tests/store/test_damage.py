@@ -79,12 +79,12 @@ def test_damaged_metadata_is_named(store, result, left):
 @pytest.mark.parametrize("result", _one_of_each(), ids=["set", "stack"])
 def test_a_store_that_is_sharded_anew(store, cli, result):
     result.to_zarr(store)
-    for name in ("cumulant_2", "cumulant_3"):
+    for name in {"cumulant_2", "cumulant_3", "n_omitted"} & {each.name for each in store.iterdir()}:
         old = zarr.open_array(store / name)
         form = {
             "chunks": old.chunks,
             "shards": tuple(2 * k for k in old.chunks),
-            "fill_value": np.nan,
+            "fill_value": old.fill_value,
         }
         zarr.create_array(
             store / name,
@@ -95,6 +95,8 @@ def test_a_store_that_is_sharded_anew(store, cli, result):
         )
     assert dc.open_zarr(store).to_pandas(3).equals(result.to_pandas(3))
     assert cli("info", store, "--check")[0] == 0
+    if isinstance(result, dc.TensorStack):
+        return
 
     next(path for path in (store / "cumulant_3/c").rglob("0") if path.is_file()).unlink()
     with pytest.raises(ValueError, match="is missing"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _ATTRIBUTE = re.compile(r"""(?i)@attribute\s+(?:'((?:\\.|[^'])*)'|"([^"]*)"|([^\s{]+))\s*(.*)""")
 
@@ -26,6 +26,11 @@ def arff_attributes(lines: Iterable[str], where: str) -> Attributes | None:
             raise ValueError(
                 f"{where} is sparse ARFF, which daskcum does not read; save it as dense"
             )
+        if n_lines and re.sub(r'"[^"]*"', "", line).rstrip(",").count(",") >= len(names) > 1:
+            raise ValueError(
+                f"line {number + 1} of {where} has more commas than its attributes need, as in "
+                "quoted text or before a weight; in Python, pass scipy.io.arff.loadarff(path)[0]"
+            )
         if n_lines or not line.startswith("@"):
             break
         if line.lower() == "@data":
@@ -36,3 +41,13 @@ def arff_attributes(lines: Iterable[str], where: str) -> Attributes | None:
                 left_out[len(names)] = "dates" if kind.lower().startswith("date") else "labels"
             names.append(re.sub(r"\\(.)", r"\1", "".join(spellings)))
     return Attributes(names, left_out, n_lines) if n_lines and names else None
+
+
+def plain_labels(part: Any) -> Any:
+    """Take from labels their quotes and any comment. A question mark is no label."""
+    if isinstance(part, list):
+        return list(map(plain_labels, part))
+    bare = part.astype(str).str.replace(
+        r"^'(.*)'\s*(?:%.*)?$|^([^%]*?)\s*%.*$", r"\1\2", regex=True
+    )
+    return bare.mask(bare == "?", "")

@@ -68,12 +68,12 @@ def file_tables(paths: Sequence[Any], reading: Reading) -> list[Table]:
     seen = set()
     for given in (Url.of(path, reading.storage_options) for path in paths):
         for url, is_zarr in find_files(given):
-            if url.url in seen:
+            if (place := url.place() if url.local else url.url) in seen:
                 warn(
                     RepeatedDataWarning,
                     f"{url} is given more than once, so its rows count more than once",
                 )
-            seen.add(url.url)
+            seen.add(place)
             table = with_folder_columns(_file_table(url, is_zarr, reading), given, url)
             paths = (given.place(), url.place())
             tables.append(replace(table, in_memory=False, remote=is_shared(paths[1]), paths=paths))

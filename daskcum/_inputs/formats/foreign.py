@@ -43,7 +43,7 @@ _STAND_INS = {
     "a pointer of git-annex": (rb"[./\w]*/annex/objects/", "run `git annex get`"),
     "a pointer of DVC": (rb"outs:\s+- \w+:", "run `dvc pull`"),
     "a web page": (
-        rb"(?i)\s*<(!doctype html|html)",
+        rb"(?is)(\xef\xbb\xbf)?(\s|<!--.*?-->)*<(!doctype html|html)",
         "download the raw file, or use pandas.read_html",
     ),
     "an XML document": (

@@ -78,7 +78,10 @@ def _read_in_turn(
 
 def _read_labels(url: Url, size: int, group: int, field: str) -> Any:
     column = _groups(url, size, [group], [field]).column(field)
-    return column.to_pandas(integer_object_nulls=True)
+    try:
+        return column.to_pandas(integer_object_nulls=True)
+    except (ValueError, OverflowError):  # a date beyond Python's calendar
+        return column.to_pandas(date_as_object=False)
 
 
 def _from_levels(name: str) -> str:

@@ -15,13 +15,14 @@ from fsspec.utils import glob_translate
 
 from daskcum._names import listing
 from daskcum._urls import Url
-from daskcum._warnings import LeftOutWarning, warn
+from daskcum._warnings import LeftOutWarning, RepeatedDataWarning, warn
 
 _ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
 #: What Spark, Dask and file browsers leave beside the data.
 _OF_WRITERS = re.compile(
     r"\.|_(SUCCESS|temporary|(common_|spark_)?metadata|started|committed|delta_log)"
 )
+_COPY = re.compile(r"~$|\.[a-z]+\.(part|tmp|bak|crdownload)$")
 #: For each: what marks it, from the folder of its files, and what to pass in its place.
 _TABLE_FORMATS = {
     "a Delta Lake": ("_delta_log", "deltalake.DeltaTable(path).to_pyarrow_table()"),
@@ -100,6 +101,7 @@ def _refuse_table_formats(url: Url, files: Sequence[str]) -> None:
     """Refuse the Parquet files of a table whose log says which of them still count."""
     filesystem = url.filesystem()[0]
     folders = {path.rpartition("/")[0] for path in files if path.endswith(".parquet")}
+    folders |= {Url(folder).place() for folder in folders if url.local}  # behind any links
     for root in sorted({re.sub(r"(/[^/]+=[^/]*)+$", "", folder) for folder in folders}):
         for name, (mark, reader) in _TABLE_FORMATS.items():
             log = posixpath.normpath(f"{root}/{mark}")
@@ -123,6 +125,12 @@ def _in_folder(url: Url) -> list[str]:
     if not (found := [each for each in found if not _hidden_name(each, path.rstrip("/"))]):
         raise FileNotFoundError("the folder holds no files")
     _refuse_table_formats(url, found)
+    if copies := sorted(filter(_COPY.search, found)):
+        warn(
+            RepeatedDataWarning,
+            f"{url} holds {listing(map(posixpath.basename, copies), 5)}, whose rows are pooled, "
+            "though such names mark backups or unfinished files; a pattern such as '*.csv' chooses",
+        )
     return sorted(found, key=_natural)
 
 

@@ -15,7 +15,7 @@ import dask.array as da
 from dask.delayed import delayed
 
 from daskcum._inputs.chunks import from_calls, with_known_rows
-from daskcum._inputs.formats.arff import arff_attributes
+from daskcum._inputs.formats.arff import arff_attributes, plain_labels
 from daskcum._inputs.formats.sequential import streamed, streamed_labels
 from daskcum._inputs.formats.streams import decompressed, size_of, text_from
 from daskcum._inputs.formats.text_parsing import RANGE_BYTES, SAMPLE_BYTES, TextFile, next_line
@@ -178,6 +178,9 @@ def text_table(url: Url, reading: Reading) -> Table:
             return streamed_labels(partial(file.read_in_turn, chosen, column, span, count), count)
         return [delayed(partial(f, *arguments))() for f, *arguments in ranges(chosen, column)]
 
+    def arff_labels(column: int, chosen: list[int]) -> list[Any]:
+        return list(map(delayed(plain_labels), read_labels(column, chosen)))
+
     labels, blank = _look_further(found, file)
     notes = long_table_note(labels, where)
     if not found.header and reading.dim is None:
@@ -190,7 +193,7 @@ def text_table(url: Url, reading: Reading) -> Table:
         empty=frozenset(blank),
         notes=notes,
         replaced_header=found.header if reading.names is not None else (),
-        labels=read_labels,
+        labels=arff_labels if arff else read_labels,
         locate=file.locate,
         estimated_rows=n_rows,
         **dated(labels),

@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from daskcum._inputs.formats.text_rows import Columns, filled
 from daskcum._inputs.guessing import dialect
-from daskcum._inputs.guessing.cells import CellError
+from daskcum._inputs.guessing.cells import CellError, may_be_rounded
 from daskcum._inputs.objects.arrow_floats import float_matrix
 from daskcum._layout import Floats
 from daskcum._urls import Url
@@ -50,6 +50,8 @@ class Splitter(NamedTuple):
         except ValueError:
             return None
         values = float_matrix(table.select(list(map(str, chosen))))
+        if may_be_rounded(values).any():
+            return None
         gaps = np.isnan(values[:, 0])
         return None if np.isnan(values[gaps]).all(axis=1).any() else values
 
@@ -71,8 +73,8 @@ class Splitter(NamedTuple):
                 raise CellError(
                     f"the row of {self.url} that starts with {first[0].as_py()!r:.80} has fewer "
                     f"than {width} values; write NaN for a missing one, or choose the lines with "
-                    "header=, table=, nrows= or skiprows= (--header, --table, --nrows, --skiprows)"
-                    ". If the columns have fixed widths, pass pandas.read_fwf(path)",
+                    "header=, table=, nrows=, skiprows= or comment= (--header, --table, --nrows, "
+                    "--skiprows, --comment). For fixed widths, pass pandas.read_fwf(path)",
                     first[0].as_py(),
                     lambda row: len(row.cells) < width and row.cell(0) == first[0].as_py(),
                 )

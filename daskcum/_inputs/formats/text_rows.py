@@ -19,7 +19,7 @@ from daskcum._inputs.guessing.footer import (
     gaps_note,
     without_total,
 )
-from daskcum._inputs.guessing.rows import Row
+from daskcum._inputs.guessing.rows import BOM, Row
 from daskcum._inputs.na_values import Codes
 from daskcum._layout import Floats
 from daskcum._warnings import LeftOutWarning, warn
@@ -46,7 +46,7 @@ def aloud(note: str) -> None:
 def _equal_to(row: list[str], cells: list[Any]) -> Any:
     same: Any = len(row) <= len(cells)
     for column, cell in zip(cells, chain(row, repeat("")), strict=False):
-        same = pc.and_(same, pc.equal(pc.utf8_trim_whitespace(column), cell))
+        same = pc.and_(same, pc.equal(pc.utf8_trim(column, f" \t{BOM}"), cell))
         if not pc.any(same).as_py():
             break
     return same
@@ -113,14 +113,16 @@ class Columns(NamedTuple):
         for at, k in enumerate(chosen):
             where = f"column {self.names[k]!r} of {self.where}"
             try:
-                out[:, at] = to_numbers(
+                column = to_numbers(
                     cells[k], self.numerals, self.holds[k], where, self.codes[k].words
                 )
             except CellError as error:
                 error.fits = partial(_holds, k, error.cell)
                 raise
+            out = out.astype(np.result_type(out, column), copy=False)  # it may be wide
+            out[:, at] = column
         if not (part.first and part.last) or len(out) in (0, part.most):
             return out
         others = [cells[k] for k in sorted(set(range(len(self.names))).difference(chosen))[:4]]
         bare = any(not c[-1].as_py().strip() and pc.all(filled(c[:-1])).as_py() for c in others)
-        return without_total(out, bare, self.where, say)
+        return out[: len(without_total(out.real, bare, self.where, say))]

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
+from daskcum._kernels.piece import real_array
 from daskcum._layout import Floats
 from daskcum._names import abridged
 from daskcum._warnings import ReadingWarning, warn
@@ -198,5 +200,16 @@ def to_numbers(
     return _floats(pc.replace_substring(pc.replace_substring(text, ",", "."), "d", "e"))
 
 
-def _floats(column: Any) -> Floats:
-    return np.asarray(pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False))
+def may_be_rounded(values: Floats) -> NDArray[np.bool_]:
+    """Tell the sizes of the 64-bit integers that float64 cannot hold."""
+    sizes = np.abs(values)
+    return np.asarray((sizes >= 2.0**53) & (sizes <= 2.0**64))
+
+
+def _floats(column: Any) -> NDArray[Any]:
+    values = np.asarray(pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False))
+    if not (large := may_be_rounded(values)).any():
+        return values
+    exact, cells = values.astype(object), pc.filter(column, large).to_pylist()
+    exact[large] = [int(cell) if cell.lstrip("+-").isdigit() else float(cell) for cell in cells]
+    return real_array(exact)

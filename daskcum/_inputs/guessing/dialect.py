@@ -128,14 +128,15 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
 
 
 def refuse_fixed_widths(lines: Sequence[str], comments: Comments, where: str) -> None:
-    """Tell lines of one length in which numbers touch, unless those are a column of labels."""
+    """Tell lines of one length in which numbers touch, unless those are ranges such as 0.5-1.0."""
     data = [line.rstrip() for line in lines if re.search(r"\d", line) and not comments.start(line)]
-    data = data[len(data) // 4 :]
-    touching = next(filter(None, map(_TOUCHING.search, data)), None)
-    if touching is None or len(set(map(len, data))) > 1:
+    if len(set(map(len, data[len(data) // 4 :]))) != 1:
         return
-    cells = [line.split() for line in data]
-    if len(set(map(len, cells))) > 1 or not any(map(is_number, cells[0][1:])):
+    data = [line for line in data if len(line) == len(data[-1])]
+    touching = [found[0] for line in data for found in _TOUCHING.finditer(line)]
+    ends = ([float(each) for each in re.split(r"(?<=\d)-", cell)] for cell in touching)
+    ranges = all(len(pair) == 2 and pair[0] < pair[1] for pair in ends)
+    if touching and not (ranges and len({len(line.split()) for line in data}) == 1):
         raise ValueError(
             f"{where} has columns of fixed widths, whose numbers touch, as in {touching[0]!r}; "
             "in Python, pass pandas.read_fwf(path, widths=...)"

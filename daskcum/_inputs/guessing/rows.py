@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
+#: It comes again where files have been joined.
+BOM = "\ufeff"
+
 
 def _counts_things(lines: Sequence[str]) -> bool:
     """Tell a header such as "# of trades,price" from a comment, by the line below it."""
@@ -66,7 +69,7 @@ Rows: TypeAlias = Sequence[Row]
 
 
 def make_row(line: int, cells: Sequence[str], comment: str = "") -> Row:
-    stripped = [cell.strip() for cell in cells]
+    stripped = [cell.strip().removeprefix(BOM) for cell in cells]
     while stripped and not stripped[-1]:
         stripped.pop()
     return Row(line, stripped, comment, len(cells))

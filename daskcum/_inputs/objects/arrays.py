@@ -114,6 +114,8 @@ def as_numpy(data: Any) -> NDArray[Any]:
             rows = list(map(_with_mask, data))
             masked = any(isinstance(row, np.ma.MaskedArray) for row in rows)
             array: NDArray[Any] = np.ma.array(rows) if masked else np.asarray(rows)
+            if array.dtype == np.float64 and not masked and (np.abs(array) >= 2.0**53).any():
+                array = np.array(rows, dtype=object)  # floats beside them would round integers
         else:
             array = np.asanyarray(_with_mask(data))
     except ValueError as error:

@@ -49,6 +49,10 @@ def _first_times(choice: Choice) -> pd.Index:
         if column is not None:
             return plain(labels[:_SEEN].dropna().unique())  # type: ignore[no-any-return]
         found = list(map(labels.get_level_values, range(labels.nlevels)))
+    found = [
+        plain(each[:_SEEN]) if each.inferred_type in ("date", "datetime") else each
+        for each in found
+    ]
     kinds = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
     timed = (each for each in found if isinstance(each, kinds) or hasattr(each, "calendar"))
     return next(timed, pd.Index([]))[:_SEEN].unique()

@@ -7,7 +7,7 @@ import copy
 import datetime
 import re
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,13 @@ def as_times(labels: pd.Index | None, need: str) -> Any:
                 labels = pd.to_datetime(labels.astype(str), format=_FORMATS[len(text[0])])
         if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
             return labels if labels.unit == "ns" else labels.as_unit("us")
+    if labels is not None and labels.inferred_type == "string":
+        times = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)
+        odd = np.asarray(times.isna()) & ~np.asarray(labels.isna())
+        if 0 < odd.sum() <= len(labels) / 2:
+            raise ValueError(
+                f"{need} needs a time index, but the label {labels[odd][0]!r} is no date"
+            )
     found = "none" if labels is None or not len(labels) else f"such as {labels[:1].tolist()[0]!r}"
     raise ValueError(
         f"{need} needs a time index, but the labels of the rows are {found}. Give a frame one "
@@ -73,7 +80,7 @@ def is_timed(value: Any) -> bool:
 
 def _fixed_length(value: Any) -> pd.Timedelta:
     if not isinstance(value, str | pd.DateOffset):
-        return pd.Timedelta(value)
+        return cast("pd.Timedelta", pd.Timedelta(value))
     with contextlib.suppress(ValueError):
         if isinstance(value, str) and re.fullmatch(r"\s*\d.*[a-zA-Z]\s*", value):
             return pd.Timedelta(value)

@@ -73,8 +73,11 @@ class Windows(NamedTuple):
             return None
         times = as_times(index, self.need)
         if times.hasnans or not times.is_monotonic_increasing:
+            row = times.isna().argmax() if times.hasnans else (np.diff(times.asi8) < 0).argmax() + 1
+            fault = "has none" if times.hasnans else f"has {times[row]}, after {times[row - 1]}"
             raise ValueError(
-                f"{self.need} needs times that ascend, with none missing; sort the rows"
+                f"{self.need} needs times that ascend, with none missing, but sample {row + 1:,} "
+                f"{fault}; {'drop such rows' if times.hasnans else 'sort the rows'}"
             )
         return times
 

@@ -85,6 +85,16 @@ def detect(
     return scores, white.label, Detector(white.steps, rounds)
 
 
+def _highest(scores: Floats, share: float) -> Any:
+    flagged = scores > np.nanquantile(scores, 1 - share)
+    if flagged.sum() < (wanted := int(share * np.isfinite(scores).sum())) - 1:
+        warn(
+            OutlierWarning,
+            f"only {flagged.sum():,} rows are flagged, not {wanted:,}, as the next ones are tied",
+        )
+    return flagged
+
+
 def warn_of_share(flagged: Any, scores: Floats) -> None:
     if (share := flagged.sum() / np.isfinite(scores).sum()) > _MANY:
         warn(
@@ -153,7 +163,7 @@ def cumulant_outliers(
         number(contamination, "contamination", 0, 0.5)
     scores, label, _ = detect(data, rank, threshold, tolerance, nan_policy, options)
     if contamination is not None:
-        return label(scores > np.nanquantile(scores, 1 - contamination))
+        return label(_highest(scores, contamination))
     warn_of_share(scores > threshold, scores)
     return label(scores > threshold)
 
