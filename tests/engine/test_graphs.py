@@ -203,9 +203,11 @@ def test_a_huge_result_is_a_collection():
 
 def test_computing_what_is_persisted_is_silent(client):
     result = dc.cumulants(da.random.default_rng(0).random((4000, 3), chunks=(1000, 3)))
-    persisted = result.persist()
+    earlier, persisted = set(client.get_scheduler_logs()), result.persist()
     assert result.compute() == persisted.compute()
-    assert not [line for _, line in client.get_scheduler_logs() if "run_spec" in line]
+    assert not [
+        line for _, line in set(client.get_scheduler_logs()) - earlier if "run_spec" in line
+    ]
 
 
 def test_annotations_round_a_lazy_call_are_kept(client):
