@@ -76,7 +76,7 @@ def test_codes_and_complex_columns_beside_large_integers(no_long_double):
     close(dc.analysis.complex_cumulant(mixed, 2, 1), [[3, -3j], [3j, 3]])
 
 
-@pytest.mark.parametrize("rows", [4, 800_000])
+@pytest.mark.parametrize("rows", [4, pytest.param(800_000, marks=pytest.mark.slow)])
 def test_large_integers_in_text(tmp_path, rows):
     x = np.tile([0, 0, 0, 4], rows // 4) + 1_700_000_000_000_000_001
     pd.DataFrame({"t": x, "u": 0.5}).to_csv(tmp_path / "x.csv", index=False)

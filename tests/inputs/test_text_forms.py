@@ -314,7 +314,9 @@ def test_prose_in_comments_is_no_header(tmp_path, mark, order):
 
 
 @pytest.mark.parametrize("heading", [["a,b"], ["", "a,b"], ["Page,", "a,b"], ["a,b", "(m),(s)"]])
-@pytest.mark.parametrize(("rows", "times"), [(20, 3), (30_000, 2)])
+@pytest.mark.parametrize(
+    ("rows", "times"), [(20, 3), pytest.param(30_000, 2, marks=pytest.mark.slow)]
+)
 def test_a_header_that_repeats(tmp_path, heading, rows, times):
     path = _file(tmp_path, *[*heading, *(f"{k},0.5" for k in range(rows))] * times)
     with pytest.warns(dc.DaskcumWarning) as seen:
