@@ -16,8 +16,9 @@ from daskcum._samples.summary import Summary
 from daskcum._tensors.bundle import Bundle
 
 
-def _is_hidden(summary: Summary, min_samples: int) -> NDArray[np.bool_]:
-    return np.asarray(summary.n_samples < min_samples)[:, None]
+def _is_undefined(summary: Summary, min_samples: int, least_weight: int = 0) -> NDArray[np.bool_]:
+    too_few = (summary.n_samples < min_samples) | (summary.total_weight < least_weight)
+    return np.asarray(too_few)[..., None]
 
 
 def _too_few_samples(summary: Summary, min_samples: int, least_weight: int) -> NDArray[np.bool_]:
@@ -45,16 +46,11 @@ def hidden(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
     """Make tensors NaN for the members of a bundle that have fewer rows than `min_samples`."""
     if bundle.members.min_samples == 1:
         return dict(tensors)
-    where = apply("short", _is_hidden, bundle.summary, bundle.members.min_samples)
+    where = apply("short", _is_undefined, bundle.summary, bundle.members.min_samples)
     return {
         order: Entrywise("hide", _replaced, where, np.nan, tensor, replicates=tensor.replicates)
         for order, tensor in tensors.items()
     }
-
-
-def _is_undefined(summary: Summary, min_samples: int, least_weight: int) -> NDArray[np.bool_]:
-    too_few = (summary.n_samples < min_samples) | (summary.total_weight < least_weight)
-    return np.asarray(too_few)[..., None]
 
 
 def still_undefined(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
