@@ -7,6 +7,7 @@ from daskcum._api.combining import merge, rolling
 from daskcum._api.estimators import cumulant, cumulants, kstats, moment, moments
 from daskcum._api.opening import open_zarr
 from daskcum._api.planning import Plan, plan
+from daskcum._results.inference import Estimate
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
@@ -15,6 +16,7 @@ from daskcum._warnings import (
     ClusterWarning,
     ConventionWarning,
     DaskcumWarning,
+    DependenceWarning,
     DroppedErrorsWarning,
     ExpansionWarning,
     FitWarning,
@@ -30,6 +32,7 @@ from daskcum._warnings import (
     RoundingWarning,
     TimeOrderWarning,
     UnitsWarning,
+    WeightWarning,
     WindowWarning,
 )
 
@@ -44,7 +47,9 @@ __all__ = [
     "ClusterWarning",
     "ConventionWarning",
     "DaskcumWarning",
+    "DependenceWarning",
     "DroppedErrorsWarning",
+    "Estimate",
     "ExpansionWarning",
     "FitWarning",
     "GapWarning",
@@ -63,6 +68,7 @@ __all__ = [
     "TensorStack",
     "TimeOrderWarning",
     "UnitsWarning",
+    "WeightWarning",
     "WindowWarning",
     "__version__",
     "cumulant",

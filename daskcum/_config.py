@@ -7,6 +7,7 @@ from typing import Any
 import dask
 
 _DEFAULTS = {
+    "batches-size": "64 MiB",
     "checkpoint-interval": "3 minutes",
     "progress": True,
     "progress-delay": 1.0,

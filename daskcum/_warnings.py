@@ -74,6 +74,14 @@ class DroppedErrorsWarning(DaskcumWarning):
     """A result has lost its standard errors."""
 
 
+class DependenceWarning(DaskcumWarning):
+    """The rows have a trend, or a dependence, that the standard errors do not allow for."""
+
+
+class WeightWarning(DaskcumWarning):
+    """The errors take weights as relative, though they look like counts."""
+
+
 class FitWarning(DaskcumWarning):
     """A decomposition or a separation fits poorly, or is not determined."""
 

@@ -93,3 +93,21 @@ def assert_close(found, expected, rtol=1e-10):
 
 def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12 * np.abs(expected).max())
+
+
+def hall(statistic, x, level=0.95, batches=32):
+    """Give a statistic of rows, its jackknife error and Hall's interval, by pseudo-values."""
+    from scipy import optimize, stats
+
+    value = statistic(x)
+    runs = np.arange(len(x)).reshape(batches, -1)
+    without = np.array([statistic(np.delete(x, run, axis=0)) for run in runs])
+    pseudo = batches * value - (batches - 1) * without
+    c = pseudo - pseudo.mean()
+    error = math.sqrt((c**2).sum() / (batches * (batches - 1)))
+    a, q = (c**3).sum() / (3 * (c**2).sum() ** 1.5), stats.t.ppf((1 + level) / 2, batches - 1)
+
+    def root(target):
+        return optimize.brentq(lambda t: t + a * t**2 + a**2 * t**3 / 3 + a / 2 - target, -1e3, 1e3)
+
+    return value, error, value - error * max(q, root(q)), value + error * max(q, -root(-q))

@@ -53,7 +53,7 @@ class Pinned(TensorRecipe):
     def __init__(self, source: TensorRecipe, pinned: Index, lead: int) -> None:
         whole = source.layout
         layout = Layout(whole.n - lead, whole.order - len(pinned), whole.block_size)
-        super().__init__("pinned", layout.with_block_size(whole.block_size))
+        super().__init__("pinned", layout.with_block_size(whole.block_size), source.replicates)
         self.keep = Keep.NEVER
         self.source, self.pinned, self.lead = source, pinned, lead
 

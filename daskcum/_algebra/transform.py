@@ -153,6 +153,24 @@ def _transform_lanes(order: int, block: Floats, matrix: Floats) -> Floats:
     return np.where(spoilt, np.nan, _substituted(order, np.where(missing, 0.0, block), matrix))
 
 
+def _contract_lanes(order: int, times: int, block: Floats, vector: Floats) -> Floats:
+    used = np.flatnonzero(vector)  # a weight of zero keeps NaN out
+    for left in reversed(range(order - times, order)):
+        places = _with_each_variable(len(vector), left)
+        total = np.zeros((*block.shape[:-1], places.shape[1]))
+        for k in used:
+            total += vector[k] * block[..., places[k]]
+        block = total
+    return np.asfortranarray(block)
+
+
+def contracted_lanes(tensor: TensorRecipe, vector: Floats, times: int) -> TensorRecipe:
+    """Contract some modes of a tensor whose blocks have lanes."""
+    n, order = tensor.layout.n, tensor.layout.order
+    call = (_contract_lanes, order, times, whole_block(reblock(tensor, n)), vector)
+    return OneBlock("contracted", Layout(n, order - times, n), *call, replicates=tensor.replicates)
+
+
 def transformed_lanes(tensor: TensorRecipe, matrix: Node, m: int, n_members: int) -> TensorRecipe:
     """Transform a tensor whose blocks have lanes, which vectors run across, to `m` variables."""
     n, order = tensor.layout.n, tensor.layout.order

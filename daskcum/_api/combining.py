@@ -62,7 +62,8 @@ def merge(*results: Any) -> Any:
     Returns
     -------
     TensorSet or TensorStack
-        Lazy if any of `results` is. It has no standard errors: they cannot be merged.
+        Lazy if any of `results` is. It has standard errors if all have kept their batches, of
+        which neighbours are joined; so give the parts in the order of their rows.
 
     Raises
     ------

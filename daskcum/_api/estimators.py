@@ -85,6 +85,11 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
         the rows that have its own variables.
     errors : bool
         Also estimate each entry's standard error, by a jackknife over 32 batches of rows.
+        The result keeps those batches if they fit 64 MiB, and so has errors after any step,
+        intervals and tests.
+    batches : int or False, optional
+        Keep so many batches, from 2 to 1,024, whatever their size; or with False, only the
+        errors. Either implies `errors`.
     lazy : bool
         Give a lazy result for data in memory too. It refers to the data, and answers questions
         from them, so its tensors can be of any size.
@@ -178,7 +183,7 @@ def moments(
     errors : bool or "bound"
         For raw moments, True gives ``sqrt((M_2d - M_d**2) / t)``, where ``M_2d`` is the
         mean square of the product, and "bound" gives ``sqrt(M_2d / t)``. Central moments
-        use the jackknife.
+        use the jackknife, and so do raw ones with a number of `batches`.
 
     Examples
     --------

@@ -8,7 +8,6 @@ from typing import Any, Literal, TypedDict, TypeVar
 
 from daskcum._inputs.loading import is_grouped, is_rolling, load, load_stack
 from daskcum._inputs.options import Reading
-from daskcum._kernels.jackknife import REPLICATES
 from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout, with_masks
 from daskcum._refusals import BOUND_OF_CENTRED, KSTATS_OF_SHARES, KSTATS_THAT_DECAY
@@ -21,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN_POLICIES = ("raise", "omit", "propagate", "pairwise")
 PRECISIONS = ("double", "single")
+DEFAULT_BATCHES, MOST_BATCHES = 32, 1024
 _WINDOWS = ("window", "step", "halflife")
 
 
@@ -49,6 +49,7 @@ class Options(ReadOptions, total=False):
     weight_type: str | None
     nan_policy: str
     errors: bool | Literal["bound"]
+    batches: int | None
     lazy: bool
     precision: Literal["double", "single"]
 
@@ -95,14 +96,28 @@ def check_names(given: Mapping[str, Any], options: Any) -> None:
         )
 
 
-def _error_method(errors: Any, kind: str) -> str | None:
+def _batches(batches: Any) -> tuple[int, bool | None]:
+    """Give the number of batches, and whether to keep them, if that is not left to their size."""
+    if batches is None or batches is False:
+        return DEFAULT_BATCHES, batches
+    return whole_number(batches, "batches", 2, MOST_BATCHES), True
+
+
+def _error_method(errors: Any, kind: str, keep_batches: bool | None) -> str | None:
     if errors not in (False, True, None, "bound"):
         raise ValueError(f"errors must be True, False or 'bound', not {errors!r}")
     if errors == "bound" and kind != "moment":
         raise BOUND_OF_CENTRED.error()
-    if not errors:
+    if errors == "bound" and keep_batches:
+        raise ValueError(
+            "errors='bound' and a number of batches= ask for two different errors: the formula's "
+            "bound, and the jackknife's. Pass one of them"
+        )
+    if not errors and keep_batches is None:
         return None
-    return "bound" if errors == "bound" else "formula" if kind == "moment" else "jackknife"
+    if errors == "bound":
+        return "bound"
+    return "formula" if kind == "moment" and not keep_batches else "jackknife"
 
 
 def _weight_type(weight_type: Any, weights: Any, kind: str) -> str | None:
@@ -130,7 +145,8 @@ def _checked(
         )
     if block_size is not None:
         block_size = whole_number(block_size, "block_size")
-    method = _error_method(rest.pop("errors"), kind)
+    n_batches, keep_batches = _batches(rest.pop("batches", None))
+    method = _error_method(rest.pop("errors"), kind, keep_batches)
     weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
     if (lazy := rest.pop("lazy")) not in (True, False):
         raise TypeError(f"lazy must be True or False, not {lazy!r}")
@@ -142,12 +158,20 @@ def _checked(
     def request(samples: Samples) -> Request:
         n = len(samples.variables)
         choose = pairwise_layout if pairwise else default_layout
-        layout = choose(n, order, REPLICATES if method == "jackknife" else 1)
+        layout = choose(n, order, n_batches + 1 if method == "jackknife" else 1)
         if block_size is not None:
             layout = layout.with_block_size(block_size)
             check_block_size(with_masks(layout) if pairwise else layout)
         return Request(
-            kind, layout, nan_policy, method, weight_type, precision == "single", min_samples
+            kind,
+            layout,
+            nan_policy,
+            method,
+            weight_type,
+            precision == "single",
+            min_samples,
+            n_batches if method else 0,
+            keep_batches,
         )
 
     window, _, halflife = (rest.pop(name, None) for name in _WINDOWS)

@@ -11,7 +11,6 @@ from dask.utils import format_time, parse_bytes
 from daskcum._api.options import StackOptions, prepare_any, spelled_out
 from daskcum._engine.runners import choose_runner
 from daskcum._engine.waves import wave_budget
-from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Layout
 from daskcum._names import listing
 from daskcum._planning.boxes import choose_boxes
@@ -161,7 +160,7 @@ def plan(
         held=samples.cached,
         in_memory=samples.in_memory,
         computed=samples.in_memory and not options.get("lazy"),
-        replicates=REPLICATES if method == "jackknife" else 1,
+        replicates=request.n_batches + 1 if method == "jackknife" else 1,
         sums=2 if method in ("formula", "bound") else 1,
         stored=1 + bool(method) + (request.nan_policy == "pairwise"),
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
@@ -174,7 +173,7 @@ def plan(
         notes["operations"] = ", in single precision"
     if stacking:
         layout = layout.with_block_size(layout.n)
-        members = stack_job(samples, stacking, layout, method, job.pairwise)
+        members = stack_job(samples, stacking, layout, request.n_batches, job.pairwise)
         boxing = choose_boxes(members)
         cost = stack_cost(members, boxing, job, machine)
         notes["result"] = (

@@ -23,7 +23,8 @@ from daskcum._results.tensor_set import TensorSet
 from daskcum._results.text import aligned, facts, sample_facts, table
 from daskcum._steps import description, questions
 from daskcum._tensors.bundle import Bundle
-from daskcum._warnings import DroppedErrorsWarning, RepeatedDataWarning, warn
+from daskcum._tensors.intervals import DEFAULT_LEVEL
+from daskcum._warnings import RepeatedDataWarning, warn
 
 if TYPE_CHECKING:
     from daskcum._store.header import Header
@@ -97,7 +98,9 @@ def _stored(parsed: Namespace) -> Any:
     is_zarr = path.rstrip("/").endswith(".zarr") or os.path.isdir(path)
     if others or not is_zarr or not read_attributes(Location.of(path, options)):
         return None
-    names = (name for name in ("kind", *_options(parsed)) if name != "storage_options")
+    names = (
+        name for name in ("kind", *_options(parsed)) if name not in ("storage_options", "errors")
+    )
     if given := [name for name in names if getattr(parsed, name) != parsed.default(name)]:
         raise ValueError(
             f"--{given[0].replace('_', '-')} does not apply to {path}, which is a result"
@@ -105,31 +108,54 @@ def _stored(parsed: Namespace) -> Any:
     return open_zarr(path, storage_options=options)
 
 
-def _print_members(stack: Bundle, columns: dict[str, Any]) -> None:
-    """Print a row for each member and variable."""
+def _described(bundle: Bundle, columns: dict[str, Any], level: float | None) -> str:
+    """Give a row for each member and variable; with intervals, for each statistic too."""
     from daskcum._results.stack_arrays import member_labels
 
-    n, counts = len(stack.variables), TensorStack._of(stack).n_samples.to_numpy()
-    labels: dict[str, Any] = {
-        dim: each.repeat(n).astype(str) for dim, each in member_labels(stack.members).items()
+    n, flat = len(bundle.variables), {name: each.ravel() for name, each in columns.items()}
+    labels: dict[str, Any] = {"": bundle.variables}
+    samples = {}
+    if bundle.is_stack:
+        counts = TensorStack._of(bundle).n_samples.to_numpy()
+        members = member_labels(bundle.members)
+        labels = {dim: each.repeat(n).astype(str) for dim, each in members.items()}
+        labels["variable"] = bundle.variables * counts.size
+        samples = {"samples": counts.repeat(n)}
+    if level is None:
+        return table(labels, samples | flat)
+
+    names = [name for name in flat if f"{name}_stderr" in flat]
+    n_rows = len(flat[names[0]])
+    labels = {dim: np.repeat(np.array(each, object), len(names)) for dim, each in labels.items()}
+    labels["statistic"] = names * n_rows
+    headings = {"value": "", "stderr": "_stderr"}
+    headings |= {f"{100 * level:g}% {end}": f"_{end}" for end in ("low", "high")}
+    numbers = {
+        heading: np.column_stack([flat[name + suffix] for name in names]).ravel()
+        for heading, suffix in headings.items()
     }
-    labels["variable"] = stack.variables * counts.size
-    flat = {"samples": counts.repeat(n)} | {name: each.ravel() for name, each in columns.items()}
-    print(table(labels, flat))
+    return table(
+        labels, {name: each.repeat(len(names)) for name, each in samples.items()} | numbers
+    )
 
 
 def describe(parsed: Namespace) -> None:
     """Print the mean, deviation, skewness and excess kurtosis of each variable."""
+    level = parsed.level
+    if level is None and (parsed.errors or parsed.batches is not None):
+        level = DEFAULT_LEVEL
     with _scheduler(parsed):
-        bundle = (_stored(parsed) or _estimate(parsed))._bundle
-        if bundle.source:  # one reading gives the diagonals and the counts
-            bundle = questions.diagonals(bundle).computed()
-        columns = description.describe(bundle)
-        if bundle.is_stack:
-            _print_members(bundle, columns)
-            return
-        print(aligned(sample_facts(bundle)), end="\n\n")
-        print(table({"": bundle.variables}, columns))
+        result = _stored(parsed)
+        if result is None:
+            parsed.errors = level is not None
+            result = _estimate(parsed)
+        bundle = result._bundle
+        if bundle.source:  # one job gives the diagonals and the counts
+            bundle = questions.diagonals(bundle, errors=True).with_replicates_wanted().computed()
+        columns = description.describe(bundle, level)
+        if not bundle.is_stack:
+            print(aligned(sample_facts(bundle)), end="\n\n")
+        print(_described(bundle, columns, level))
 
 
 def compute(parsed: Namespace) -> None:
@@ -158,7 +184,7 @@ def _check(location: Location, header: Header) -> None:
     from daskcum._store.reading import lacking, missing_blocks
 
     broken = damaged_keys(location, header, Session())
-    names = {key.partition("/")[0] for key in broken}
+    names = set(map(header.array_of, broken))
     if header.complete and not any(key.endswith("zarr.json") for key in broken):
         names |= lacking(location, header, missing_blocks(location, header))
     if names:
@@ -190,7 +216,7 @@ def info(parsed: Namespace) -> None:
     if parsed.check:
         _check(location, header)
     written, total = blocks_written(location, header)
-    promised = open_stack(location, header) if header.stack else describe_store(header)
+    promised = open_stack(location, header) if header.stack else describe_store(location, header)
     rows = {"store": str(location), **facts(promised), "layout": header.layout}
     rows["variables"] = f"{len(header.variables):,} ({listing(header.variables, 100)})"
     share = f"{written:,} of {total:,} blocks ({100 * written // total}%)"
@@ -228,6 +254,4 @@ def merge(parsed: Namespace) -> None:
             RepeatedDataWarning,
             "a store is given more than once, so its samples count more than once",
         )
-    if any(part.stderr is not None for part in parts):
-        warn(DroppedErrorsWarning, "standard errors cannot be merged, so the new store has none")
     _write(combining.merge(*parts), parsed)

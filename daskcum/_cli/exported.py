@@ -67,7 +67,9 @@ class ExportedTensor(Exported):
     def __init__(self, bundle: Bundle) -> None:
         layout = default_layout(bundle.layout.n, bundle.layout.order)
         super().__init__(bundle, layout)
-        self.bundle = bundle.map(lambda tensor: reblock(tensor, layout.block_size))
+        self.bundle = bundle.without_replicates().map(
+            lambda tensor: reblock(tensor, layout.block_size)
+        )
         self.n_samples = known_value(bundle.summary).n_samples
 
     def _blocks(self) -> Iterator[tuple[Index, list[Floats]]]:

@@ -73,6 +73,12 @@ def _masks(text: str) -> bool | list[str]:
     return _ANSWERS.get(text.lower(), _names(text))
 
 
+def _batches(text: str) -> int | bool:
+    if text.isdecimal() or _ANSWERS.get(text.lower()) is False:
+        return text.isdecimal() and int(text)
+    raise argparse.ArgumentTypeError("must be a number, or no")
+
+
 def _json_object(text: str) -> dict[str, Any]:
     try:
         options = json.loads(text)
@@ -149,10 +155,21 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
     add("--table", type=int, metavar="N", help="which of a file's tables, from 0")
 
 
+def _add_errors(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--errors", action="store_true", help="also estimate standard errors")
+    add(
+        "--batches",
+        type=_batches,
+        metavar="N|no",
+        help="the batches of rows to keep for errors (default: 32, if they are small)",
+    )
+
+
 def _add_tensors(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--order", type=int, default=4, help="the highest order (default: 4)")
-    add("--errors", action="store_true", help="also estimate standard errors")
+    _add_errors(parser)
     add(
         "--error-bound",
         dest="errors",
@@ -216,8 +233,15 @@ def make_parser() -> argparse.ArgumentParser:
 
     describe = command("describe")
     _add_request(describe)
+    _add_errors(describe)
+    describe.add_argument(
+        "--level",
+        type=float,
+        metavar="P",
+        help="of the intervals, and implies --errors (default: 0.95)",
+    )
     _add_running(describe)
-    describe.set_defaults(order=4, errors=False, precision="double", block_size=None)
+    describe.set_defaults(order=4, precision="double", block_size=None)
     describe.set_defaults(default=describe.get_default)
 
     compute = command("compute")

@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, GraphNode, Task
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.recipe import Keep, Key, Node, Recipe, TensorRecipe, walk
 from daskcum._hashing import digest
-from daskcum._layout import Index, Layout
+from daskcum._layout import Index
 
 
 class Adopted(Recipe):
@@ -35,10 +35,9 @@ class Adopted(Recipe):
 
 
 class AdoptedTensor(Adopted, TensorRecipe):
-    def __init__(self, name: str, graph: Mapping[Key, Any], layout: Layout) -> None:
+    def __init__(self, name: str, graph: Mapping[Key, Any], like: TensorRecipe) -> None:
         super().__init__(name, graph)
-        self.layout = layout
-        self.replicates = 1
+        self.layout, self.replicates = like.layout, like.replicates
 
 
 def _layer_name(recipe: Recipe, indices: Collection[Index]) -> str:

@@ -63,8 +63,10 @@ class Constant(Known):
 
 
 class Computed(Known, TensorRecipe):
-    def __init__(self, label: str, layout: Layout, blocks: Mapping[Index, Floats]) -> None:
-        super().__init__(label, layout)
+    def __init__(
+        self, label: str, layout: Layout, blocks: Mapping[Index, Floats], replicates: int = 1
+    ) -> None:
+        super().__init__(label, layout, replicates)
         self.keep = Keep.NEVER
         self.values = blocks
         for block in blocks.values():

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
+from daskcum._kernels.jit import FLOAT, INT, compiled, reads, strided, writes
 from daskcum._kernels.runs import Runs
 from daskcum._layout import Floats, Ints
 
-#: The number of batches, if there are as many samples.
-BATCHES = 32
-#: The estimates: from all samples, then without each batch.
-REPLICATES = BATCHES + 1
-_SLAB = 2048
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
@@ -26,40 +20,43 @@ class Batched(NamedTuple):
 
     runs: Runs
     batches: list[int]
+    n_batches: int
 
-    def weight_sums(self, power: int = 1, signed: bool = True) -> Floats:
+    def weight_sums(self, power: int = 1) -> Floats:
         """Sum a power of the weights, over their unit, for all the batches."""
-        totals = np.zeros((BATCHES, *self.runs.members))
-        totals[self.batches] = self.runs.weight_sums(power, signed)
+        totals = np.zeros((self.n_batches, *self.runs.members))
+        totals[self.batches] = self.runs.weight_sums(power)
         return totals
 
 
-def cut_into_batches(runs: Runs, total_weight: Any, n_samples: Any, repeats: Any) -> Batched:
+def cut_into_batches(
+    runs: Runs, n_batches: int, total_weight: Any, n_samples: Any, repeats: Any
+) -> Batched:
     """Cut each member's run into its parts of the batches, which hold equal shares of its weight.
 
     The rows of a member that `repeats` them, by weights that are counts, are dealt instead.
     """
     if np.any(repeats):
         runs = runs.apart().runs
-    edges = _edges(runs, total_weight, n_samples)
+    edges = _edges(runs, n_batches, total_weight, n_samples)
     if np.any(repeats):
         runs, edges = _dealt(runs, edges, np.ravel(repeats))
-    has_rows = np.diff(edges, axis=0).reshape(BATCHES, -1).any(axis=1)
+    has_rows = np.diff(edges, axis=0).reshape(n_batches, -1).any(axis=1)
     cut = runs._replace(starts=edges[:-1][has_rows], stops=edges[1:][has_rows])
-    return Batched(cut, np.flatnonzero(has_rows).tolist())
+    return Batched(cut, np.flatnonzero(has_rows).tolist(), n_batches)
 
 
-def _edges(runs: Runs, total_weight: Any, n_samples: Any) -> Ints:
+def _edges(runs: Runs, n_batches: int, total_weight: Any, n_samples: Any) -> Ints:
     """Give the edges of the batches, by member. A row is in the batch where its weight ends."""
     # The slack keeps rounding from moving a row that ends just on an edge.
-    slack = 0.01 * total_weight / np.maximum(n_samples, 1)
-    weight_at_edges = np.multiply.outer(np.arange(1, BATCHES), total_weight / BATCHES)
+    slack = 0.32 / max(32, n_batches) * total_weight / np.maximum(n_samples, 1)
+    weight_at_edges = np.multiply.outer(np.arange(1, n_batches), total_weight / n_batches)
     within = weight_at_edges - runs.weight_before + slack
     if runs.weights is None:
         inner = runs.starts + np.clip(within, 0, runs.stops - runs.starts).astype(np.int64)
     else:
         inner = np.empty(within.shape, dtype=np.int64)
-        flat = (each.reshape(BATCHES - 1, -1) for each in (within, inner))
+        flat = (each.reshape(n_batches - 1, -1) for each in (within, inner))
         _reach(runs.weights, runs.starts.ravel(), runs.stops.ravel(), *flat)
     return np.array([runs.starts, *inner, runs.stops])
 
@@ -84,15 +81,15 @@ def _dealt(runs: Runs, edges: Ints, repeats: NDArray[np.bool_]) -> tuple[Runs, I
     the row's position in its member. The runs must be apart.
     """
     assert runs.weights is not None
-    lengths = np.diff(edges, axis=0).T.ravel()
-    members, batches = np.divmod(np.repeat(np.arange(len(lengths)), lengths), BATCHES)
+    n_batches, lengths = len(edges) - 1, np.diff(edges, axis=0).T.ravel()
+    members, batches = np.divmod(np.repeat(np.arange(len(lengths)), lengths), n_batches)
     positions = np.arange(len(members)) + np.ravel(runs.rows_before - runs.starts)[members]
     is_dealt = repeats[members]
     weights = np.where(is_dealt, signs(positions) * np.sqrt(runs.weights), runs.weights)
-    lanes = BATCHES * members + np.where(is_dealt, positions % BATCHES, batches)
+    lanes = n_batches * members + np.where(is_dealt, positions % n_batches, batches)
 
     rows = np.argsort(lanes.astype(np.min_scalar_type(len(lengths))), kind="stable")
-    stops = np.cumsum(np.bincount(lanes, minlength=len(lengths))).reshape(*runs.members, BATCHES)
+    stops = np.cumsum(np.bincount(lanes, minlength=len(lengths))).reshape(*runs.members, -1)
     dealt = runs._replace(values=runs.rows_at(rows), weights=weights[rows])
     return dealt, np.array([runs.starts, *stops.T])
 
@@ -105,110 +102,147 @@ def signs(positions: Ints) -> Floats:
     return np.where(bits >> np.uint64(63), 1.0, -1.0)
 
 
-def replicate_sizes(counts: Floats, n_samples: Any) -> Floats:
-    """Count all the samples, then those left without each run, along a new first axis.
-
-    Batches that are dealt stand for chance in the counts, and leave their sum as it is.
-    """
-    runs = np.diff(np.multiply.outer(np.arange(BATCHES + 1), counts) // BATCHES, axis=0, prepend=0)
-    return np.asarray(counts - runs * (counts == n_samples))
-
-
 def leave_out(
-    sums: Mapping[int, Floats], shape: tuple[int, ...], divisors: Floats | None = None
+    batches: Sequence[int],
+    sums: Floats,
+    whole: Floats | None,
+    weights: Floats,
+    dealt: NDArray[np.bool_],
 ) -> Floats:
-    """Give the sum of all batches, then that without each, over any `divisors` for the lanes.
+    """Give the mean over all rows, and then that without each batch, from the `sums` of some.
 
-    Each batch's sums have this `shape`. Batches that were dealt do not add up to the whole,
-    which then has the key `BATCHES`.
+    `weights` has that of all rows, and then that of every batch. The batches of a member that was
+    `dealt` do not add up, so the sums of all its rows are given too, as `whole`.
     """
-    size = math.prod(shape)
-    out, slab = np.empty((size, REPLICATES)), np.zeros((REPLICATES, min(size, _SLAB) + 8))
-    by_member = np.ones(REPLICATES) if divisors is None else np.ascontiguousarray(divisors.T)
-    flat = {batch: each.T.ravel() for batch, each in sums.items()}
-    for start in range(0, size, _SLAB):
-        part = out[start : start + _SLAB]
-        for batch, each in flat.items():
-            slab[batch, : len(part)] = each[start : start + _SLAB]
-        _leave_out(slab, int(BATCHES in sums), by_member.reshape(-1, REPLICATES), start, part)
-    return out.reshape(*reversed(shape), REPLICATES).T
+    n_members, replicates, size = len(dealt), len(weights), sums.shape[-1]
+    places, flags = np.array(batches, dtype=np.int64), dealt.astype(np.int64)
+    weights = weights.reshape(replicates, n_members)
+    divisors, ones = np.empty((n_members, replicates)), np.ones((n_members, replicates))
+    every = np.arange(replicates - 1)
+    _leave_out(weights[1:].T, every, np.ascontiguousarray(weights[0]), flags, ones, divisors)
+
+    out = np.empty((size * n_members, replicates))
+    wholes = np.empty(0) if whole is None else whole.T.ravel()
+    _leave_out(sums.T.reshape(len(out), len(places)), places, wholes, flags, divisors, out)
+    return out.reshape(size, *sums.shape[1:-1], replicates).T
 
 
-@compiled(reads(FLOAT, 2), INT, reads(FLOAT, 2), INT, writes(FLOAT, 2))
-def _leave_out(sums: Floats, was_dealt: int, divisors: Floats, first: int, out: Floats) -> None:
-    estimates = np.empty((REPLICATES, 64))
-    for start in range(0, len(out), 64):
-        length, total = np.uint64(min(64, len(out) - start)), estimates[0]
-        total[:] = 0.0
-        # The sums before and after a batch: subtracting it could cancel all digits.
-        for batch in range(BATCHES):
-            own, whole, without = sums[batch, start:], sums[BATCHES, start:], estimates[batch + 1]
-            for k in range(length):
-                without[k] = whole[k] - own[k] if was_dealt else total[k]
-                total[k] = whole[k] if was_dealt else total[k] + own[k]
-        for batch in range(-1 if was_dealt else BATCHES - 1, -1, -1):
-            own, without = sums[batch, start:], estimates[batch + 1]
-            if batch == BATCHES - 1:
-                total[:] = 0.0
-            for k in range(length):
-                without[k] += total[k]
-                total[k] += own[k]
-        member = (first + start) % len(divisors)
-        for k in range(length):
-            own = divisors[member]
-            for replicate in range(REPLICATES):
-                out[np.uint64(start) + k, replicate] = estimates[replicate, k] / own[replicate]
-            member = member + 1 if member + 1 < len(divisors) else 0
-
-
-@np.errstate(invalid="ignore", divide="ignore")
-def error_terms(weights: Floats, squares: Floats, count: Floats) -> Floats:
-    """Give for each member and batch the `r`, `l` and `s` of ``sum(s * (c - l * sum(r * c))**2)``.
-
-    That is the variance, from the batches' changes `c`. `weights` and `squares` have the sums of
-    the weights and of their squares, by batch and member. `count` is the number of repeated rows if
-    the batches were dealt, and else NaN.
-
-    Runs extend the jackknife for unequal batches (Busing, Meijer and van der Leeden, 1999) to
-    weights. A batch has the share `p` of the weights and `q` of their squares. Its change, once
-    centred, has ``u = q + (1 - q) * (p / (1 - p)) ** 2`` times the estimate's variance. The
-    batches' ``c**2 / u`` are averaged by ``q / p``, with a cap so that none of them dominates.
-    """
-    p, q = ((each / each.sum(axis=0)).reshape(BATCHES, -1) for each in (weights, squares))
-    rest = np.einsum("gh,hm->gm", 1 - np.eye(BATCHES), p)  # 1 - p, even if p is nearly 1
-    ranked, used = np.sort(q / p, axis=0), np.count_nonzero(p, axis=0, keepdims=True)
-    twice_median = sum(np.take_along_axis(ranked, k // 2, axis=0) for k in (used - 1, used))
-    votes = np.minimum(q / p, twice_median, where=p > 0, out=np.zeros_like(p))
-    shares = np.where(used > 1, votes / votes.sum(axis=0) / (q + (1 - q) * (p / rest) ** 2), np.nan)
-    of_counts = [0 * p, 0 * p, count / (count - 1) + 0 * p]
-    terms = np.where(np.isnan(count), [rest, p / rest, shares], of_counts)
-    return np.where(p == 0, 0.0, terms).transpose(2, 0, 1).copy()
+@compiled(
+    strided(FLOAT, 2), reads(INT), reads(FLOAT), reads(INT), reads(FLOAT, 2), writes(FLOAT, 2)
+)
+def _leave_out(
+    sums: Floats, batches: Ints, wholes: Floats, dealt: Ints, divisors: Floats, out: Floats
+) -> None:
+    replicates, member = out.shape[1], 0
+    own, without = np.zeros(replicates), np.empty(replicates)
+    for at in range(len(out)):
+        for k in range(len(batches)):
+            own[np.uint64(batches[k] + 1)] = sums[at, k]
+        if dealt[member]:
+            for k in range(replicates):
+                without[k] = wholes[at] - own[k]
+        else:  # the sums before and after a batch: subtracting it could cancel all digits
+            before = after = 0.0
+            for k in range(replicates):
+                without[k] = before
+                before += own[k]
+            for k in range(replicates):
+                back = np.uint64(replicates - 1 - k)
+                without[back] += after
+                after += own[back]
+        for k in range(replicates):
+            out[at, k] = without[k] / divisors[member, k]
+        member = member + 1 if member + 1 < len(dealt) else 0
 
 
 def standard_error(terms: Floats, replicates: Floats) -> Floats:
     """Give the errors of the first replicate, from how the others differ."""
     by_entry = np.ascontiguousarray(replicates.T)
     out = np.empty(by_entry.shape[:-1])
-    _standard_error(by_entry.reshape(len(out), -1, REPLICATES), terms, out.reshape(len(out), -1))
+    lanes = by_entry.reshape(len(out), -1, len(replicates))
+    _standard_error(lanes, terms, out.reshape(len(out), -1))
     return out.T
 
 
 @compiled(reads(FLOAT, 3), reads(FLOAT, 3), writes(FLOAT, 2), any_order=True)
 def _standard_error(replicates: Floats, terms: Floats, out: Floats) -> None:
-    changes = np.empty(BATCHES)
-    for entry in range(len(out)):
-        for member in range(len(terms)):
+    n_batches = terms.shape[2]
+    changes = np.empty(n_batches)
+    for member in range(len(terms)):
+        rest, leverage, factor = terms[member, 0], terms[member, 1], terms[member, 2]
+        for entry in range(len(out)):
+            whole, without = replicates[entry, member, 0], replicates[entry, member, 1:]
             scale = centre = variance = 0.0
-            for batch in range(BATCHES):
-                change = replicates[entry, member, 0] - replicates[entry, member, batch + 1]
-                changes[batch] = change if terms[member, 2, batch] != 0 else 0.0
-            for batch in range(BATCHES):
+            for batch in range(n_batches):
+                change = whole - without[batch]
+                changes[batch] = change if factor[batch] != 0 else 0.0
+            for batch in range(n_batches):
                 scale += abs(changes[batch])
-                centre += terms[member, 0, batch] * changes[batch]
+                centre += rest[batch] * changes[batch]
             # Squares of the changes could leave the range of float64.
             unit = 1 / (scale + 1e-307)
-            for batch in range(BATCHES):
-                changes[batch] = (changes[batch] - terms[member, 1, batch] * centre) * unit
-            for batch in range(BATCHES):
-                variance += terms[member, 2, batch] * changes[batch] ** 2
+            for batch in range(n_batches):
+                changes[batch] = (changes[batch] - leverage[batch] * centre) * unit
+            for batch in range(n_batches):
+                variance += factor[batch] * changes[batch] ** 2
             out[entry, member] = np.sqrt(variance) * (scale + 1e-307)
+
+
+def stretch_sums(
+    values: NDArray[Any],
+    centres: Floats,
+    starts: Ints,
+    stops: Ints,
+    positions: Ints,
+    lengths: Ints,
+    n_stretches: int,
+    count_turns: bool,
+) -> Floats:
+    """Sum over equal stretches of some members, by member, variable and stretch, unweighted.
+
+    The sums are of 1, of the centred values and of their squares. With `count_turns`, they also
+    count the triples of distinct neighbours, and those that turn in the middle. Each member's run
+    begins at its one of `positions`, among the `lengths` rows that are cut into stretches.
+    """
+    sums = np.zeros((len(starts), n_stretches, 5, values.shape[1]))
+    nearest, centres = np.asarray(values.real, dtype=np.float64), np.ascontiguousarray(centres)
+    _stretch_sums(nearest, centres, starts, stops, positions, lengths, int(count_turns), sums)
+    return sums.transpose(2, 0, 3, 1)
+
+
+@compiled(strided(FLOAT, 2), reads(FLOAT, 2), *[reads(INT)] * 4, INT, writes(FLOAT, 4))
+def _stretch_sums(
+    values: Floats,
+    centres: Floats,
+    starts: Ints,
+    stops: Ints,
+    positions: Ints,
+    lengths: Ints,
+    count_turns: int,
+    sums: Floats,
+) -> None:
+    n_stretches, n = sums.shape[1], values.shape[1]
+    slab = max(8, 4096 // n)  # so many rows stay in the cache while each variable has its turn
+    for member in range(len(starts)):
+        first = starts[member] - positions[member]
+        for stretch in range(n_stretches):
+            low = max(starts[member], first + stretch * lengths[member] // n_stretches)
+            high = min(stops[member], first + (stretch + 1) * lengths[member] // n_stretches)
+            for top in range(low, high, slab):
+                bottom, out = min(top + slab, high), sums[member, stretch]
+                for k in range(n):
+                    count = total = squares = 0.0
+                    for row in range(np.uint64(top), np.uint64(bottom)):
+                        centred = values[row, k] - centres[member, k]
+                        if centred == centred:
+                            count += 1.0
+                            total += centred
+                            squares += centred * centred
+                    out[0, k] += count
+                    out[1, k] += total
+                    out[2, k] += squares
+                    for row in range(max(top, starts[member] + 2), bottom if count_turns else 0):
+                        a, b, c = values[row - 2, k], values[row - 1, k], values[row, k]
+                        distinct = (abs(a - b) > 0) & (abs(b - c) > 0) & (abs(a - c) > 0)
+                        out[3, k] += distinct
+                        out[4, k] += distinct & ((a < b) == (c < b))

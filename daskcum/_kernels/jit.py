@@ -31,6 +31,11 @@ def reads(dtype: Any, ndim: int = 1) -> Any:
     return types.Array(dtype, ndim, "C", readonly=True)
 
 
+def strided(dtype: Any, ndim: int = 1) -> Any:
+    """Type an argument that is read in whatever order it lies in memory."""
+    return types.Array(dtype, ndim, "A", readonly=True)
+
+
 def writes(dtype: Any, ndim: int = 1) -> Any:
     return types.Array(dtype, ndim, "C")
 

@@ -111,14 +111,13 @@ class Runs(NamedTuple):
         runs = self.starts.T.ravel(), self.stops.T.ravel()
         return nearest, np.ascontiguousarray(fine, np.float64), weights, *runs
 
-    def weight_sums(self, power: int = 1, signed: bool = True) -> Floats:
+    def weight_sums(self, power: int = 1) -> Floats:
         """Sum a power of the weights, over their unit, within each lane."""
-        if self.weights is None:
+        if self.weights is None or not power:
             return np.asarray((self.stops - self.starts) / self.unit**power)
-        weights = self.weights if signed else np.abs(self.weights)
         units = np.full(self.starts.shape, self.unit, dtype=np.float64)
         starts, stops = self.starts.T.ravel(), self.stops.T.ravel()
-        return self.in_lanes(run_totals(weights, power, starts, stops, units.T.ravel()))
+        return self.in_lanes(run_totals(self.weights, power, starts, stops, units.T.ravel()))
 
     def means(self) -> tuple[Floats, Floats]:
         """Give each member's total weight, and the mean of its values. An empty one has NaN."""

@@ -41,16 +41,17 @@ def _refinements(shape: Shape) -> list[int]:
 
 
 @lru_cache(maxsize=2**14)
-def coefficient(shape: Shape, n_samples: int) -> Fraction:
+def coefficient(shape: Shape, n_samples: float) -> Fraction:
     """Give the coefficient of a shape.
 
     A cumulant is a sum over set partitions of products of moments. A product of `j`
     moments is estimated without bias by the mean over `j` distinct rows, and Moebius
     inversion turns those means into sums over all rows.
     """
+    size = Fraction(n_samples)  # counts may be fractions
     terms = (
-        Fraction(signed_factorial(parts) * count, math.perm(n_samples, parts))
+        Fraction(signed_factorial(parts) * count) / math.prod(size - k for k in range(parts))
         for parts, count in enumerate(_refinements(shape))
         if count
     )
-    return sum(terms, Fraction()) * int(n_samples ** len(shape))
+    return sum(terms, Fraction()) * size ** len(shape)

@@ -90,6 +90,8 @@ class StackJob(NamedTuple):
     second_pass: bool
     copies_rows: bool  #: whether each member needs its own copy of its rows
     scattered: bool  #: whether a member's rows may lie anywhere
+    #: The last rows of a member that a second pass usually needs, if the weights decay.
+    unfaded_rows: float = math.inf
 
     @property
     def length(self) -> int:
@@ -149,15 +151,14 @@ def choose_boxes(job: StackJob) -> Boxing:
 
     direct, overlap = job.rows * row_time(job.layout), max(1, job.overlap)
     merged = direct * (1 / overlap + 1 / count) + 6 * merge_time(job.layout)
-    panes = (
-        not job.second_pass
-        and overlap > 1
-        and merged + tuning.panes_seconds / (count * cells) < direct
-    )
-    if not panes:
+    fades = job.unfaded_rows < job.rows
+    quicker = merged + tuning.panes_seconds / (count * cells) < direct
+    panes = overlap > 1 and (fades if job.second_pass else quicker)
+    if job.second_pass or not panes:
+        own_rows = min(job.rows, job.unfaded_rows)
         rows = cells * max(
             1,
-            min(job.rows, piece_rows) if overlap > 1 else job.rows * piece_rows / max(1, edges[-1]),
+            min(own_rows, piece_rows) if overlap > 1 else job.rows * piece_rows / max(1, edges[-1]),
         )
         count = min(count, int(_TASK_TIME / (rows * row_time(job.layout))))
         if overlap > 1 and job.copies_rows:

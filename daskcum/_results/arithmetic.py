@@ -31,7 +31,9 @@ def entrywise(function: Callable[..., Any], *operands: Bundle | float) -> Bundle
         shapes = [(each.layout.n,) * each.layout.order for each in (first, other)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"the tensors differ in shape: {shapes[0]} and {shapes[1]}")
-        return aligned(other, first.variables, first.layout.block_size, "the second tensor")
+        return aligned(
+            other.without_errors(), first.variables, first.layout.block_size, "the second tensor"
+        )
 
     alike = [like_first(each) if isinstance(each, Bundle) else each for each in operands]
     arguments = [each.tensors[0] if isinstance(each, Bundle) else each for each in alike]

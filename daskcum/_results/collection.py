@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -19,7 +19,8 @@ from daskcum._engine.recipe import Key, recipes_behind
 from daskcum._hashing import digest
 from daskcum._names import BadNameError, find_variables
 from daskcum._planning.limits import check_tensor
-from daskcum._results import html, operands, text
+from daskcum._results import html, inference, operands, text
+from daskcum._results.inference import Estimate, Interval
 from daskcum._samples.summary import Summary
 from daskcum._steps.route import take_step
 from daskcum._steps.step import Step
@@ -84,6 +85,63 @@ class Collection(DaskMethodsMixin):
         """The number of rows behind each entry with ``nan_policy="pairwise"``, else None."""
         return self._part("count", "counts")
 
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> Interval[Self]:
+        """Give a confidence interval for each entry, from the batches of ``errors=True``.
+
+        On each side it is the wider of Student's interval and Hall's, which allows for the skew
+        of the estimate.
+
+        Parameters
+        ----------
+        level : float
+            The chance that it covers the true value.
+        simultaneous : bool
+            Make that the chance for all entries at once, of all orders and members, by
+            Bonferroni's rule.
+
+        Returns
+        -------
+        low, high
+            A named pair, each shaped as this result, and lazy if that is.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).exponential(size=10_000)
+        >>> low, high = dc.cumulants(x, errors=True).interval()
+        >>> low.entry(0, 0, 0) < 2 < high.entry(0, 0, 0)
+        True
+        """
+        low, high = inference.interval(self._bundle, level, simultaneous)
+        return Interval(self._of(low), self._of(high))
+
+    def jackknife(self, function: Callable[[Self], Any], level: float = 0.95) -> Estimate:
+        """Estimate any smooth function of this result, with its error and its interval.
+
+        Parameters
+        ----------
+        function : callable
+            It is called on the result for all rows, and on that without each batch of them. These
+            are computed, and have no errors. It gives a number, an array, a Series, a frame, a
+            `DataArray` or a `Dataset`, of one shape and with the same labels each time.
+        level : float
+            The chance that the interval covers the true value.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> counts = np.random.default_rng(0).poisson(3, size=100_000)
+        >>> result = dc.cumulants(counts, errors=True)
+        >>> ratio = result.jackknife(lambda c: c.entry(0, 0, 0, 0) / c.entry(0, 0))
+        >>> ratio.low < 1 < ratio.high, round(ratio.stderr, 1)
+        (True, 0.1)
+        """
+        if not callable(function):
+            raise TypeError(f"jackknife takes a function of a result, not {function!r:.80}")
+        return inference.jackknife(self._bundle, lambda each: function(self._of(each)), level)
+
     def subset(self, variables: Any) -> Self:
         """Keep some variables, in the given order. Standard errors and counts are kept too.
 
@@ -139,7 +197,7 @@ class Collection(DaskMethodsMixin):
         """
         if not kwargs:
             return self._of(self._bundle.computed())
-        self._bundle.check_fits()
+        self._collected.check_fits()
         result: Self = super().compute(**kwargs)  # type: ignore[no-untyped-call]
         return result
 
@@ -185,8 +243,13 @@ class Collection(DaskMethodsMixin):
         write_store(self._bundle, store, layout, overwrite, resume, storage_options)
 
     @cached_property
+    def _collected(self) -> Bundle:
+        """What Dask computes of it."""
+        return self._bundle.to_keep()
+
+    @cached_property
     def _graph(self) -> HighLevelGraph:
-        return DeferredGraph(lambda: build_graph(self._bundle.nodes()))
+        return DeferredGraph(lambda: build_graph(self._collected.nodes()))
 
     def __getstate__(self) -> dict[str, Any]:
         # With each recipe after those that it holds, pickle never recurses down a long chain.
@@ -199,10 +262,10 @@ class Collection(DaskMethodsMixin):
         return self._graph
 
     def __dask_keys__(self) -> list[Key]:
-        return [node.key for node in self._bundle.nodes()]
+        return [node.key for node in self._collected.nodes()]
 
     def __dask_layers__(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(recipe.name for recipe in self._bundle.recipes))
+        return tuple(dict.fromkeys(recipe.name for recipe in self._collected.recipes))
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
         return type(self).__name__, self._bundle.token
@@ -213,10 +276,10 @@ class Collection(DaskMethodsMixin):
 
     def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
         # On a cluster this goes into a task, which must not drag the recipes along.
-        return _from_values, (type(self), _adopt(self._bundle, {}, {}))
+        return _from_values, (type(self), _adopt(self._collected, {}, {}))
 
     def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
-        return _from_graph, (type(self), _adopt(self._bundle, {}, {}))
+        return _from_graph, (type(self), _adopt(self._collected, {}, {}))
 
 
 def _adopt(bundle: Bundle, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Bundle:

@@ -103,5 +103,7 @@ def to_pandas(bundle: Bundle) -> pd.DataFrame:
     bundle.check_whole()
     remedy = "use `daskcum export`, which writes it block by block"
     check_memory(layout.nbytes * 2 * (layout.order + 2), "a table of all entries", remedy)
-    columns = dict(zip(bundle.parts, map(packed, bundle.computed().tensors), strict=True))
+    columns = dict(
+        zip(bundle.parts, map(packed, bundle.without_replicates().computed().tensors), strict=True)
+    )
     return entry_table(bundle.variables, entries(((layout.n, layout.order),)), **columns)

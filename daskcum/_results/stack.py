@@ -109,10 +109,11 @@ class TensorStack(Collection):
     def __iter__(self) -> Iterator[int]:
         return iter(self.orders)
 
-    def describe(self) -> xr.Dataset:
+    def describe(self, level: float | None = None) -> xr.Dataset:
         """Give each member's ``mean``, ``std``, ``skewness`` and excess ``kurtosis``, by variable.
 
-        As for `TensorSet.describe`, only the diagonals are computed.
+        As for `TensorSet.describe`, only the diagonals are computed, and a `level` adds the error
+        and the interval of each.
 
         Examples
         --------
@@ -120,7 +121,7 @@ class TensorStack(Collection):
         array([[1.155],
                [0.   ]])
         """
-        return stack_arrays.as_dataset(self._bundle, description.describe(self._bundle))
+        return stack_arrays.as_dataset(self._bundle, description.describe(self._bundle, level))
 
     def contract(self, vector: Any, times: int | None = None) -> Any:
         """Contract each member's highest order, as `SymmetricTensor.contract` does.
@@ -267,7 +268,7 @@ class TensorStack(Collection):
         return self._then(stack_labels.chosen(self._bundle, "isel", {**(positions or {}), **more}))
 
     def pool(self, dim: Any = None) -> Any:
-        """Merge the members along some dimensions, as `merge` does. Errors are dropped.
+        """Merge the members along some dimensions, as `merge` does, with any errors.
 
         Parameters
         ----------

@@ -80,6 +80,7 @@ def to_xarray(stack: Bundle) -> xr.Dataset:
     import xarray as xr
 
     check_free(stack)
+    stack = stack.without_replicates()
     graph, arrays = build_graph(stack.nodes()) if stack.lazy else None, {}
     for name, field in fields(stack).items():
         data = _at_hand(stack, field) if graph is None else _lazily(stack, graph, name, field)

@@ -47,7 +47,7 @@ def chosen(stack: Bundle, how: str, wanted: Mapping[str, Any]) -> Bundle:
     return select(stack, places, found.drop_vars([(dim,) for dim in stack.members.dims]))
 
 
-def _union(stacks: Sequence[Bundle], axis: int) -> tuple[Any, list[Any]]:
+def _union(stacks: Sequence[Bundle], axis: int, action: str) -> tuple[Any, list[Any]]:
     """Give the joint labels along an axis, and where each stack has them."""
     dim, sizes = stacks[0].members.dims[axis], {stack.members.grid.shape[axis] for stack in stacks}
     first, *others = indexes = [stack.members.coords.indexes.get(dim) for stack in stacks]
@@ -55,7 +55,7 @@ def _union(stacks: Sequence[Bundle], axis: int) -> tuple[Any, list[Any]]:
         return None, [np.arange(*sizes)] * len(stacks)
     if any(index is None or not index.is_unique for index in indexes):
         raise ValueError(
-            f"cannot merge: the stacks differ along {dim!r}, and have no unique labels to match"
+            f"cannot {action}: the stacks differ along {dim!r}, and have no unique labels to match"
         )
     kinds = {
         "number" if i.dtype.kind in "iu" else (i.dtype.kind, bool(getattr(i, "tz", None)))
@@ -63,24 +63,24 @@ def _union(stacks: Sequence[Bundle], axis: int) -> tuple[Any, list[Any]]:
     }
     if len(kinds) > 1 and not all(index.dtype in ("int64", "float64") for index in indexes):
         types = ", ".join(dict.fromkeys(str(index.dtype) for index in indexes))
-        raise ValueError(f"cannot merge: the labels along {dim!r} have different types, {types}")
+        raise ValueError(f"cannot {action}: the labels along {dim!r} have different types, {types}")
     joint = first
     for index in others:
         joint = joint.union(index)
     return joint, [index.get_indexer(joint) for index in indexes]
 
 
-def on_joint_labels(stacks: Sequence[Bundle]) -> list[Bundle]:
-    """Lay each stack out over the union of their labels, so that they merge member by member."""
+def on_joint_labels(stacks: Sequence[Bundle], action: str = "merge") -> list[Bundle]:
+    """Lay each stack out over the union of their labels, to take them member by member."""
     first = stacks[0]
     for number, other in enumerate(stacks, 1):
         if other.members.dims != first.members.dims:
             raise ValueError(
-                f"cannot merge: result 1 has the dimensions {first.members.dims}, "
+                f"cannot {action}: result 1 has the dimensions {first.members.dims}, "
                 f"but result {number} has "
                 f"{other.members.dims}; pool() or sel() the others, and give keep= in one order"
             )
-    unions = [_union(stacks, axis) for axis in range(len(first.members.dims))]
+    unions = [_union(stacks, axis, action) for axis in range(len(first.members.dims))]
     check_members(
         np.prod([len(places[0]) for _, places in unions], dtype=float),
         8 * member_values(first.layout),
@@ -97,7 +97,7 @@ def on_joint_labels(stacks: Sequence[Bundle]) -> list[Bundle]:
             each is None or own.equals(each) for each in theirs
         ):
             if own.ndim and not set(own.dims) <= set(coords.indexes):
-                raise ValueError(f"cannot merge: the stacks' cells differ in their {name!r}")
+                raise ValueError(f"cannot {action}: the stacks' cells differ in their {name!r}")
             coords = coords.drop_vars(name)
     coords = coords.assign_coords(
         {d: (d, i, first.members.coords[d].attrs) for d, i in grown.items()}
@@ -113,7 +113,11 @@ def on_joint_labels(stacks: Sequence[Bundle]) -> list[Bundle]:
             coords.coords[name] = whole.reindex(
                 {dim: coords[dim] for dim in whole.indexes}
             ).variable
-    if "window" in grown and any(stack.members.overlapping for stack in stacks):
+    if (
+        action == "merge"
+        and "window" in grown
+        and any(stack.members.overlapping for stack in stacks)
+    ):
         warn(
             WindowWarning,
             "windows are merged label by label, so those of a later part lack the rows of an "

@@ -116,12 +116,18 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
     def __len__(self) -> int:
         return len(self._bundle.values)
 
-    def describe(self) -> pd.DataFrame:
+    def describe(self, level: float | None = None) -> pd.DataFrame:
         """Give each variable's ``mean``, ``std``, ``skewness`` and excess ``kurtosis``.
 
         Only the diagonals are computed, as far as the orders allow. The values are adjusted for
         the number of samples, as in pandas, only for k-statistics. A constant variable has NaN
         for the last two.
+
+        Parameters
+        ----------
+        level : float, optional
+            Such as 0.95. Each column is then followed by its error and its interval, as in
+            ``skewness_stderr``, ``skewness_low`` and ``skewness_high``. That needs ``errors=True``.
 
         Examples
         --------
@@ -129,10 +135,14 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
            mean  std  skewness  kurtosis
         a   1.0  2.0       2.0       4.0
         b   1.0  0.0       NaN       NaN
+        >>> x = np.random.default_rng(0).exponential(size=10_000)
+        >>> dc.cumulants(x, errors=True).describe(level=0.95).filter(like="skew").round(1)
+           skewness  skewness_stderr  skewness_low  skewness_high
+        0       2.0              0.1           1.9            2.1
         """
         import pandas as pd
 
-        return pd.DataFrame(description.describe(self._bundle), list(self.variables))
+        return pd.DataFrame(description.describe(self._bundle, level), list(self.variables))
 
     def to_moments(self, central: bool = False) -> TensorSet:
         """Give the raw or the central moments of the same samples.

@@ -48,6 +48,7 @@ def facts(bundle: Bundle) -> dict[str, str]:
     summary = known_value(bundle.overall)
     if bundle.error_method:
         rows["errors"] = bundle.error_method
+        rows["batches"] = str(bundle.replicates.count - 1) if bundle.replicates else "not kept"
     if bundle.pairwise:
         rows["missing values"] = "pairwise"
     if single := summary.single if summary else bool(bundle.source and bundle.source.checks.single):

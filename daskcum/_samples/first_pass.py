@@ -36,6 +36,8 @@ class KnownTotals(Summary, ABC):
     #: The rows and the weight that come before each piece.
     rows_before: Ints
     weight_before: Floats
+    #: Whether any weight is not one.
+    weighted: PerMember
 
     @abstractmethod
     def runs(self, piece: Piece, number: int) -> Runs:
@@ -44,7 +46,7 @@ class KnownTotals(Summary, ABC):
     @property
     def repeats_rows(self) -> PerMember:
         """Whether the weights are counts, and not all of them one."""
-        return self.whole_weights & (self.total_weight != self.n_samples)
+        return self.whole_weights & self.weighted
 
     @cached_property
     def weight_unit(self) -> PerMember:
@@ -91,6 +93,7 @@ class SampleChecks(NamedTuple):
     check: Callable[[FirstPass], None] | None = None  #: any further test, which raises
     weighting: Weighting = Weighting()
     single: bool = False  #: whether the products are made in single precision
+    n_batches: int = 0  #: that the rows are cut into, for errors
 
 
 @np.errstate(all="ignore")
@@ -213,6 +216,7 @@ def finish_first_pass(
         whole_weights=whole,
         mean=mean,
         single=checks.single,
+        weighted=total_weight != n_samples or largest > 1,
         checksums=checksums,
         centre=mean,
         ranges=ranges,

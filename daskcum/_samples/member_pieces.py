@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,6 +29,10 @@ from daskcum._samples.samples import Samples
 
 #: The time of a member that has no rows.
 NEVER = np.iinfo(np.int64).min
+#: A weight that has halved so often is zero in float64. Ordinary data needs far fewer to fade.
+UNDERFLOW_HALVINGS, USUAL_HALVINGS = 1100, 128
+#: A row that changes a moment by less than its magnitude, halved so often, is lost in rounding.
+_ROUNDING_HALVINGS = 58
 Slices = tuple[slice, ...]
 
 
@@ -179,8 +184,11 @@ class MemberRows:
     linear_map: LinearMap | None = None
     raw: bool = False  #: whether the sums are for raw moments
 
-    def in_piece(self, piece: Piece, times: Ints | None = None) -> MemberRuns:
-        """Any decaying weights hold at `times`; by default, at each member's last row here."""
+    def in_piece(self, piece: Piece, times: Ints | None = None, halvings: Any = None) -> MemberRuns:
+        """Any decaying weights hold at `times`; by default, at each member's last row here.
+
+        Rows whose weights have halved more than so many `halvings` by then are passed over.
+        """
         keys, _, n_cells, kept, omitted = piece.placing
         cells = len(keys) * np.arange(n_cells)
         starts, stops = (
@@ -195,6 +203,8 @@ class MemberRows:
 
         if self.halflife:
             times = _last_times(piece, runs) if times is None else times
+            if halvings is not None:
+                runs = _no_older(piece, runs, times, halvings * self.halflife)
             runs = _aged(piece, runs, times, self.halflife)
         if self.linear_map is not None:
             runs, noise = _mapped(runs, self.linear_map, self.raw)
@@ -210,6 +220,16 @@ def _last_times(piece: Piece, runs: Runs) -> Ints:
     times, used = np.full(runs.members, NEVER), runs.stops > runs.starts
     times[used] = _times_of(piece, runs.stops[used] - 1)
     return times
+
+
+def _no_older(piece: Piece, runs: Runs, times: Ints, ages: Floats) -> Runs:
+    """Begin each run at its first row of at most an age, which is found by bisection."""
+    low, high = runs.starts.copy(), runs.stops.copy()
+    while len(open_ := np.flatnonzero(low < high)):
+        middle = (low[open_] + high[open_]) // 2
+        too_old = times[open_] - _times_of(piece, middle) > ages[open_]
+        low[open_[too_old]], high[open_[~too_old]] = middle[too_old] + 1, middle[~too_old]
+    return runs._replace(starts=low, rows_before=low - runs.starts)
 
 
 def _aged(piece: Piece, runs: Runs, times: Ints, halflife: float) -> Runs:
@@ -249,11 +269,35 @@ class MemberTotals(KnownTotals):
 
     rows: MemberRows
     times: Ints | None  #: at which any decaying weights hold
+    #: Of each member's variables, if they are known, and the highest power that is summed.
+    variances: Floats | None
+    power: int
+
+    @np.errstate(all="ignore")
+    def _halvings_to_fade(self, piece: Piece) -> Floats:
+        """Say for each member when even the most outlying row of a piece is lost in rounding."""
+        if self.variances is None or not len(piece.values):
+            return np.full(len(self.n_samples), UNDERFLOW_HALVINGS)
+        values = rounded_off(piece.values)
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        middle, radius = (low + high) / 2, (high - low) / 2
+        if self.rows.linear_map is not None:
+            stage = self.rows.linear_map.whole
+            middle = stage.arrange(middle, stage.rows @ np.nan_to_num(middle))
+            radius = stage.arrange(radius, np.abs(stage.rows) @ np.nan_to_num(radius))
+        farthest = np.abs(self.mean[0] - middle) + radius
+        deviations = np.fmax.reduce(farthest / np.sqrt(np.maximum(self.variances, 0)), 1, initial=1)
+        heaviest = 1.0 if piece.weights is None else piece.weights.max()
+        halvings = self.power * np.log2(deviations) + np.log2(heaviest / self.total_weight)
+        faded = _ROUNDING_HALVINGS + math.log2(2 * len(values)) + halvings
+        return np.asarray(np.fmin(faded, UNDERFLOW_HALVINGS))
 
     def runs(self, piece: Piece, number: int) -> Runs:
-        return self.rows.in_piece(piece, self.times).runs._replace(
+        halvings = self._halvings_to_fade(piece) if self.rows.halflife else None
+        runs = self.rows.in_piece(piece, self.times, halvings).runs
+        return runs._replace(
             centre=self.centre,
             unit=self.weight_unit,
-            rows_before=self.rows_before[number],
+            rows_before=self.rows_before[number] + runs.rows_before,
             weight_before=self.weight_before[number],
         )

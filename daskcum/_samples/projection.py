@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._engine.reduce import Accumulator, Reduce
 from daskcum._engine.values import Constant, Known, apply
-from daskcum._kernels.jackknife import REPLICATES
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.projection import project
 from daskcum._kernels.scan import scan
@@ -190,7 +189,7 @@ class Projection:
     @property
     def _growth(self) -> float:
         """The size of the new pieces, over that of the samples'."""
-        copies = REPLICATES if self.replicated else 1
+        copies = self.first.checks.n_batches + 1 if self.replicated else 1
         return copies * len(self.mixed) / len(self.first.samples.variables)
 
     @property

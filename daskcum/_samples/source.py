@@ -17,13 +17,13 @@ import numpy as np
 
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import apply
-from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Diagonal, Floats, Index, Ints, Layout
 from daskcum._planning.boxes import StackJob
 from daskcum._planning.routes import READ_TIME, whole_time
 from daskcum._planning.sizes import block_entries, default_layout, pairwise_layout, with_masks
 from daskcum._samples.first_pass import SampleChecks
 from daskcum._samples.grouping import Stacking
+from daskcum._samples.member_pieces import UNDERFLOW_HALVINGS, USUAL_HALVINGS
 from daskcum._samples.projection import Projection
 from daskcum._samples.samples import Samples
 
@@ -33,7 +33,7 @@ class WaitingStep(Protocol):
 
     @property
     def per_variable(self) -> bool: ...
-    def on_blocks(self, bundle: Any) -> Any: ...
+    def with_errors(self, bundle: Any) -> Any: ...
     def risk(self, bundle: Any) -> str | None: ...
 
 
@@ -77,6 +77,9 @@ class Source:
     #: The time of the result's whole tensor, if its last step stayed on the blocks.
     blocks_time: float | None = None
 
+    #: Whether the batches are kept: always, never, or by default if they are small.
+    keep_batches: bool | None = None
+
     stacking: Stacking | None = None
     min_samples: int = 1
     waiting: tuple[WaitingStep, ...] = ()
@@ -114,7 +117,7 @@ class Source:
 
     @property
     def replicates(self) -> int:
-        return REPLICATES if self.error_method == "jackknife" else 1
+        return self.checks.n_batches + 1 if self.error_method == "jackknife" else 1
 
     @property
     def raw(self) -> bool:
@@ -141,9 +144,8 @@ class Source:
     def stack_job(self, layout: Layout) -> StackJob:
         assert self.stacking is not None
         mixes = bool(self.view.projection.mixed.any())
-        return stack_job(
-            self.samples, self.stacking, layout, self.error_method, self.pairwise, mixes
-        )
+        n_batches = self.checks.n_batches if self.error_method else 0
+        return stack_job(self.samples, self.stacking, layout, n_batches, self.pairwise, mixes)
 
     def whole_time(self, layout: Layout) -> float:
         """Estimate the time to sum a whole tensor from the samples."""
@@ -178,6 +180,13 @@ class Source:
             self, centred=True, blocks_time=None, view=view, replicas=replicas, error_method=method
         )
 
+    def convert(self, kind: str) -> Source:
+        """Give another kind. The formula for errors serves only raw moments, as they were asked."""
+        source = replace(self, kind=kind, blocks_time=None, converted=True)
+        view, method = self.view.for_sums(source.raw), self.error_method and "jackknife"
+        replicas = self.replicas if self.centred or not method else view._replace(replicated=True)
+        return replace(source, view=view, replicas=replicas, error_method=method)
+
     def then_wait(self, step: WaitingStep, **changes: Any) -> Source:
         """Add a step that waits for the blocks. The first of those centres the variables."""
         summed = self.summed or (self.central_kind, self.variables)
@@ -193,11 +202,11 @@ def stack_job(
     samples: Samples,
     stacking: Stacking,
     layout: Layout,
-    error_method: str | None,
+    n_batches: int,
     pairwise: bool,
     mixes_variables: bool = False,
 ) -> StackJob:
-    grouping, second_pass = stacking.grouping, bool(error_method or pairwise)
+    grouping, second_pass = stacking.grouping, bool(n_batches or pairwise)
     return StackJob(
         with_masks(layout) if pairwise else layout,
         len(samples.variables),
@@ -205,8 +214,9 @@ def stack_job(
         samples.in_memory,
         stacking.groups,
         *grouping.sizes(),
-        replicates=REPLICATES if error_method else 1,
+        replicates=n_batches + 1,
         second_pass=second_pass,
         copies_rows=bool(grouping.halflife or second_pass or mixes_variables),
         scattered=grouping.codes is not None,
+        unfaded_rows=grouping.rows_within(UNDERFLOW_HALVINGS if pairwise else USUAL_HALVINGS),
     )

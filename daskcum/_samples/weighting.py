@@ -27,17 +27,15 @@ class Weighting(NamedTuple):
         return cls(None, 2.0 ** np.finfo(dtype).nmant)
 
     def are_counts(self, whole: bool, largest: float) -> bool:
-        if self.weight_type == "counts" and not whole:
-            raise ValueError(
-                "with weight_type='counts' the weights must be whole numbers; "
-                "round them, or pass weight_type='relative'"
-            )
-        return whole and self.weight_type != "relative" and largest < self.fraction_limit
+        if self.weight_type:
+            return self.weight_type == "counts"
+        return whole and largest < self.fraction_limit
 
     def are_shares(self, weights: Floats) -> NDArray[np.bool_]:
         """Tell each weight that cannot be a count."""
-        whole = (weights == np.rint(weights)) & (weights < self.fraction_limit)
-        return np.asarray(~whole | (self.weight_type == "relative"))
+        if self.weight_type:
+            return np.full(weights.shape, self.weight_type == "relative")
+        return np.asarray((weights != np.rint(weights)) | (weights >= self.fraction_limit))
 
 
 def check_not_negative(lowest: float, largest: float, counts: bool = False) -> None:

@@ -12,6 +12,7 @@ from daskcum._algebra.entrywise import OneBlock
 from daskcum._algebra.extraction import dense_matrix, diagonal
 from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.subtensor import reblock
+from daskcum._algebra.transform import contracted_lanes
 from daskcum._engine.boxes import whole_block
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import Computed, Constant, apply, known_value
@@ -23,6 +24,7 @@ from daskcum._steps.route import computed_unless_lazy, on_blocks, take_step
 from daskcum._steps.transform import Transform
 from daskcum._tensors import rounding
 from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.replicates import warn_if_dropped, with_jackknife
 
 
 class _Scales(NamedTuple):
@@ -78,7 +80,12 @@ class Contraction:
                 loss = np.where(np.isfinite(loss), loss, natural)
         bare = Node(Constant("summary", bare_summary(digest(*blocks.values()), summary)))
         losses = {rest: Node(Constant("loss", loss))}
-        return Bundle("tensor", bundle.variables, {rest: left}, bare, losses=losses)
+        result = Bundle("tensor", bundle.variables, {rest: left}, bare, losses=losses)
+        if bundle.replicates and bundle.replicates.may_keep(bundle.replicate_bytes):
+            tensors = {rest: contracted_lanes(bundle.replicates.tensors[order], vector, times)}
+            result = with_jackknife(result, replace(bundle.replicates, tensors=tensors)).computed()
+        warn_if_dropped([bundle], result)
+        return result
 
     def _loss(self, scales: _Scales, vector: Floats, value: Floats) -> Floats:
         kind, order, covariance = self._bundle.kind, self._order, scales.covariance
@@ -101,6 +108,8 @@ def contract_members(stack: Bundle, vector: Floats, times: int) -> Bundle:
     n, order = len(vector), stack.layout.order
     matrix = np.vstack([vector, np.eye(n)]) if times < order else vector[None]
     step = Transform(matrix, ("x @ vector", *stack.variables)[: len(matrix)])
+    if times == order:  # it gives plain numbers
+        stack = stack.without_errors()
     if stack.pairwise:  # its entries are summed as they are
         wider = computed_unless_lazy(stack, on_blocks(stack, step), "contract")
     else:
@@ -112,8 +121,8 @@ def contract_members(stack: Bundle, vector: Floats, times: int) -> Bundle:
     def pinned(tensors: ByOrder) -> ByOrder:
         if not tensors:
             return {}
-        block = whole_block(reblock(tensors[order], n + 1))
-        return {rest.order: OneBlock("pinned", rest, whole.order, rest.order, block)}
+        call = (whole.order, rest.order, whole_block(reblock(tensors[order], n + 1)))
+        return {rest.order: OneBlock("pinned", rest, *call, replicates=tensors[order].replicates)}
 
     loss = wider.losses.get(order)
 
@@ -123,6 +132,8 @@ def contract_members(stack: Bundle, vector: Floats, times: int) -> Bundle:
         variables=stack.variables,
         values=pinned(wider.values),
         errors=pinned(wider.errors),
+        replicates=wider.replicates
+        and replace(wider.replicates, tensors=pinned(wider.replicates.tensors)),
         summary=apply("summary", _without_first, wider.summary),
         losses={rest.order: apply("loss", _with_first, loss)} if loss else {},
         origin=stack.origin.then("contract", "contract", vector, times),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.shifting import powers
 from daskcum._layout import Floats
 from daskcum._refusals import PAIRWISE_CONVERT
@@ -16,6 +17,7 @@ from daskcum._steps.step import Step
 from daskcum._tensors.bundle import Bundle, check_mean, check_orders, check_shared_rows
 from daskcum._tensors.conversion import from_central, to_central
 from daskcum._tensors.origin import Token
+from daskcum._tensors.replicates import converted_replicates
 from daskcum._tensors.rounding import LAZILY, with_losses
 from daskcum._tensors.withholding import withholding
 from daskcum._warnings import RoundingWarning, warn
@@ -68,9 +70,10 @@ class Convert(Step):
         fresh = bundle.kind == "central_moment" and not bundle.losses and not bundle.is_stack
         return result if fresh else with_losses(bundle, result)
 
+    def on_replicates(self, bundle: Bundle) -> ByOrder:
+        return converted_replicates(bundle, self.kind)
+
     def on_rows(self, source: Source, order: int) -> Source:
-        source = source.without_errors()
-        if source.waiting:
-            return source.then_wait(self, kind=self.kind)
-        source = replace(source, kind=self.kind, blocks_time=None, converted=True)
-        return replace(source, view=source.view.for_sums(source.raw))
+        return (
+            source.then_wait(self, kind=self.kind) if source.waiting else source.convert(self.kind)
+        )

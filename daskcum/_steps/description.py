@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import Apply
 from daskcum._layout import Floats
@@ -16,6 +17,8 @@ from daskcum._samples.summary import Summary, exact_mean_of
 from daskcum._steps import questions
 from daskcum._steps.route import convert
 from daskcum._tensors.bundle import Bundle, check_mean, check_orders
+from daskcum._tensors.intervals import Spread, check_level
+from daskcum._tensors.replicates import replicates_of, summaries
 from daskcum._tensors.rounding import LAZILY, fresh_loss, is_constant, tolerance
 from daskcum._warnings import RoundingWarning, warn
 
@@ -25,6 +28,7 @@ class _Facts(NamedTuple):
     variables: tuple[str, ...]
     orders: tuple[int, ...]  #: of the diagonals
     min_samples: int
+    pairwise: bool
 
 
 def _central(
@@ -76,15 +80,54 @@ def _columns(like: _Facts, summary: Summary, *diagonals: Floats) -> dict[str, Fl
     return columns
 
 
-def describe(bundle: Bundle) -> dict[str, Floats]:
-    """Give each column by variable, after the dimensions of a stack."""
+def _with_intervals(
+    like: _Facts,
+    level: float,
+    columns: dict[str, Floats],
+    table: Floats,
+    summary: Summary,
+    shifts: Floats,
+    *diagonals: Floats,
+) -> dict[str, Floats]:
+    """Put the error and the interval after each column, from the diagonals of the replicates."""
+    replicates = _columns(like._replace(min_samples=0), summary, *diagonals) | {"mean": shifts}
+    out: dict[str, Floats] = {}
+    for name, values in columns.items():
+        spread = Spread.of(table, replicates[name], like.pairwise).where_known(values)
+        low, high = spread.interval(values, level)
+        out |= {
+            name: values,
+            f"{name}_stderr": spread.stderr,
+            f"{name}_low": low,
+            f"{name}_high": high,
+        }
+    return out
+
+
+def _diagonals(tensors: ByOrder) -> dict[int, Node]:
+    return {d: diagonal(tensor.finest()) for d, tensor in tensors.items() if 1 < d <= 4}
+
+
+def describe(bundle: Bundle, level: float | None = None) -> dict[str, Floats]:
+    """Give each column by variable, after the dimensions of a stack; at any `level`, intervals."""
+    if level is None:
+        bundle = bundle.without_errors()
+    else:
+        level = check_level(level)
+        replicates_of(bundle, "give intervals")
+        check_orders(bundle, "give intervals for", [1])
     check_orders(bundle, "describe", [2] if max(bundle.orders) > 2 else ())
     if bundle.kind == "moment":
         check_mean(bundle, "describe raw moments")
         if bundle.source and not bundle.pairwise:
             bundle = convert(bundle, "central_moment")
-    bundle = questions.diagonals(questions.up_to(bundle, 4))
-    diagonals = {d: diagonal(t.finest()) for d, t in bundle.values.items() if 1 < d <= 4}
-    facts = _Facts(bundle.kind, bundle.variables, tuple(diagonals), bundle.members.min_samples)
+    bundle = questions.diagonals(questions.up_to(bundle, 4), errors=level is not None)
+    diagonals = _diagonals(bundle.values)
+    least = bundle.members.min_samples
+    facts = _Facts(bundle.kind, bundle.variables, tuple(diagonals), least, bundle.pairwise)
     columns = Node(Apply("describe", _columns, facts, bundle.summary, *diagonals.values()))
-    return bundle.gathered(columns, 4 * len(bundle.variables))
+    if level is not None and bundle.replicates:
+        tensors, table = bundle.replicates.tensors, bundle.replicates.batches
+        known = (table, summaries(bundle), diagonal(tensors[1]), *_diagonals(tensors).values())
+        columns = Node(Apply("describe", _with_intervals, facts, level, columns, *known))
+    return bundle.gathered(columns, (4 if level is None else 16) * len(bundle.variables))

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 
-from daskcum._algebra.entrywise import Vector
+from daskcum._algebra.entrywise import Entrywise, Vector
 from daskcum._algebra.polynomial import ByOrder, Term, polynomial
 from daskcum._algebra.shifting import shift
-from daskcum._engine.recipe import TensorRecipe
+from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
 from daskcum._planning.sizes import FAN_IN
 from daskcum._samples.summary import Summary, exact_mean_of, gap_between, pooled, share_of
+from daskcum._sums import joining
 from daskcum._tensors.bundle import Bundle, joint_origin
 from daskcum._tensors.conversion import from_moments, moments_behind
 from daskcum._tensors.origin import Origin, joint_fingerprint
+from daskcum._tensors.replicates import warn_if_dropped
 from daskcum._tensors.rounding import joint_losses
 
 
@@ -26,6 +29,10 @@ def _with_fingerprint(summary: Summary, origins: Sequence[Origin], *parts: Summa
 
 def _offset(part: Summary, whole: Summary) -> Floats:
     return gap_between(exact_mean_of(part), exact_mean_of(whole))
+
+
+def _offset_of(part: Bundle, whole: Node) -> TensorRecipe:
+    return Vector("offset", part.layout, apply("offset", _offset, part.summary, whole))
 
 
 def _total(terms: list[Term]) -> TensorRecipe:
@@ -44,8 +51,7 @@ def merge_bundles(parts: Sequence[Bundle]) -> Bundle:
     def about_joint_point(part: Bundle) -> ByOrder:
         if first.kind == "moment":
             return moments_behind(part)
-        offset = Vector("offset", layout, apply("offset", _offset, part.summary, summary))
-        return shift("merge", moments_behind(part), offset, layout.order)
+        return shift("merge", moments_behind(part), _offset_of(part, summary), layout.order)
 
     shared = [(apply("share", share_of, p.summary, summary), about_joint_point(p)) for p in parts]
     moments = {
@@ -75,4 +81,33 @@ def merge_bundles(parts: Sequence[Bundle]) -> Bundle:
         losses=joint_losses(parts),
         members=members,
     )
-    return from_moments(joint, moments)
+    joint = _with_errors(from_moments(joint, moments), parts)
+    warn_if_dropped(parts, joint)
+    return joint
+
+
+def _joined_term(plan: joining.Joining, number: int, replicates: Floats) -> Floats:
+    return plan.apply(replicates, slice(number, number + 1))
+
+
+def _with_errors(joint: Bundle, parts: Sequence[Bundle]) -> Bundle:
+    """Join the parts' batches, in their order, if all have kept them."""
+    each = [part.replicates for part in parts if part.replicates]
+    if len(each) < len(parts):
+        return joint
+    known = [
+        node for own, part in zip(each, parts, strict=True) for node in (own.batches, part.summary)
+    ]
+    plan = apply("joining", joining.joining_of_results, joining.least_weight(joint), *known)
+    count = min(own.count for own in each)
+
+    terms: dict[int, list[Term]] = {order: [] for order in joint.orders}
+    for number, part in enumerate(parts):
+        own = joining.about_own_mean(part, moments_behind(part))
+        about = joining.moved(own, _offset_of(part, joint.summary), part.kind == "moment")
+        for order, tensor in about.items():
+            term = Entrywise("join", _joined_term, plan, number, tensor, replicates=count)
+            terms[order].append(Term(1, term))
+    totals = {order: _total(own_terms) for order, own_terms in terms.items()}
+    table = apply("batches", attrgetter("table"), plan)
+    return joining.with_joined_errors(joint, totals, table, any(own.wanted for own in each))

@@ -4,27 +4,77 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
 
-from daskcum._engine.boxes import Box, Boxes, ReducedBoxes, Slot, each_box, whole_block
+from daskcum._algebra.lanes import as_blocks, as_tensors, join_members, take_members
+from daskcum._engine.boxes import (
+    Box,
+    Boxes,
+    InBox,
+    ReducedBoxes,
+    Slot,
+    TensorInBox,
+    each_box,
+    whole_block,
+)
 from daskcum._engine.recipe import Call, Keep, Node
 from daskcum._engine.reduce import Accumulator
 from daskcum._engine.values import apply
-from daskcum._layout import Floats, Index, Layout
+from daskcum._layout import Floats, Index, Ints, Layout
 from daskcum._planning.boxes import Grid
 from daskcum._refusals import PAIRWISE_MERGE, POOLED_OVERLAPS
-from daskcum._samples.summary import Summary
+from daskcum._samples.summary import Summary, exact_mean_of, gap_between
 from daskcum._steps.select import single_if_no_dimension
+from daskcum._sums import joining
 from daskcum._sums.sums import Sums, moments_in
-from daskcum._tensors.bundle import Bundle, check_orders, check_shared_rows
+from daskcum._tensors.bundle import BATCHES, Bundle, check_orders, check_shared_rows
 from daskcum._tensors.conversion import from_moments, moments_behind
+from daskcum._tensors.replicates import warn_if_dropped
 
 _SUMS = Slot("sums")
+
+
+class _Parts(NamedTuple):
+    """The sums of some members, and any replicates of them."""
+
+    sums: Sums
+    table: Floats | None = None  #: of their `Batches`
+    about: Mapping[int, Floats] = MappingProxyType({})  #: as `joining.about_own_mean` gives them
+
+    def take(self, places: Ints) -> _Parts:
+        table = None if self.table is None else take_members(self.table, places)
+        about = {order: take_members(each, places) for order, each in self.about.items()}
+        return _Parts(self.sums.take(places), table, about)
+
+
+@dataclass(frozen=True)
+class _Joiner:
+    consecutive: bool
+    least_weight: int
+
+    def __call__(self, parts: _Parts, joint: Sums) -> _Parts:
+        """Give the replicates of the `joint` members, from those of each of their parts in turn."""
+        if parts.table is None:
+            return _Parts(joint)
+        own, layout, n_members = parts.sums.summary, joint.layout, len(joint.summary.n_samples)
+        weights = own.total_weight.reshape(-1, n_members)
+        table = parts.table.reshape(len(parts.table), *weights.shape, -1)
+        plan = joining.joining(table, weights, len(table) - 1, self.consecutive, self.least_weight)
+
+        joint_means = np.tile(exact_mean_of(joint.summary), (1, len(weights), 1))
+        offset = as_tensors({1: gap_between(exact_mean_of(own), joint_means)}, layout)[1]
+        about = as_blocks(joining.moved(as_tensors(parts.about, layout), offset, not joint.centred))
+        return _Parts(joint, plan.table, {order: plan.apply(each) for order, each in about.items()})
+
+
+def _as_parts(sums: Sums, table: Floats | None = None, *about: Floats) -> _Parts:
+    return _Parts(sums, table, dict(enumerate(about, 1)))
 
 
 def _as_sums(layout: Layout, centred: bool, summary: Summary, *arrays: Floats) -> Sums:
@@ -35,16 +85,17 @@ def _as_sums(layout: Layout, centred: bool, summary: Summary, *arrays: Floats) -
     return Sums(layout, summary, dict(zip(orders, moments, strict=True)), centred, None, rounding)
 
 
-def _pool_box(extent: tuple[int, ...], axes: Sequence[int], box: Box) -> Sums:
+def _pool_box(extent: tuple[int, ...], axes: Sequence[int], join: _Joiner, box: Box) -> _Parts:
     """Merge one half of the members along some axes with the other, until one is left."""
     places = np.moveaxis(np.arange(math.prod(extent)).reshape(extent), axes, range(len(axes)))
     count = math.prod(extent[axis] for axis in axes)
-    width, sums = places.size // count, box[_SUMS].take(places.ravel())
+    parts = box[_SUMS].take(places.ravel())
+    width, sums = places.size // count, parts.sums
     while count > 1:
         first = np.arange(math.ceil(count / 2) * width)
         second = np.where(first + len(first) < count * width, first + len(first), -1)
         sums, count = sums.take(first).merge(sums.take(second)), len(first) // width
-    return cast("Sums", sums)
+    return join(parts, sums)
 
 
 class _PooledWithin(Boxes):
@@ -52,30 +103,39 @@ class _PooledWithin(Boxes):
 
     keep = Keep.WHILE_NEEDED
 
-    def __init__(self, sums: Boxes, axes: Sequence[int]) -> None:
+    def __init__(self, sums: Boxes, axes: Sequence[int], join: _Joiner) -> None:
         super().__init__("pool", sums.grid, sums.member_bytes)
-        self.sums, self.axes = sums, axes
+        self.sums, self.axes, self.join = sums, axes, join
 
     def call(self, index: Index) -> Call:
-        return _pool_box, self.grid.extent(index), self.axes, Node(self.sums, index)
+        return _pool_box, self.grid.extent(index), self.axes, self.join, Node(self.sums, index)
 
 
+@dataclass(frozen=True)
 class _Merged(Accumulator):
     label, light = "pooled", True
+    join: _Joiner
 
-    def partial(self, piece: Sums, number: int, *known: Any) -> Sums:
+    def partial(self, piece: _Parts, number: int, *known: Any) -> _Parts:
         return piece
 
-    def merge(self, *parts: Sums) -> Sums:
-        return parts[0].merge(*parts[1:])
+    def merge(self, *parts: _Parts) -> _Parts:
+        first, *others = (part.sums for part in parts)
+        tables = [part.table for part in parts if part.table is not None]
+        if not tables:
+            return _Parts(first.merge(*others))
+        about = {d: join_members([part.about[d] for part in parts]) for d in parts[0].about}
+        in_turn = _Parts(first.followed_by(*others), join_members(tables), about)
+        return self.join(in_turn, first.merge(*others))
 
-    def finish(self, total: Sums, *known: Any) -> Box:
-        return total.as_box()
+    def finish(self, total: _Parts, *known: Any) -> Box:
+        about = {Slot("about", order): each for order, each in total.about.items()}
+        return {**total.sums.as_box(), **about, BATCHES: total.table}
 
 
 class _Pooled(ReducedBoxes):
     def __init__(self, within: _PooledWithin, grid: Grid) -> None:
-        super().__init__(_Merged(), grid)
+        super().__init__(_Merged(within.join), grid)
         self.within = within
 
     def inputs(self, index: Index) -> list[Node]:
@@ -94,11 +154,26 @@ class _Pooled(ReducedBoxes):
 
 
 def pool(stack: Bundle, axes: Sequence[int]) -> Bundle:
-    members, layout = stack.members, stack.layout
+    members = stack.members
     check_orders(stack, "pool")
     check_shared_rows(stack, PAIRWISE_MERGE, "pool")
     if members.overlapping and "window" in (members.dims[axis] for axis in axes):
         raise POOLED_OVERLAPS.error("pool these windows")
+
+    # Batches of the same times are joined first, and then those that follow each other.
+    consecutive = [members.dims[axis] for axis in axes if members.dims[axis] in members.consecutive]
+    mingling = [axis for axis in axes if members.dims[axis] not in consecutive]
+    if stack.replicates and consecutive and mingling:
+        partly = _pooled(stack, mingling, False)
+        pooled = _pooled(partly, list(map(partly.members.dims.index, consecutive)), True)
+    else:
+        pooled = _pooled(stack, axes, bool(consecutive))
+    warn_if_dropped([stack], pooled)
+    return single_if_no_dimension(replace(pooled, origin=stack.origin.then("pool", "pool", *axes)))
+
+
+def _pooled(stack: Bundle, axes: Sequence[int], consecutive: bool) -> Bundle:
+    members, layout, replicates = stack.members, stack.layout, stack.replicates
 
     def left(values: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(value for axis, value in enumerate(values) if axis not in axes)
@@ -106,10 +181,22 @@ def pool(stack: Bundle, axes: Sequence[int]) -> Bundle:
     moments = moments_behind(stack)
     arrays = [*map(whole_block, moments.values()), *stack.losses.values()]
     sums = apply("sums", _as_sums, layout, stack.kind != "moment", stack.summary, *arrays)
-    within = _PooledWithin(each_box(members.grid, {_SUMS: sums}, "sums"), axes)
+    of_batches = []
+    if replicates:
+        about = joining.about_own_mean(stack, moments)
+        of_batches = [replicates.batches, *(whole_block(about[d]) for d in stack.orders)]
+    parts = each_box(members.grid, {_SUMS: apply("sums", _as_parts, sums, *of_batches)}, "sums")
+    within = _PooledWithin(parts, axes, _Joiner(consecutive, joining.least_weight(stack)))
     boxes = _Pooled(within, Grid(left(members.grid.shape), left(members.grid.box)))
 
     coords = members.coords.drop_dims([members.dims[axis] for axis in axes], errors="ignore")
     like = stack.without_errors().in_boxes(boxes, dims=left(members.dims), coords=coords)
-    like = replace(like, origin=stack.origin.then("pool", "pool", *axes))
-    return single_if_no_dimension(from_moments(like, moments_in(boxes, layout)))
+    pooled = from_moments(like, moments_in(boxes, layout))
+    if not replicates:
+        return pooled
+    joined = {
+        d: TensorInBox(boxes, Slot("about", d), layout.with_order(d), replicates.count)
+        for d in stack.orders
+    }
+    table = Node(InBox(boxes, BATCHES))
+    return joining.with_joined_errors(pooled, joined, table, replicates.wanted)

@@ -25,9 +25,9 @@ from daskcum._sums.whole import can_sweep
 from daskcum._tensors.bundle import Bundle
 
 
-def _asked(source: Source, layout: Layout) -> Bundle:
+def _asked(source: Source, layout: Layout, errors: bool = False) -> Bundle:
     """Sum the values, or only the errors or the counts if those are the result."""
-    source = source.without_errors()
+    source = source if errors else source.without_errors()
     return bundle_of(source, source.summable(layout)).only_part(source.part)
 
 
@@ -108,8 +108,8 @@ def region(bundle: Bundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Sequence
     return _asked(narrow, layouts[np.argmin(times)]).values[len(wanted)], wanted
 
 
-def diagonals(bundle: Bundle) -> Bundle:
-    """Give a result with the same diagonals, and perhaps no other entries."""
+def diagonals(bundle: Bundle, errors: bool = False) -> Bundle:
+    """Give a result with the same diagonals, and perhaps no other entries, nor `errors`."""
     source, layout = bundle.source, bundle.layout
     if source is None or source.pinned or not source.per_variable:
         return bundle
@@ -124,8 +124,8 @@ def diagonals(bundle: Bundle) -> Bundle:
         on_blocks, on_data = _on_blocks(source, layout, blocks), projection.seconds + data
     if not is_worth_leaving(on_blocks, on_data):
         return bundle
-    asked = _asked(source, thin)
-    return replace(asked, values={order: asked.values[order] for order in bundle.values})
+    asked = _asked(source, thin, errors)
+    return asked if len(bundle.values) > 1 else asked.only(layout.order)
 
 
 def up_to(bundle: Bundle, order: int) -> Bundle:

@@ -19,6 +19,7 @@ from daskcum._sums.estimate import bundle_of
 from daskcum._tensors import rounding
 from daskcum._tensors.bundle import Bundle, check_orders
 from daskcum._tensors.origin import Origin
+from daskcum._tensors.replicates import warn_if_dropped
 
 
 def plain_source(bundle: Bundle) -> Source | None:
@@ -54,9 +55,9 @@ def pinned_layout(source: Source, layout: Layout) -> Layout:
 def _contracted(source: Source, layout: Layout) -> Bundle:
     whole = bundle_of(source, pinned_layout(source, layout))
     order, rest = whole.layout.order, layout.order
-    values, errors = (
+    values, errors, replicates = (
         {rest: Pinned(tensors[order], source.pinned, source.lead)} if tensors else {}
-        for tensors in (whole.values, whole.errors)
+        for tensors in (whole.values, whole.errors, whole.replicate_tensors)
     )
     diagonals = bundle_of(source.without_errors(), source.diagonal_layout(order))
     magnitudes, own = rounding.magnitudes(diagonals, order), diagonal(values[rest])
@@ -66,6 +67,7 @@ def _contracted(source: Source, layout: Layout) -> Bundle:
         variables=source.variables[source.lead :],
         values=values,
         errors=errors,
+        replicates=whole.replicates and replace(whole.replicates, tensors=replicates),
         summary=apply("summary", _bare, whole.summary),
         losses={rest: apply("loss", _contracted_loss, magnitudes, source.pinned, own)},
     )
@@ -112,8 +114,8 @@ def _blocks_route_time(bundle: Bundle, step: Step, moved: Source, layout: Layout
     if step.exact:  # on the blocks, it also has the whole tensor's very bits
         seconds = blocks_time(bundle, bundle.source)
         return None if is_worth_leaving(seconds, moved.whole_time(layout)) else seconds
-    # The data keeps more digits, and the errors. The blocks can be far quicker only where the new
-    # variables outnumber the samples' own.
+    # The data keeps more digits, and errors of any size. The blocks can be far quicker only where
+    # the new variables outnumber the samples' own.
     if layout.n <= len(moved.samples.variables) or moved.error_method:
         return None
     seconds = blocks_time(bundle, bundle.source)
@@ -125,7 +127,16 @@ def _blocks_route_time(bundle: Bundle, step: Step, moved: Source, layout: Layout
 def on_blocks(bundle: Bundle, step: Step) -> Bundle:
     """Describe the result of a step on the blocks, which has no source."""
     origin = bundle.origin.then(step.token(bundle).name, *step.token(bundle).arguments)
-    return replace(step.on_blocks(bundle), origin=origin, source=None)
+    return replace(step.with_errors(bundle), origin=origin, source=None)
+
+
+def _unless_too_wide(bundle: Bundle, layout: Layout) -> Bundle:
+    """Leave out replicates that a matrix would make too large, as it takes each tensor whole."""
+    if bundle.replicates and not bundle.replicates.may_keep(
+        bundle.replicates.count * layout.nbytes
+    ):
+        return bundle.without_replicates()
+    return bundle
 
 
 def take_step(bundle: Bundle, step: Step) -> Bundle:
@@ -138,7 +149,10 @@ def take_step(bundle: Bundle, step: Step) -> Bundle:
         if seconds is None:
             return from_source(bundle, moved, layout, bundle.origin.then(name, *arguments))
         moved = replace(moved, blocks_time=bundle.source.blocks_time if step.exact else seconds)
+    if not step.per_variable and not step.exact:
+        bundle = _unless_too_wide(bundle, step.layout(bundle))
     after = replace(on_blocks(bundle, step), source=moved)
+    warn_if_dropped([bundle], after)
     return computed_unless_lazy(bundle, after, step.risk(bundle))
 
 

@@ -23,7 +23,7 @@ from daskcum._planning.boxes import Grid
 from daskcum._planning.sizes import default_layout
 from daskcum._samples.summary import NO_COUNTS, Summary, bare_summary
 from daskcum._steps.step import Step
-from daskcum._tensors.bundle import SUMMARY, Bundle
+from daskcum._tensors.bundle import BATCHES, SUMMARY, Bundle
 from daskcum._tensors.origin import Token
 
 
@@ -87,7 +87,7 @@ def rearranged(stack: Bundle, places: Sequence[Ints], grid: Grid, **members: Any
     """Lay the members at the product of some places out on another grid."""
     if grid == stack.members.grid and all(np.array_equal(p, np.arange(p.size)) for p in places):
         return replace(stack, members=replace(stack.members, **members))
-    nbytes = stack.nbytes / stack.members.grid.size
+    nbytes = (stack.nbytes + stack.replicate_bytes) / stack.members.grid.size
     return stack.in_boxes(_Taken(stack.boxes, places, grid, nbytes), **members)
 
 
@@ -95,7 +95,7 @@ def rearranged(stack: Bundle, places: Sequence[Ints], grid: Grid, **members: Any
 class Select(Step):
     """The members at the product of some places. A lone place drops its dimension."""
 
-    per_variable = True
+    per_variable = exact = True
     places: Sequence[Ints]
     coords: Any
 
@@ -122,7 +122,7 @@ def select(stack: Bundle, places: Sequence[Ints], coords: Any) -> Bundle:
 
 
 def _lane(box: Box, slot: Slot, place: int) -> Floats:
-    return np.array(box[slot][place])
+    return np.array(box[slot][..., place, :], order="F")
 
 
 def _member_summary(overall: Summary, box: Box, place: int, least: int | None) -> Summary:
@@ -142,7 +142,9 @@ def member(stack: Bundle, box: Node, place: int) -> Bundle:
 
     def tensors(part: str, stacked: ByOrder) -> dict[int, TensorRecipe]:
         whole = {
-            d: OneBlock("member", t.layout, _lane, kept, Slot(part, d), place)
+            d: OneBlock(
+                "member", t.layout, _lane, kept, Slot(part, d), place, replicates=t.replicates
+            )
             for d, t in stacked.items()
         }
         return {
@@ -150,6 +152,11 @@ def member(stack: Bundle, box: Node, place: int) -> Bundle:
         }
 
     least = None if stack.kind == "tensor" else members.min_samples
+    replicates = stack.replicates and replace(
+        stack.replicates,
+        tensors=tensors("replicates", stack.replicates.tensors),
+        batches=apply("batches", _lane, kept, BATCHES, place),
+    )
     return Bundle(
         stack.kind,
         stack.variables,
@@ -161,6 +168,7 @@ def member(stack: Bundle, box: Node, place: int) -> Bundle:
         losses={d: apply("loss", _lane, kept, Slot("rounding", d), place) for d in stack.losses},
         pairwise=stack.pairwise,
         counts=tensors("count", stack.counts),
+        replicates=replicates,
     )
 
 

@@ -10,20 +10,21 @@ import numpy as np
 
 from daskcum._algebra.entrywise import zeros_like
 from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.shifting import divided
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import after, apply
-from daskcum._layout import Floats, Layout
+from daskcum._layout import Floats
 from daskcum._names import flagged, listing
 from daskcum._refusals import PAIRWISE_CONVERT
 from daskcum._samples.source import Source, View
-from daskcum._samples.summary import centred_summary
+from daskcum._samples.summary import Summary, centred_summary
 from daskcum._steps.step import Step
 from daskcum._sums.estimate import tensors_in
-from daskcum._sums.jackknife import unless_lost
 from daskcum._tensors.bundle import Bundle, check_mean, check_orders, check_shared_rows
 from daskcum._tensors.conversion import to_central
 from daskcum._tensors.origin import Token
+from daskcum._tensors.replicates import as_values, central_replicates, unless_lost
 from daskcum._tensors.rounding import with_losses
 
 
@@ -42,6 +43,25 @@ def centred(bundle: Bundle, action: str) -> Bundle:
     return with_losses(bundle, result) if bundle.kind == "moment" else result
 
 
+def centred_replicates(bundle: Bundle) -> Bundle:
+    """Give a result whose values are the replicates, each less its own mean."""
+    replicates = as_values(bundle)
+    values = {**replicates.values, 1: zeros_like(replicates.values[1])}
+    if bundle.kind != "moment":
+        return replace(replicates, values=values)
+    return replace(replicates, kind="central_moment", values=values | central_replicates(bundle))
+
+
+def _unless_lost(second: Floats, shifts: Floats, order: int, summary: Summary) -> Floats:
+    return unless_lost(second, shifts, order, summary.single)
+
+
+def trusted_on_blocks(bundle: Bundle, second: Node) -> Node:
+    """Mark what replicates of order two cannot be divided by."""
+    shifts = diagonal(bundle.replicate_tensors[1])
+    return apply("scale", _unless_lost, second, shifts, bundle.layout.order, bundle.summary)
+
+
 def check_varying(variances: Floats, variables: Sequence[str], action: str, way_out: str) -> None:
     if constant := listing(flagged(variables, variances <= 0)):
         raise ValueError(
@@ -57,11 +77,11 @@ def _deviations(variances: Floats, variables: Sequence[str], refused: Any) -> Fl
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
-def trusted(view: View, second: Node, first: Layout, order: int) -> Node:
-    """Mark what replicates of order two cannot be divided by, for tensors up to `order`."""
+def trusted_on_rows(source: Source, view: View, second: Node, order: int) -> Node:
+    """Do what `trusted_on_blocks` does, for tensors up to `order` that are yet to be summed."""
     if not view.replicated:
         return second
-    shifts = diagonal(tensors_in(view, "cumulant", first, False)[1])
+    shifts = diagonal(tensors_in(source, view, source.diagonal_layout(1), False)[1])
     single = view.projection.first.checks.single
     return apply("scale", unless_lost, second, shifts, order, single)
 
@@ -92,14 +112,18 @@ class Standardize(Step):
 
     def on_blocks(self, bundle: Bundle) -> Bundle:
         bundle = centred(bundle, "standardize")
-        second = bundle.values[2]
-        deviations = self._deviations(diagonal(second), bundle.variables, second.replicates > 1)
+        deviations = self._deviations(diagonal(bundle.values[2]), bundle.variables, False)
         return replace(
             bundle,
             values=divided(bundle.values, deviations),
             withheld=divided(bundle.withheld, deviations) if bundle.withheld else {},
             summary=apply("summary", centred_summary, bundle.summary, deviations),
         )
+
+    def on_replicates(self, bundle: Bundle) -> ByOrder:
+        tensors = centred_replicates(bundle).values
+        variances = trusted_on_blocks(bundle, diagonal(tensors[2]))
+        return divided(tensors, apply("scale", _deviations, variances, bundle.variables, None))
 
     def on_rows(self, source: Source, order: int) -> Source:
         if not source.plain:
@@ -108,8 +132,8 @@ class Standardize(Step):
 
         def scaled(view: View) -> View:
             bare = view._replace(deviations=None)
-            second = tensors_in(bare, source.central_kind, source.diagonal_layout(2), True)[2]
-            variances = trusted(bare, diagonal(second), source.diagonal_layout(1), order)
+            second = tensors_in(source, bare, source.diagonal_layout(2), True)[2]
+            variances = trusted_on_rows(source, bare, diagonal(second), order)
             if view.deviations is not None:  # they cancel, but may have been refused
                 variances = apply("scale", after, view.deviations, variances)
             deviations = self._deviations(variances, source.variables, view.replicated)

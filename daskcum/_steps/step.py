@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._layout import Layout
 from daskcum._samples.source import Source
 from daskcum._tensors.bundle import Bundle
 from daskcum._tensors.origin import Token
+from daskcum._tensors.replicates import as_values, with_jackknife
 
 
 class Step(ABC):
@@ -16,7 +19,7 @@ class Step(ABC):
 
     #: Whether the new entries of some variables rest on the old entries of those alone.
     per_variable: ClassVar[bool] = False
-    #: Whether it keeps the errors, and every digit, on the blocks too.
+    #: Whether it only picks entries, and so keeps every digit, and errors without replicates.
     exact: ClassVar[bool] = False
 
     @abstractmethod
@@ -37,6 +40,18 @@ class Step(ABC):
     @abstractmethod
     def on_blocks(self, bundle: Bundle) -> Bundle:
         """Give the new tensors with their losses. The origin and the source are the caller's."""
+
+    def on_replicates(self, bundle: Bundle) -> ByOrder:
+        """Give the new replicates. By default they are just more lanes of the blocks."""
+        return self.on_blocks(as_values(bundle)).values
+
+    def with_errors(self, bundle: Bundle) -> Bundle:
+        """Take the step on the blocks and on any replicates, whose spread gives the new errors."""
+        after = self.on_blocks(bundle)
+        if self.exact or not bundle.replicates:
+            return after
+        tensors = self.on_replicates(bundle)
+        return with_jackknife(after, replace(bundle.replicates, tensors=tensors))
 
     def on_rows(self, source: Source, order: int) -> Source | None:
         """Give the source of the new result, if it has one."""

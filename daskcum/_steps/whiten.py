@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._algebra.extraction import dense_matrix
+from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.transform import transformed_layout
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import after, apply
-from daskcum._kernels.jackknife import REPLICATES
 from daskcum._layout import Floats, Layout
 from daskcum._names import listing, numbered
 from daskcum._planning.limits import check_memory, whole_number
@@ -22,7 +22,13 @@ from daskcum._planning.sizes import default_layout
 from daskcum._refusals import PAIRWISE_CONVERT
 from daskcum._samples.source import Source, View
 from daskcum._samples.summary import Summary
-from daskcum._steps.standardize import centred, check_varying, trusted
+from daskcum._steps.standardize import (
+    centred,
+    centred_replicates,
+    check_varying,
+    trusted_on_blocks,
+    trusted_on_rows,
+)
 from daskcum._steps.step import Step
 from daskcum._steps.transform import apply_matrix
 from daskcum._sums.estimate import losses_in, tensors_in
@@ -182,12 +188,10 @@ def _checked(matrix: Floats, loss: float, summary: Summary) -> Floats:
 
 
 def _covariance(source: Source, view: View) -> Node:
-    n, copies = len(source.variables), REPLICATES if view.replicated else 1
+    n, copies = len(source.variables), source.replicates if view.replicated else 1
     remedy = "leave some variables out" + ", or the errors" * view.replicated
     check_memory(8 * n * n * (2 * copies + 4), "whitening", remedy)
-    return dense_matrix(
-        tensors_in(view, source.central_kind, default_layout(n, 2, copies), True)[2]
-    )
+    return dense_matrix(tensors_in(source, view, default_layout(n, 2, copies), True)[2])
 
 
 @dataclass(frozen=True)
@@ -217,8 +221,8 @@ class Whiten(Step):
 
     def _matrix_of_blocks(self, bundle: Bundle) -> Node:
         second, summary = bundle.values[2], bundle.summary
-        if bundle.is_stack or second.replicates > 1:
-            known = (self.rank, summary, second.replicates > 1)
+        if bundle.is_stack:
+            known = (self.rank, summary, False)
             return apply("whitening", _lane_whitening, dense_matrix(second), *known)
         covariance = checked_covariance(bundle, "whiten")
         return apply("whitening", whitening, covariance, bundle.variables, self.rank, summary)
@@ -251,6 +255,12 @@ class Whiten(Step):
             bundle, self._matrix_of_blocks(bundle), self._variables(bundle.variables)
         )
 
+    def on_replicates(self, bundle: Bundle) -> ByOrder:
+        replicates = centred_replicates(bundle)
+        covariances = trusted_on_blocks(bundle, dense_matrix(replicates.values[2]))
+        matrices = apply("whitening", _lane_whitening, covariances, self.rank, bundle.summary, True)
+        return apply_matrix(replicates, matrices, self._variables(bundle.variables)).values
+
     def on_rows(self, source: Source, order: int) -> Source:
         variables = self._variables(source.variables)
         if not source.plain:
@@ -259,9 +269,7 @@ class Whiten(Step):
         (matrix, loss), replicas = self._matrix_of_rows(source), source.replicas
         chosen = len(source.variables) + np.arange(len(variables))
         if replicas:
-            covariances = trusted(
-                replicas, _covariance(source, replicas), source.diagonal_layout(1), order
-            )
+            covariances = trusted_on_rows(source, replicas, _covariance(source, replicas), order)
             first_pass = Node(source.view.projection.first)
             matrices = apply("whitening", _lane_whitening, covariances, self.rank, first_pass, True)
             # The values' own matrix is the one that is refused, if the covariance is singular.

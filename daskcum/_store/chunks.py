@@ -105,6 +105,10 @@ def chunk_key(name: str, chunk: Index) -> str:
     return "/".join([name, "c", *map(str, chunk)])
 
 
+def chunk_of(name: str, key: str) -> Index:
+    return tuple(map(int, key.removeprefix(f"{name}/c").split("/")[1:]))
+
+
 def is_sharded(location: Location, name: str) -> bool:
     with location.store("read") as store:
         return location.exists(f"{name}/zarr.json") and bool(location.array(store, name).shards)
@@ -121,7 +125,7 @@ def keys_present(location: Location, name: str) -> set[str]:
         return keys
     present = {f"{name}/zarr.json"}
     for key in (key for key in keys if re.fullmatch(r"c(/\d+)+", key[len(name) + 1 :])):
-        shard = zip(map(int, key.split("/")[2:]), counts, strict=True)
+        shard = zip(chunk_of(name, key), counts, strict=True)
         chunks = itertools.product(*(range(k * count, (k + 1) * count) for k, count in shard))
         present.update(chunk_key(name, chunk) for chunk in chunks)
     return present

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from daskcum._engine.recipe import Call, Keep, Node, Recipe
 from daskcum._engine.session import Session
 from daskcum._layout import Index
+from daskcum._store.chunks import chunk_of
 from daskcum._store.header import Header
 from daskcum._store.location import Location, is_unfinished
 
@@ -24,7 +25,7 @@ def _unreadable(location: Location, name: str, keys: Sequence[str]) -> list[str]
             return [f"{name}/zarr.json"]
         for key in keys:
             try:
-                array.blocks[tuple(map(int, key.split("/")[2:]))] if array.ndim else array[...]
+                array.blocks[chunk_of(name, key)] if array.ndim else array[...]
             except (RuntimeError, ValueError, IndexError):  # the checksum, or the size
                 found.append(key)
     return found
@@ -47,10 +48,11 @@ class _Check(Recipe):
 def damaged_keys(location: Location, header: Header, session: Session) -> list[str]:
     """Read every chunk that is there, and list those that fail, and any broken metadata."""
     chunks: dict[str, list[str]] = defaultdict(list)
+    names = header.array_names()
     for key in sorted(location.keys("")):
-        name, _, rest = key.partition("/")
-        if name in header.children() and not is_unfinished(key):
-            chunks[name] += [key] * bool(re.fullmatch(r"c(/\d+)*", rest))
+        name = header.array_of(key)
+        if name in names and not is_unfinished(key):
+            chunks[name] += [key] * bool(re.fullmatch(r"/c(/\d+)*", key.removeprefix(name)))
     runs = [
         (name, keys[k : k + _CHUNKS_IN_A_TASK])
         for name, keys in chunks.items()

@@ -13,11 +13,12 @@ from daskcum._layout import Floats, Layout, dimension_names
 from daskcum._planning.boxes import Grid
 from daskcum._samples.summary import Summary
 from daskcum._store.location import Location
+from daskcum._tensors.dataset import BATCH_GROUP, BATCH_TABLE, replicates_name
 from daskcum._version import __version__
 
 #: Each is written only for what those before it cannot hold.
 FORMATS = (1, 2, 3)
-BOXES = "batches"
+BOXES = "boxes"
 LAYOUTS = ("sorted", "full")
 
 
@@ -35,6 +36,12 @@ class StackHeader(NamedTuple):
     @property
     def grid(self) -> Grid:
         return Grid(tuple(self.shape), tuple(self.batch_shape))
+
+
+class BatchHeader(NamedTuple):
+    number: int
+    wanted: bool  #: whether that was asked for
+    consecutive: Sequence[str]  #: see `Members`
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,7 @@ class Header:
     pairwise: bool = False
     has_counts: bool = False
     scaling: str | None = None  #: of a stack
+    batches: BatchHeader | None = None
 
     @property
     def of_first_release(self) -> bool:
@@ -86,14 +94,31 @@ class Header:
     def dimensions(self) -> list[str]:
         return dimension_names(max(self.orders))
 
-    def children(self) -> set[str]:
+    def replicate_arrays(self) -> dict[str, Layout]:
+        orders, n = self.orders if self.batches else (), len(self.variables)
+        return {replicates_name(order): Layout(n, order, self.block_size) for order in orders}
+
+    def array_names(self) -> set[str]:
+        batches = {*self.replicate_arrays(), BATCH_TABLE} if self.batches else set()
         if self.stack:
-            return {*self.stack.coords, *self.stack.arrays}
-        return {*self.arrays(), *self.dimensions()}
+            return {*self.stack.coords, *self.stack.arrays, *batches}
+        return {*self.arrays(), *self.dimensions(), *batches}
+
+    def children(self) -> set[str]:
+        """Name what it has at its top level."""
+        return {name.partition("/")[0] for name in self.array_names()}
+
+    def array_of(self, key: str) -> str:
+        """Name the array that a key would belong to."""
+        depth = 2 if self.batches and key.startswith(f"{BATCH_GROUP}/") else 1
+        return "/".join(key.split("/")[:depth])
 
     def parts(self) -> Mapping[str, Layout | Grid]:
         """Give what the tasks write: the blocks of each array, or the boxes of a stack."""
-        return {BOXES: self.stack.grid} if self.stack else self.arrays()
+        if self.stack:
+            return {BOXES: self.stack.grid}
+        table = {BATCH_TABLE: Grid((), ())} if self.batches else {}
+        return {**self.arrays(), **self.replicate_arrays(), **table}
 
     def is_full(self, order: int) -> bool:
         return self.layout == "full" or order <= 2
@@ -125,6 +150,7 @@ class Header:
             **({"stack": self.stack._asdict()} if self.stack else {}),
             **({"pairwise": {"counts": self.has_counts}} if self.pairwise else {}),
             **({"scaling": self.scaling} if self.scaling else {}),
+            **({"batches": self.batches._asdict()} if self.batches else {}),
             "fingerprint": self.fingerprint,
             "id": self.id,
             "complete": self.complete,
@@ -190,6 +216,9 @@ def read_header(location: Location) -> Header | None:
             pairwise="pairwise" in found,
             has_counts="pairwise" in found and found["pairwise"]["counts"],
             scaling=found.get("scaling"),
+            batches=BatchHeader(*map(found["batches"].__getitem__, BatchHeader._fields))
+            if "batches" in found
+            else None,
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the attribute 'daskcum' of {location} is damaged: {error!r}") from error

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout
+from daskcum._store import batches
 from daskcum._store.checkpoints import saved_files
 from daskcum._store.chunks import chunk_keys, is_sharded, keys_present, read_block, stored_chunks
 from daskcum._store.header import BOXES, Header, check_root, read_header
 from daskcum._store.location import Location
 from daskcum._store.stacks import lacking_arrays, missing_boxes, open_stack
 from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.dataset import BATCH_GROUP
 from daskcum._tensors.origin import Origin
 from daskcum._tensors.rounding import check_now
 
@@ -37,15 +40,22 @@ class Stored(TensorRecipe):
         return finest
 
 
+def _as_found(location: Location, header: Header) -> Header:
+    """A store is whole without its batches, which a user may remove, or another tool not copy."""
+    if header.batches and header.complete and not location.exists(f"{BATCH_GROUP}/zarr.json"):
+        return replace(header, batches=None)
+    return header
+
+
 def find_store(location: Location) -> tuple[Location, Header]:
     """Read the header of a store, whole or not."""
     if location.folder and not location.folder.exists():
         # An overwrite that was killed between its two renames left the old store aside.
         old = location.beside("old")
         if header := read_header(old):
-            return old, header
+            return old, _as_found(old, header)
     if header := read_header(location):
-        return location, header
+        return location, _as_found(location, header)
     if location.children():
         check_root(location)
         raise ValueError(f"{location} is not a daskcum store")
@@ -66,13 +76,13 @@ def open_store(store: Any, storage_options: dict[str, Any] | None) -> Bundle:
         )
     if header.stack:
         return open_stack(location, header)
-    bundle = describe_store(header, partial(Stored, location, header.id))
+    bundle = describe_store(location, header, partial(Stored, location, header.id))
     check_now(bundle, "open")
     return bundle
 
 
 def describe_store(
-    header: Header, make: Callable[[str, Layout], TensorRecipe] = TensorRecipe
+    location: Location, header: Header, make: Callable[[str, Layout], TensorRecipe] = TensorRecipe
 ) -> Bundle:
     """Give the bundle that a header promises, with a tensor from `make` for each array."""
     arrays = header.arrays()
@@ -87,6 +97,7 @@ def describe_store(
         values=tensors("value"),
         errors=tensors("stderr"),
         counts=tensors("count"),
+        replicates=batches.stored_replicates(location, header),
         pairwise=header.pairwise,
         error_method=header.error_method,
         summary=Node(Constant("summary", header.summary)),
@@ -101,7 +112,7 @@ def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]
     """List, for each array, the blocks that lack a chunk."""
     if header.stack:
         return {BOXES: missing_boxes(location, header)}
-    missing = {}
+    missing = batches.missing_blocks(location, header)
     for name, layout in header.arrays().items():
         present = keys_present(location, name)
         missing[name] = list(layout.indices())
@@ -118,9 +129,11 @@ def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]
 def lacking(location: Location, header: Header, missing: Mapping[str, list[Index]]) -> set[str]:
     """Name the arrays, of entries or of labels, that lack a chunk or their metadata."""
     keys = location.keys("")
-    filled = {key.partition("/")[0] for key in keys if not key.endswith("zarr.json")}
+    filled = {header.array_of(key) for key in keys if not key.endswith("zarr.json")}
     bare = {
-        name for name in header.children() if name not in filled or f"{name}/zarr.json" not in keys
+        name
+        for name in header.array_names()
+        if name not in filled or f"{name}/zarr.json" not in keys
     }
     bare = {name for name in bare if not is_sharded(location, name)}
     if header.stack and missing[BOXES]:

@@ -61,8 +61,20 @@ def is_same(
     return np.allclose(stored, found, rtol=0, atol=rounding, equal_nan=True)
 
 
+def as_begun(old: Header, bundle: Bundle) -> Bundle:
+    """Keep of a result's errors what the store that it resumes has.
+
+    Releases before 0.3 kept no batches, and so most steps dropped the errors.
+    """
+    if not old.error_method and old.version.startswith(("0.1.", "0.2.")):
+        return bundle.without_errors()
+    return bundle if old.batches else bundle.without_replicates()
+
+
 def blocks_may_stay(old: Header, bundle: Bundle) -> bool:
     """Tell whether blocks that were written then go with those that are computed today."""
+    if old.batches and not bundle.replicates:
+        return False
     if old.complete or not old.of_first_release:
         return True
     summary = old.summary

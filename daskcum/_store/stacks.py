@@ -13,15 +13,16 @@ from daskcum._engine.values import Constant
 from daskcum._layout import Index, Layout, dimension_names
 from daskcum._names import listing
 from daskcum._planning.boxes import Grid, box_within
-from daskcum._store import chunks
+from daskcum._store import batches, chunks
 from daskcum._store.encoding import check_unsharded
 from daskcum._store.header import Header, StackHeader, read_id
 from daskcum._store.location import Location
-from daskcum._tensors.bundle import Bundle, Members
+from daskcum._tensors.bundle import Bundle, Members, Replicates
 from daskcum._tensors.dataset import (
     Field,
     as_box,
     attributes_of_field,
+    batch_fields,
     check_free,
     descriptions,
     fields,
@@ -76,7 +77,7 @@ def create_arrays(location: Location, stack: Bundle, full: bool) -> None:
     further = " ".join(
         name for name in stack.members.coords.variables if name not in stack.members.dims
     )
-    for name, field in fields(stack, full).items():
+    for name, field in (fields(stack, full) | batch_fields(stack)).items():
         chunks.create_array(
             location,
             name,
@@ -85,8 +86,10 @@ def create_arrays(location: Location, stack: Bundle, full: bool) -> None:
             chunks=(*stack.members.grid.box, *_width(stack.members.grid, field)),
             dimension_names=(*stack.members.dims, *field.dims),
             attributes=attributes_of_field(stack, field)
-            | ({"coordinates": further} if further else {}),
+            | ({"coordinates": further} if further and not field.replicated else {}),
         )
+    if stack.replicates:
+        batches.create_group(location)
     header = stack_header(stack, full)
     if merged := {*header.coords, *header.arrays} - location.children():
         raise ValueError(
@@ -115,7 +118,7 @@ def _write_box(
 class WriteBoxes(Boxes):
     def __init__(self, location: Location, header: Header, stack: Bundle) -> None:
         grid = stack.members.grid
-        super().__init__("write_stack", grid, stack.nbytes / grid.size)
+        super().__init__("write_stack", grid, (stack.nbytes + stack.replicate_bytes) / grid.size)
         self.boxes, self._where = stack.boxes, (location, header.id, grid, _fields(header))
 
     def call(self, index: Index) -> Call:
@@ -177,7 +180,13 @@ def _promised(header: Header) -> Bundle:
         own.overlapping,
         own.single_order,
         own.member_block_size,
+        tuple(header.batches.consecutive if header.batches else ()),
     )
+    replicates = None
+    if header.batches:
+        count = header.batches.number + 1
+        tensors = {d: TensorRecipe("read", Layout(n, d, n), count) for d in header.orders}
+        replicates = Replicates(tensors, summary, header.batches.wanted)
     return Bundle(
         header.kind,
         header.variables,
@@ -191,11 +200,13 @@ def _promised(header: Header) -> Bundle:
         counts=listed(f"{header.kind}_{{}}_count"),
         members=members,
         withheld=listed("withheld_{}"),
+        replicates=replicates,
     )
 
 
 def _fields(header: Header) -> dict[str, Field]:
-    return fields(_promised(header), header.layout == "full")
+    promised = _promised(header)
+    return fields(promised, header.layout == "full") | batch_fields(promised)
 
 
 def open_stack(location: Location, header: Header) -> Bundle:

@@ -16,15 +16,17 @@ from daskcum._layout import Floats, Index
 from daskcum._planning.limits import MAX_TENSOR_BYTES, size_text
 from daskcum._planning.sizes import storable_layout
 from daskcum._samples.summary import Summary
-from daskcum._store import checkpoints, destination, resuming, stacks
+from daskcum._store import batches, checkpoints, destination, resuming, stacks
 from daskcum._store.chunks import create_arrays, unreachable, write_block
 from daskcum._store.damage import damaged_keys
-from daskcum._store.header import BOXES, LAYOUTS, Header, read_header, read_id
+from daskcum._store.header import BOXES, LAYOUTS, BatchHeader, Header, read_header, read_id
 from daskcum._store.location import Location, is_unfinished
 from daskcum._store.reading import lacking, missing_blocks
 from daskcum._sums.whole import Sweep
 from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.dataset import BATCH_GROUP, BATCH_TABLE, replicates_name
 from daskcum._tuning import tuning
+from daskcum._warnings import DroppedErrorsWarning, warn
 
 
 class Write(Recipe):
@@ -44,17 +46,31 @@ class Write(Recipe):
         return 3e-8 * self.tensor.layout.size(index)
 
 
-def _storable(bundle: Bundle, layout: str) -> tuple[Bundle, list[Node]]:
-    """Check a result, and cut it for the store. Also give a first node of each of its arrays."""
+def _storable(bundle: Bundle, layout: str) -> Bundle:
+    """Check a result, and cut it for the store."""
     if layout not in LAYOUTS:
         raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
     bundle.check_whole()
+    if not bundle.is_stack:
+        block_size = storable_layout(bundle.layout).block_size
+        return bundle.map(lambda tensor: reblock(tensor, block_size))
+    coords = stacks.stack_header(bundle, layout == "full").coords
+    if bundle.replicates and BATCH_GROUP in map(str.lower, coords):
+        warn(
+            DroppedErrorsWarning,
+            f"the store keeps the errors, but not their batches, as a coordinate has the name "
+            f"{BATCH_GROUP!r}; rename it in the data",
+        )
+        return bundle.without_replicates()
+    return bundle
+
+
+def _behind(bundle: Bundle) -> dict[Node, list[Node]]:
+    """Give all that lies behind the summary and a first node of each array."""
     if bundle.is_stack:
-        stacks.stack_header(bundle, layout == "full")
-        return bundle, [Node(bundle.boxes, (0,) * len(bundle.members.dims))]
-    block_size = storable_layout(bundle.layout).block_size
-    bundle = bundle.map(lambda tensor: reblock(tensor, block_size))
-    return bundle, [Node(tensor, (0,) * tensor.layout.order) for tensor in bundle.tensors]
+        return walk([bundle.overall, Node(bundle.boxes, (0,) * len(bundle.members.dims))])
+    tensors = [*bundle.tensors, *bundle.replicate_tensors.values()]
+    return walk([bundle.overall, *(Node(each, (0,) * each.layout.order) for each in tensors)])
 
 
 def write_store(
@@ -65,10 +81,12 @@ def write_store(
     resume: bool,
     storage_options: dict[str, Any] | None,
 ) -> None:
-    bundle, corners = _storable(bundle, layout)
+    bundle = _storable(bundle, layout)
     location = Location.of(store, storage_options)
-    behind = walk([bundle.overall, *corners])
     location.check_writable()
+    resumed = read_header(location) if resume and not overwrite else None
+    bundle = resuming.as_begun(resumed, bundle) if resumed else bundle.to_keep()
+    behind = _behind(bundle)
     destination.check_apart(location, dict.fromkeys(node.recipe for node in behind))
 
     with destination.locked(location):
@@ -114,6 +132,7 @@ def write_store(
             destination.clear(target, started)
         elif started is not None:
             header = started
+            bundle = bundle if header.batches else bundle.without_replicates()
         elif resume:
             _check_room(location, bundle, layout)
         try:
@@ -130,7 +149,8 @@ def write_store(
 def _early(bundle: Bundle, behind: Iterable[Node]) -> list[Node]:
     """List what is small enough to make during the first pass, which saves reading again."""
     if bundle.is_stack:
-        return bundle.nodes()[1:] if bundle.nbytes <= tuning.swept_bytes and bundle.lazy else []
+        small = bundle.nbytes + bundle.replicate_bytes <= tuning.swept_bytes
+        return bundle.nodes()[1:] if small and bundle.lazy else []
     return [node for node in behind if isinstance(node.recipe, Sweep)]
 
 
@@ -151,6 +171,7 @@ def _check_room(location: Location, bundle: Bundle, layout: str) -> None:
             8 * tensor.layout.n**tensor.layout.order for tensor in bundle.tensors
         )
         remedy = f"use layout='sorted', which needs {size_text(bundle.nbytes)}"
+    nbytes += bundle.replicate_bytes
     room = shutil.disk_usage(location.folder.parent).free if location.folder else MAX_TENSOR_BYTES
     # Small stores are simply tried. Large ones may compress a little.
     if nbytes > max(2**30, 1.2 * room):
@@ -168,6 +189,9 @@ def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
             digest(identity, bundle.form),
         )
         summary = Summary(n_omitted=summary.n_omitted, single=summary.single)
+    of_batches = None
+    if kept := bundle.replicates:
+        of_batches = BatchHeader(kept.count - 1, kept.wanted, list(bundle.members.consecutive))
     header = Header(
         bundle.kind,
         bundle.orders,
@@ -182,6 +206,7 @@ def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
         pairwise=bundle.pairwise,
         has_counts=bool(bundle.counts),
         scaling=bundle.origin.scaling if stack else None,
+        batches=of_batches,
     )
     return replace(header, fingerprint=resuming.fingerprint(header, identity))
 
@@ -222,10 +247,18 @@ def _write_blocks(
 ) -> dict[int, Floats]:
     """Write the missing blocks, and give the losses."""
     create_arrays(target, header)
-    nodes = []
+    nodes, of_batches = [], {}
+    if bundle.replicates:
+        batches.create_arrays(target, header)
+        of_batches = batches.writes(target, header, bundle.replicates)
+        nodes = [Node(of_batches[BATCH_TABLE], index) for index in missing[BATCH_TABLE]]
     for order in bundle.values:
         tensors = {header.array_name(order, name): p[order] for name, p in bundle.parts.items()}
-        writes = {name: Write(target, header, name, tensor) for name, tensor in tensors.items()}
+        writes: dict[str, Recipe] = {
+            name: Write(target, header, name, tensor) for name, tensor in tensors.items()
+        }
+        if of_batches:
+            writes[replicates_name(order)] = of_batches[replicates_name(order)]
         wanted = [Node(write, index) for name, write in writes.items() for index in missing[name]]
         nodes += sorted(wanted, key=lambda node: node.at)
     found = dict(session.results([*nodes, *bundle.losses.values()], "daskcum: computing"))
@@ -259,5 +292,5 @@ def _fill(session: Session, bundle: Bundle, target: Location, header: Header) ->
     if read_id(target) != header.id or any(missing_blocks(target, header).values()):
         raise OSError(f"blocks are missing after writing: {unreachable(target, 'a worker')}")
     checkpoints.remove(target)
-    target.consolidate(header.children())
+    target.consolidate(header.children() | header.array_names())
     destination.write_header(target, replace(header, complete=True, losses=losses))

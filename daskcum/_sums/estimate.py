@@ -9,8 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from daskcum._algebra.entrywise import zeros_like
-from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.entrywise import Entrywise, zeros_like
 from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.shifting import divided
 from daskcum._engine.recipe import Node, TensorRecipe
@@ -28,20 +27,21 @@ from daskcum._samples.passes import FirstPassRecipe, Pieces
 from daskcum._samples.projection import Projection
 from daskcum._samples.samples import Samples
 from daskcum._samples.source import Source, View, stack_job
-from daskcum._samples.summary import Summary, centred_summary, mean_tensor
+from daskcum._samples.summary import centred_summary, mean_tensor
 from daskcum._samples.weighting import Weighting
-from daskcum._sums.jackknife import Replicates, replicates_of, unless_lost
+from daskcum._sums.jackknife import summed_replicates
 from daskcum._sums.members import MemberSummation
 from daskcum._sums.pairwise import pairwise_estimates
 from daskcum._sums.products import Summation
 from daskcum._sums.raw_moments import with_raw_errors
 from daskcum._sums.whole import WholeSummation
 from daskcum._tensors import rounding
-from daskcum._tensors.bundle import Bundle, Members
+from daskcum._tensors.bundle import Bundle, Members, Replicates
 from daskcum._tensors.conversion import from_central, from_moments
 from daskcum._tensors.kstats import check_kstat
 from daskcum._tensors.origin import Origin
-from daskcum._tensors.withholding import hidden, withholding
+from daskcum._tensors.replicates import in_one_wave, with_jackknife
+from daskcum._tensors.withholding import withholding
 
 
 @dataclass(frozen=True)
@@ -53,18 +53,27 @@ class Request:
     weight_type: str | None = None
     single: bool = False
     min_samples: int = 1
+    n_batches: int = 0  #: for errors
+    #: Whether the batches are kept: always, never, or by default if they are small.
+    keep_batches: bool | None = None
 
 
 def _sample_checks(samples: Samples, request: Request) -> SampleChecks:
     kind, order, method = request.kind, request.layout.order, request.error_method
     power = order * (2 if method in ("formula", "bound") else 1)
     least = 1 if request.nan_policy == "pairwise" else order  # an entry that is too short is NaN
-    check = partial(check_kstat, least, method is not None) if kind == "kstat" else None
+    check = partial(check_kstat, least, request.n_batches) if kind == "kstat" else None
     # K-statistics take any whole weights as counts.
     dtype = None if samples.weights is None or kind == "kstat" else samples.weights.dtype
     weighting = Weighting.of(request.weight_type, dtype)
     return SampleChecks(
-        request.nan_policy, power, kind == "moment", False, check, weighting, request.single
+        request.nan_policy,
+        power,
+        raw=kind == "moment",
+        check=check,
+        weighting=weighting,
+        single=request.single,
+        n_batches=request.n_batches,
     )
 
 
@@ -79,6 +88,7 @@ def _origin(samples: Samples, request: Request, weighting: Weighting) -> Origin:
         narrow,
         *["single"] * request.single,
         *["pairwise"] * (request.nan_policy == "pairwise"),
+        *[("batches", request.n_batches)] * bool(request.keep_batches),
     )
     return Origin(digest(samples.data.name, weights, request.nan_policy, weighting), asked)
 
@@ -94,10 +104,10 @@ def _first_pass(
         cuts = cut_samples(samples.chunk_rows, with_masks(layout) if pairwise else layout)
         return FirstPassRecipe(Pieces(samples, cuts, omit), checks)
     if checks.check:  # a member that is too short stops no other
-        checks = checks._replace(check=partial(check_kstat, 1, False))
+        checks = checks._replace(check=partial(check_kstat, 1, 0))
     check_members(math.prod(stacking.groups) * math.prod(samples.data.shape[1:-1]))
     whole = layout.with_block_size(layout.n)
-    boxing = choose_boxes(stack_job(samples, stacking, whole, request.error_method, pairwise))
+    boxing = choose_boxes(stack_job(samples, stacking, whole, request.n_batches, pairwise))
     return FirstPassRecipe(StackPieces(samples, stacking.grouping, boxing, omit), checks)
 
 
@@ -109,7 +119,12 @@ def estimate(
     view = View(Projection.of(first))
     replicas = view._replace(replicated=True) if method == "jackknife" else None
     source = Source(request.kind, samples.variables, view, method, replicas)
-    source = replace(source, stacking=stacking, min_samples=request.min_samples)
+    source = replace(
+        source,
+        stacking=stacking,
+        min_samples=request.min_samples,
+        keep_batches=request.keep_batches,
+    )
     bundle = bundle_of(source, source.summable(request.layout) if stacking else request.layout)
 
     origin = _origin(samples, request, first.checks.weighting)
@@ -125,9 +140,13 @@ def estimate(
 
 def bundle_of(source: Source, layout: Layout) -> Bundle:
     """Describe orders one and up, over all the variables of a source, in this layout."""
-    bundle = _with_waiting_steps(source, layout) if source.waiting else _summed(source, layout)[0]
+    bundle = _with_waiting_steps(source, layout) if source.waiting else _summed(source, layout)
+    if source.keep_batches is False:
+        bundle = bundle.without_replicates()
+    elif source.keep_batches:
+        bundle = bundle.with_replicates_wanted()
     for selection in source.selections:
-        bundle = selection.on_blocks(bundle)
+        bundle = selection.with_errors(bundle)
     return replace(bundle, source=source)
 
 
@@ -136,19 +155,21 @@ def _in_view(view: View, centred: bool, tensors: ByOrder) -> dict[int, TensorRec
     return tensors if view.deviations is None else divided(tensors, view.deviations)
 
 
-def replicates_in(view: View, kind: str, layout: Layout, centred: bool) -> Replicates:
-    """Give the replicates of a plain source's variables, of any kind but raw moments."""
-    projection = view.projection
-    summation = WholeSummation(projection.passes)
-    replicates = replicates_of(kind, summation, layout, projection.replicated)
-    return replicates._replace(tensors=_in_view(view, centred, replicates.tensors))
+def replicates_in(
+    source: Source, view: View, kind: str, layout: Layout, centred: bool
+) -> Replicates:
+    """Give the replicates of a plain source's variables."""
+    summation = WholeSummation(view.projection, source.variables)
+    replicates = summed_replicates(kind, summation, layout, view.projection.replicated)
+    return replace(replicates, tensors=_in_view(view, centred, replicates.tensors))
 
 
-def tensors_in(view: View, kind: str, layout: Layout, centred: bool) -> dict[int, TensorRecipe]:
+def tensors_in(source: Source, view: View, layout: Layout, centred: bool) -> ByOrder:
     """Give their orders one and up: the values, or the replicates if the view is of those."""
+    kind = source.central_kind
     if view.replicated:
-        return dict(replicates_in(view, kind, layout, centred).tensors)
-    summation = WholeSummation(view.projection.passes)
+        return replicates_in(source, view, kind, layout, centred).tensors
+    summation = WholeSummation(view.projection, source.variables)
     mean = mean_tensor(summation.summary, layout)
     values = from_central(kind, summation.moments(layout), mean, summation.summary)
     return _in_view(view, centred, values)
@@ -167,14 +188,14 @@ def losses_in(source: Source, view: View, orders: Iterable[int]) -> dict[int, No
     }
 
 
-def _summed(source: Source, layout: Layout) -> tuple[Bundle, Replicates | None]:
-    """Give the values and any errors of a source that has no steps waiting, and any replicates."""
+def _summed(source: Source, layout: Layout) -> Bundle:
+    """Give the values and any errors of a source that has no steps waiting."""
     summation: Summation
     if source.stacking:
         summation = MemberSummation(source, layout)
         members, losses = summation.members, summation.losses(layout)
     else:
-        summation, members = WholeSummation(source.view.projection.passes), Members()
+        summation, members = WholeSummation(source.view.projection, source.variables), Members()
         losses = losses_in(source, source.view, range(2, layout.order + 1))
     mean = mean_tensor(summation.summary, layout)
     bundle = Bundle(
@@ -188,74 +209,62 @@ def _summed(source: Source, layout: Layout) -> tuple[Bundle, Replicates | None]:
         members=members,
     )
 
-    replicates = None
+    replicates, by_jackknife = None, source.error_method == "jackknife"
     if source.pairwise:
         values, counts, summary, errors, replicates = pairwise_estimates(source, summation, layout)
-        errors = replicates.errors() if replicates else errors
         bundle = replace(bundle, values=values, errors=errors, counts=counts, summary=summary)
-    elif source.raw and source.error_method:
-        values, errors = with_raw_errors(summation, layout, source.error_method == "bound")
+    elif source.raw and source.error_method and not by_jackknife:
+        bound = source.error_method == "bound"
+        values, errors, replicates = with_raw_errors(summation, layout, bound)
         if source.stacking:  # its first pass has them
             values = {1: mean, **summation.raw_moments(layout)}
         bundle = withholding(replace(bundle, values=values, errors=errors), values)
-    elif source.raw:
-        bundle = from_moments(bundle, summation.raw_moments(layout))
-    elif source.stacking:
-        if source.error_method:
-            replicates = replicates_of(source.kind, summation, layout, own_values=False)
-            bundle = replace(bundle, errors=replicates.errors())
-        bundle = from_moments(bundle, summation.moments(layout))
+    elif source.raw or source.stacking:
+        moments = summation.raw_moments(layout) if source.raw else summation.moments(layout)
+        bundle = from_moments(bundle, moments)
+        replicates = summed_replicates(source.kind, summation, layout) if by_jackknife else None
     else:
         bundle = _seen_through_view(bundle, source, layout)
-    return rounding.checked_when_computed(bundle, "data"), replicates
+        replicates = bundle.replicates
+
+    bundle = replace(bundle, replicates=replicates)
+    if replicates and by_jackknife:
+        bundle = with_jackknife(bundle, replicates)
+    return rounding.checked_when_computed(bundle, "data")
+
+
+def _first(replicates: Floats) -> Floats:
+    return np.array(replicates[0])
 
 
 def _seen_through_view(bundle: Bundle, source: Source, layout: Layout) -> Bundle:
-    """Fill in a plain source's values and errors, where its variables may be standardised."""
+    """Fill in a plain source's values and any replicates. Its variables may be standardised."""
     view, kind, centred = source.view, source.central_kind, source.centred
-    values, errors = tensors_in(view, kind, layout, centred), {}
+    values, replicates = tensors_in(source, view, layout, centred), None
     if source.replicas:
-        replicates = replicates_in(source.replicas, kind, layout, centred)
-        errors = replicates.errors()
+        replicates = replicates_in(source, source.replicas, kind, layout, centred)
         # The first replicate is the values, but they alone take far less than matrices for each.
         if not source.replicas.projection.replicated:
-            view, mean, values = source.replicas, values[1], replicates.values(kind)
-            values = values if centred or kind == "central_moment" else values | {1: mean}
+            firsts = in_one_wave(
+                {d: Entrywise(kind, _first, t) for d, t in replicates.tensors.items()}
+            )
+            view, values = source.replicas, firsts if centred else firsts | {1: values[1]}
     summary = view.projection.passes.first_pass
     if centred:
         summary = apply("summary", centred_summary, summary, view.deviations or 0.0)
     losses = losses_in(source, view, range(2, layout.order + 1))
-    return replace(bundle, values=values, errors=errors, summary=summary, losses=losses)
-
-
-def _trusted(variances: Floats, shifts: Floats, order: int, summary: Summary) -> Floats:
-    return np.where(np.isnan(unless_lost(variances, shifts, order, summary.single)), np.nan, 1.0)
+    return replace(bundle, values=values, replicates=replicates, summary=summary, losses=losses)
 
 
 def _with_waiting_steps(source: Source, layout: Layout) -> Bundle:
-    """Take the steps on the values, and on each replicate, whose spread then gives the errors."""
+    """Sum the variables as they were before the steps that wait, and take those on the blocks."""
     before = source.before_waiting()
     summed = layout.with_order(max(layout.order, 2))
     if not source.per_variable:
         summed = before.summable(default_layout(len(before.variables), summed.order))
-    bundle, replicates = _summed(before, summed)
-    bundle = each = bundle.without_errors()
-    if replicates:
-        tensors = hidden(bundle, replicates.tensors)
-        if replicates.shifts:
-            known = (
-                diagonal(tensors[2]),
-                diagonal(replicates.shifts),
-                summed.order,
-                bundle.summary,
-            )
-            tensors = divided(tensors, apply("scale", _trusted, *known))
-        each = replace(bundle, values=tensors, withheld={}, counts={})
-
+    bundle = _summed(before, summed)
     for step in source.waiting:
-        risk, bundle = step.risk(bundle), step.on_blocks(bundle)
+        risk, bundle = step.risk(bundle), step.with_errors(bundle)
         bundle = rounding.checked_when_computed(bundle, risk) if risk else bundle
-        each = step.on_blocks(each) if replicates else each
-    errors = replicates._replace(tensors=each.values).errors() if replicates else {}
-    bundle = replace(bundle, kind=source.kind, errors=errors, error_method=source.error_method)
+    bundle = replace(bundle, kind=source.kind)
     return bundle if layout.order > 1 else bundle.only(1)

@@ -1,4 +1,4 @@
-"""Standard errors by the jackknife, which leaves out one batch of rows at a time."""
+"""Sum each batch of rows, for the jackknife, which leaves out one at a time."""
 
 from __future__ import annotations
 
@@ -7,133 +7,122 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcum._algebra.entrywise import Entrywise
-from daskcum._algebra.polynomial import ByOrder, Term, polynomial, products
-from daskcum._algebra.shifting import powers
-from daskcum._engine.recipe import Keep, Node, TensorRecipe
-from daskcum._kernels.jackknife import (
-    BATCHES,
-    REPLICATES,
-    Batched,
-    cut_into_batches,
-    error_terms,
-    leave_out,
-    standard_error,
-)
+from daskcum._algebra.polynomial import ByOrder
+from daskcum._algebra.shifting import shift
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import after, apply
+from daskcum._kernels.jackknife import Batched, cut_into_batches, leave_out
 from daskcum._kernels.runs import Runs, block_sums
 from daskcum._layout import Floats, Layout
 from daskcum._samples.first_pass import KnownTotals
+from daskcum._sums.dependence import DependenceCheck
 from daskcum._sums.products import BlockAccumulator, RunsAccumulator, Summation
-from daskcum._tensors.conversion import cumulants_of, from_central
+from daskcum._sums.whole import WholeSummation, centre_and_mean
+from daskcum._tensors.batches import Batches
+from daskcum._tensors.bundle import Replicates
+from daskcum._tensors.kstats import check_kstat
+from daskcum._tensors.replicates import in_each_replicate, recentred, shifts_of
 
 
-class Replicates(NamedTuple):
-    """The estimates from all the samples, then without each batch, as the first axis of lanes."""
-
-    tensors: ByOrder  #: order one lacks the mean of all samples
-    terms: Node  #: how the batches count in an error
-    #: Each one's mean less that of all samples, if they were all summed about that.
-    shifts: TensorRecipe | None = None
-
-    def errors(self) -> dict[int, TensorRecipe]:
-        errors: dict[int, TensorRecipe] = {}
-        for order, tensor in self.tensors.items():
-            errors[order] = Entrywise("stderr", standard_error, self.terms, tensor)
-        return _in_one_wave(errors)
-
-    def values(self, label: str) -> dict[int, TensorRecipe]:
-        return _in_one_wave({d: Entrywise(label, _first, t) for d, t in self.tensors.items()})
+def batches_of(runs: Runs, totals: KnownTotals, n_batches: int) -> Batched:
+    weight, repeats = totals.total_weight, totals.repeats_rows
+    return cut_into_batches(runs, n_batches, weight, totals.n_samples, repeats)
 
 
-def _first(replicates: Floats) -> Floats:
-    return np.array(replicates[0])
-
-
-def _in_one_wave(tensors: dict[int, TensorRecipe]) -> dict[int, TensorRecipe]:
-    """A block's values and errors are asked for together. Keeping neither lets them share work."""
-    for order, tensor in tensors.items():
-        if order > 1:
-            tensor.keep = Keep.NEVER
-    return tensors
-
-
-def batches_of(runs: Runs, totals: KnownTotals) -> Batched:
-    return cut_into_batches(runs, totals.total_weight, totals.n_samples, totals.repeats_rows)
+class _BatchTotals(NamedTuple):
+    powers: Floats  #: the rows of each batch, and the sums of their weights and of the squares
+    stretches: Floats  #: for the check
 
 
 @dataclass(frozen=True)
-class BatchWeights(RunsAccumulator):
-    """How the batches count in an error, from their sums of the weights and of their squares."""
+class BatchTable(RunsAccumulator):
+    """The table of the `Batches`, once they are checked."""
 
-    label = "batch_weights"
+    label = "batches"
+    check: DependenceCheck
 
-    def sum_runs(self, runs: Runs, totals: KnownTotals) -> Floats:
-        batched = batches_of(runs._replace(values=np.empty((len(runs.values), 0))), totals)
-        return np.array([batched.weight_sums(power, signed=False) for power in (1, 2)])
+    def sum_runs(self, runs: Runs, totals: KnownTotals) -> _BatchTotals:
+        bare = runs._replace(values=np.empty((len(runs.values), 0)))
+        batched = batches_of(bare, totals, self.check.n_batches)
+        powers = np.array([batched.weight_sums(power) for power in range(3)])
+        return _BatchTotals(powers, self.check.sum_runs(runs, totals))
 
-    def estimate(self, total: Floats, totals: KnownTotals) -> Floats:
-        count = np.where(totals.repeats_rows, totals.total_weight, np.nan)
-        return error_terms(total[0], total[1], count.ravel())
+    def merge(self, *parts: _BatchTotals) -> _BatchTotals:
+        return _BatchTotals(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+
+    @np.errstate(invalid="ignore")
+    def estimate(self, total: _BatchTotals, totals: KnownTotals) -> Floats:
+        rows, weights, squares = total.powers
+        dealt = np.broadcast_to(totals.repeats_rows, rows.shape)
+        whole = np.where(dealt, totals.total_weight / totals.weight_unit, weights.sum(axis=0))
+        table = Batches(rows, weights / whole, squares / whole**2, dealt).table()
+        self.check.check_rows(total.stretches, Batches.of(table), totals.total_weight)
+        return table
 
 
 class _BatchSums(NamedTuple):
-    #: By batch, for those with any rows. Where they were dealt, `BATCHES` has the whole.
-    sums: dict[int, Floats]
-    weights: Floats  #: of all batches, and of that whole
+    batches: list[int]  #: those with any rows
+    sums: Floats  #: of each of those
+    whole: Floats | None  #: of all rows, if any were dealt, since then the batches do not add up
+    weights: Floats  #: of that whole, and then of every batch
 
 
 @dataclass(frozen=True)
-class BatchProducts(BlockAccumulator):
-    """Moments about the mean of all samples: of them all, then without each batch."""
+class ReplicatesAccumulator(BlockAccumulator):
+    """One that gives a block from all rows, and then without each batch."""
 
-    label, replicates = "batch_moment", REPLICATES
+    n_batches: int
+
+    @property
+    def replicates(self) -> int:
+        return self.n_batches + 1
+
+
+@dataclass(frozen=True)
+class BatchProducts(ReplicatesAccumulator):
+    """Moments about the centre of all samples."""
+
+    label = "batch_moment"
 
     def sum_runs(self, runs: Runs, totals: KnownTotals) -> _BatchSums:
-        batched = batches_of(runs, totals)
-        by_batch = block_sums(batched.runs, self.block, totals.single)
-        sums = dict(zip(batched.batches, by_batch, strict=True))
-        if np.any(totals.repeats_rows):
-            sums[BATCHES] = block_sums(runs, self.block, totals.single)
-        return _BatchSums(sums, np.array([*batched.weight_sums(), runs.weight_sums()]))
+        batched = batches_of(runs, totals, self.n_batches)
+        sums = block_sums(batched.runs, self.block, totals.single)
+        whole = block_sums(runs, self.block, totals.single) if np.any(totals.repeats_rows) else None
+        weights = np.array([runs.weight_sums(), *batched.weight_sums()])
+        return _BatchSums(batched.batches, sums, whole, weights)
 
     def merge(self, *parts: _BatchSums) -> _BatchSums:
-        total: dict[int, Floats] = {}
+        batches = sorted({batch for part in parts for batch in part.batches})
+        sums = np.zeros_like(parts[0].sums, shape=(len(batches), *parts[0].sums.shape[1:]))
         for part in parts:
-            for batch, sums in part.sums.items():
-                total[batch] = total[batch] + sums if batch in total else sums
-        return _BatchSums(total, np.sum([part.weights for part in parts], axis=0))
+            for batch, own in zip(part.batches, part.sums, strict=True):
+                sums[batches.index(batch)] += own
+        wholes = [part.whole for part in parts if part.whole is not None]
+        weights = np.sum([part.weights for part in parts], axis=0)
+        return _BatchSums(batches, sums, np.sum(wholes, axis=0) if wholes else None, weights)
 
     def estimate(self, total: _BatchSums, totals: KnownTotals) -> Floats:
-        dealt = np.asarray(totals.repeats_rows)
-
-        def replicates(n_sums: int) -> Floats:
-            weights = leave_out(dict(enumerate(total.weights[:n_sums])), dealt.shape)
-            sums = {batch: each for batch, each in total.sums.items() if batch < n_sums}
-            return leave_out(sums, (*dealt.shape, self.block.size), weights)
-
-        if dealt.all() or not dealt.any():
-            return replicates(BATCHES + int(dealt.any()))
-        return np.where(dealt[:, None], replicates(BATCHES + 1), replicates(BATCHES))
+        return leave_out(*total, np.ravel(totals.repeats_rows))
 
 
 @dataclass(frozen=True)
-class ReplicateProducts(BlockAccumulator):
+class ReplicateProducts(ReplicatesAccumulator):
     """As `BatchProducts`, where each replicate has its own values along the pieces' axis 1."""
 
-    label, replicates, all_orders = "replicated_moment", REPLICATES, False
+    label, all_orders = "replicated_moment", False
 
     def sum_runs(self, runs: Runs, totals: KnownTotals) -> Floats:
         n_rows = len(runs.values)
-        weights = np.tile(
-            np.ones(n_rows) if runs.weights is None else runs.weights, (REPLICATES, 1)
-        )
-        left_out, batches = batches_of(runs._replace(values=np.arange(n_rows)), totals)
+        row_weights = np.ones(n_rows) if runs.weights is None else runs.weights
+        weights = np.tile(row_weights, (self.replicates, 1))
+        numbered = runs._replace(values=np.arange(n_rows))
+        left_out, batches, _ = batches_of(numbered, totals, self.n_batches)
         owners = np.repeat(np.array(batches, dtype=np.int64), left_out.stops - left_out.starts)
         weights[owners + 1, left_out.values] -= (
             1.0 if left_out.weights is None else left_out.weights
         )
 
-        sums = np.empty((REPLICATES, self.block.size + 1))
+        sums = np.empty((self.replicates, self.block.size + 1))
         for replicate, own_weights in enumerate(weights):
             own = runs._replace(values=runs.values[:, replicate], weights=own_weights)
             sums[replicate, :-1] = block_sums(own, self.block, totals.single)
@@ -145,43 +134,24 @@ class ReplicateProducts(BlockAccumulator):
         return np.asarray(total[:, :-1] / total[:, -1:])
 
 
-def _own_means(means: Floats) -> Floats:
-    """Give each replicate's mean, less that of all the samples, for which it is exactly 0."""
-    own = means.copy(order="F")
-    own[0] -= means[0]
-    return own
+def summed_replicates(
+    kind: str, summation: Summation, layout: Layout, own_values: bool = False
+) -> Replicates:
+    """Give the replicates of a kind. With `own_values`, each has its own variables."""
+    check = summation.dependence_check()
+    products = (ReplicateProducts if own_values else BatchProducts)(check.n_batches)
+    (about,), (batches,) = summation.second_pass(layout, [products], [BatchTable(check)])
+    if kind == "moment":
+        return raw_replicates(summation, about, batches)
+    summary = summation.summary
+    if kind == "kstat" and isinstance(summation, WholeSummation):
+        checked = apply("check", check_kstat, layout.order, 0, summary)
+        summary = apply("summary", after, checked, summary)
+    return Replicates(recentred(kind, about, summary, batches), batches)
 
 
-def _recentred(kind: str, about: ByOrder, count: Node) -> ByOrder:
-    """Give a kind from the replicates' moments about the mean of all samples."""
-    if kind == "cumulant":  # these are the same about any point
-        return cumulants_of(about)
-    # m[S] = mean[last] * m[S - last] + sum(c[T] * prod(mean[S - T])), over the T with the last
-    central: dict[int, TensorRecipe] = {}
-    means = powers(about[1], max(about))
-    for d in range(2, max(about) + 1):
-        moved = [Term(-1, about[1], about[d - 1]), *products(-1, central, means, d)]
-        central[d] = polynomial("central_moment", [Term(1, about[d]), *moved])
-    return from_central(kind, central, about[1], count)
-
-
-def replicates_of(kind: str, summation: Summation, layout: Layout, own_values: bool) -> Replicates:
-    """Give the replicates of any kind but raw moments."""
-    products = ReplicateProducts() if own_values else BatchProducts()
-    (about,), (terms,) = summation.second_pass(layout, [products], [BatchWeights()])
-    about[1] = Entrywise("recentre", _own_means, about[1], replicates=REPLICATES)
-    return Replicates(_recentred(kind, about, summation.totals), terms, about[1])
-
-
-@np.errstate(all="ignore")
-def unless_lost(second: Floats, shifts: Floats, order: int, single: bool) -> Floats:
-    """Give NaN for the replicates' variances, or covariances, that rounding has decided.
-
-    Each is summed about the mean of all samples. If one batch holds nearly all of a variable's
-    spread, the rest are far from there, and their own moments cancel.
-    """
-    matrices = second.ndim > shifts.ndim
-    variances = np.diagonal(second, axis1=-2, axis2=-1) if matrices else second
-    lost = shifts**2 > variances * (1e4 if single else 1e12) ** (2 / order)
-    lost[0] = False
-    return np.where(lost[..., None, :] if matrices else lost, np.nan, second)
+def raw_replicates(summation: Summation, about: ByOrder, batches: Node) -> Replicates:
+    """Give the replicates of raw moments, from their moments `about` the centre."""
+    centre, _ = centre_and_mean(summation.totals, about[1].layout)
+    moments = shift("moment", about, in_each_replicate(centre, about[1]), max(about))
+    return Replicates(moments | {1: shifts_of(about[1])}, batches)

@@ -34,7 +34,8 @@ from daskcum._samples.member_pieces import MemberRows, MemberTotals, StackPieces
 from daskcum._samples.passes import FirstPassRecipe, pieces_after
 from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary, exact_mean_of, mean_of
-from daskcum._sums.panes import pane_edges, windows_of
+from daskcum._sums.dependence import DependenceCheck
+from daskcum._sums.panes import around_core, pane_edges, windows_around_core, windows_of
 from daskcum._sums.products import BlockAccumulator, RunsAccumulator, Summation, each_order
 from daskcum._sums.sums import Decay, Sums, moments_in
 from daskcum._tensors.bundle import SUMMARY, Members
@@ -45,18 +46,15 @@ _TOTALS = Slot("totals")
 _NOISE = 1
 #: A weight decays to its label's time by no more halvings than these, so that it never vanishes.
 _MOST_HALVINGS = 500
-
-
-class _Earlier(NamedTuple):
-    """The rows of each member in one piece, which tell where its batches lie in later ones."""
-
-    summary: Summary
-    decay: Decay | None
+#: Rows within so many half-lives have 97% of the weight.
+_RECENT_HALVINGS = 5
 
 
 class _OwnPart(NamedTuple):
     sums: Sums
-    pieces: list[_Earlier]
+    #: The counts and the mean in each piece, which tell where the batches lie in later ones.
+    pieces: list[Sums]
+    heavy: Ints  #: the number of each member's weights that are above one
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,7 @@ class _OwnSums(Accumulator):
     rows: MemberRows
     #: The rows of the panes, if the members are merged from those.
     panes: MemberRows | None = None
+    has_core: bool = False  #: whether those are the runs `around_core`
     ends: Ints | None = None  #: the time of each label, if the weights decay
 
     def _whole_weights(self, runs: Runs) -> NDArray[np.bool_]:
@@ -78,8 +77,7 @@ class _OwnSums(Accumulator):
             return np.asarray(runs.stops == runs.starts)
         if runs.weights is None:
             return np.ones(runs.members, dtype=bool)
-        shares = np.flatnonzero(self.checks.weighting.are_shares(runs.weights))
-        return np.asarray(shares.searchsorted(runs.starts) == shares.searchsorted(runs.stops))
+        return np.asarray(_count_in_runs(runs, self.checks.weighting.are_shares(runs.weights)) == 0)
 
     @np.errstate(all="ignore")
     def partial(self, piece: Piece, number: int, *known: Any) -> _OwnPart:
@@ -98,17 +96,19 @@ class _OwnSums(Accumulator):
             moments = block_sums(runs._replace(centre=sums.point, unit=weights), self.block, single)
             moments[n_samples == 0] = np.nan
             sums = replace(sums, moments=self.block.higher_orders(moments))
-        return _OwnPart(sums, [_Earlier(summary.with_mean(None), decay)] * self.second_pass)
+        heavy = 0 * n_samples if runs.weights is None else _count_in_runs(runs, runs.weights > 1)
+        return _OwnPart(sums, [replace(sums, moments={}, rounding={})] * self.second_pass, heavy)
 
     def merge(self, *parts: _OwnPart) -> _OwnPart:
         first, *others = (part.sums for part in parts)
-        return _OwnPart(first.merge(*others), [each for part in parts for each in part.pieces])
+        pieces = [each for part in parts for each in part.pieces]
+        return _OwnPart(first.merge(*others), pieces, np.sum([p.heavy for p in parts], axis=0))
 
     @np.errstate(all="ignore")
     def finish(self, total: _OwnPart, *known: Any) -> Box:
-        sums = total.sums
+        sums, earlier = total.sums, total.pieces[:-1]
         if self.panes:
-            sums = windows_of(sums, self.rows.starts, self.rows.stops)
+            sums, *earlier = map(self._windows, (sums, *earlier))
         if sums.moments:  # the first pass has seen only the range of all members together
             sizes = np.sqrt(self._squares(sums))
             order = sums.layout.order
@@ -116,18 +116,23 @@ class _OwnSums(Accumulator):
             check("range", order, tiny.any(axis=0).astype(float), self.variables)
         box = sums.as_box()
         if self.second_pass:
-            box[_TOTALS] = self._totals(sums, total.pieces)
+            box[_TOTALS] = self._totals(sums, earlier, 0 if self.panes else total.heavy)
         if sums.decay and self.ends is not None:
             labels = self.ends.repeat(len(sums.decay.times) // len(self.ends))
             weights = sums.decay.weights_at(labels, sums.summary, _MOST_HALVINGS)
             box[SUMMARY] = replace(sums.summary, total_weight=weights)
         return box
 
+    def _windows(self, panes: Sums) -> Sums:
+        if self.has_core:
+            return windows_around_core(panes, len(self.rows.starts))
+        return windows_of(panes, self.rows.starts, self.rows.stops)
+
     @staticmethod
     def _squares(sums: Sums) -> Floats:
         return block_diagonal(sums.layout.with_order(2), 0, sums.moments[2])
 
-    def _totals(self, sums: Sums, pieces: Sequence[_Earlier]) -> MemberTotals:
+    def _totals(self, sums: Sums, earlier: Sequence[Sums], heavy: Any) -> MemberTotals:
         summary, centre = sums.summary, exact_mean_of(sums.summary)
         if self.checks.nan_policy == "pairwise":
             centre = np.zeros_like(centre)
@@ -136,25 +141,32 @@ class _OwnSums(Accumulator):
         ):  # as for a single result, only what stays near its mean
             centre = np.where(self._squares(sums) <= (1 + 2**-10) * centre[0] ** 2, centre, 0.0)
         times = sums.decay and sums.decay.times
-        rows = np.array([piece.summary.n_samples for piece in pieces])
-        weights = np.array(
-            [
-                decay.weights_at(times, own) if decay and times is not None else own.total_weight
-                for own, decay in pieces
-            ]
-        )
+        rows = [piece.summary.n_samples for piece in earlier]
+        weights = [
+            piece.decay.weights_at(times, piece.summary)
+            if piece.decay and times is not None
+            else piece.summary.total_weight
+            for piece in earlier
+        ]
+        variances = None
+        if sums.decay and sums.moments:
+            variances = self._squares(sums) - (mean_of(summary) ** 2 if self.rows.raw else 0)
         return MemberTotals(
             **vars(summary),
+            weighted=(summary.total_weight != summary.n_samples) | (heavy > 0),
             centre=centre,
-            rows_before=_before_each(rows),
-            weight_before=_before_each(weights),
+            rows_before=np.cumsum([0 * summary.n_samples, *rows], axis=0),
+            weight_before=np.cumsum([np.zeros(len(summary.n_samples)), *weights], axis=0),
             rows=self.rows,
             times=times,
+            variances=variances,
+            power=max(2, self.checks.power),
         )
 
 
-def _before_each(counts: NDArray[Any]) -> NDArray[Any]:
-    return np.cumsum([0 * counts[0], *counts[:-1]], axis=0)
+def _count_in_runs(runs: Runs, flags: NDArray[np.bool_]) -> Ints:
+    rows = np.flatnonzero(flags)
+    return np.asarray(rows.searchsorted(runs.stops) - rows.searchsorted(runs.starts))
 
 
 @dataclass(frozen=True)
@@ -274,12 +286,16 @@ class _OwnPass(_PassOverBoxes):
         rows = replace(
             self.accumulator.rows, starts=grouping.starts[part], stops=grouping.stops[part]
         )
-        panes = None
+        panes, core = None, None
         if self.plan.boxing.panes and (rows.stops > rows.starts).any():
+            job, beside_core = self.plan.job, np.ptp(rows.starts) + np.ptp(rows.stops)
+            if job.second_pass and beside_core <= job.unfaded_rows:  # no more than that pass sums
+                core = around_core(rows.starts, rows.stops)
             edges = pane_edges(rows.starts, rows.stops)
-            panes = replace(rows, starts=edges[:-1], stops=edges[1:])
+            starts, stops = core or (edges[:-1], edges[1:])
+            panes = replace(rows, starts=starts, stops=stops)
         ends = None if grouping.ends is None else grouping.ends[part]
-        return replace(self.accumulator, rows=rows, panes=panes, ends=ends)
+        return replace(self.accumulator, rows=rows, panes=panes, has_core=bool(core), ends=ends)
 
 
 class _SecondPass(_PassOverBoxes):
@@ -332,6 +348,16 @@ class MemberSummation(Summation):
             source.min_samples,
             grouping.overlapping,
             block_size=source.stacking.block_size,
+            consecutive=source.stacking.consecutive(source.checks.n_batches),
+        )
+
+    def dependence_check(self) -> DependenceCheck:
+        grid, grouping = self.plan.grid, self.plan.grouping
+        return replace(
+            DependenceCheck.of(self.source.variables, self.plan.first),
+            n_boxes=grid.n_blocks,
+            n_members=grid.size,
+            recent_rows=grouping.rows_within(_RECENT_HALVINGS),
         )
 
     def moments(self, layout: Layout) -> ByOrder:

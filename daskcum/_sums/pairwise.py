@@ -16,9 +16,8 @@ from daskcum._algebra.extraction import diagonal
 from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.recipe import Keep, Node, TensorRecipe, walk
 from daskcum._engine.session import evaluate
-from daskcum._engine.values import Computed, Constant, apply
+from daskcum._engine.values import Computed, Constant, after, apply
 from daskcum._kernels import overlaps
-from daskcum._kernels.jackknife import BATCHES, REPLICATES
 from daskcum._kernels.runs import Runs
 from daskcum._kernels.scan import rounded_sum
 from daskcum._kernels.wide import rounded_off
@@ -27,13 +26,14 @@ from daskcum._planning.sizes import with_masks
 from daskcum._samples.first_pass import KnownTotals
 from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary, exact_mean_of, gap_between, mean_tensor
-from daskcum._sums.jackknife import BatchWeights, Replicates, batches_of
+from daskcum._sums.jackknife import BatchTable, batches_of
 from daskcum._sums.products import BlockAccumulator, Summation
 from daskcum._sums.sums import Sums
+from daskcum._tensors.bundle import Replicates
 from daskcum._tensors.conversion import from_central
 
 #: Names the sums of all rows. Those of a batch go by its number, and by the sign of their weights.
-_WHOLE = (BATCHES, 1)
+_WHOLE = (-1, 1)
 #: Weights that have decayed below this share of the others are about to underflow.
 _FADED = 1e-200
 #: A product whose variance is below this share of its mean square is summed again, row by row.
@@ -119,6 +119,8 @@ def _overlaps(runs: Runs, factors: Factors, single: bool = False) -> list[list[O
 
 def _of_kind(kind: str, sums: Overlaps, summary: Summary) -> Floats:
     """Give the entry of each lane, by the recursion on blocks of a single entry."""
+    if kind == "moment":
+        return np.asarray(sums.moved(np.zeros_like(sums.point))[sums.layout.order][:, -1])
     central, blocks = sums.by_power(), {}
     for powers in np.ndindex(central.shape[:-1]):
         index = tuple(k for k, power in enumerate(powers) for _ in range(power))
@@ -140,7 +142,7 @@ _ByBatch: TypeAlias = dict[tuple[int, int], list[Overlaps]]
 
 @dataclass(frozen=True)
 class OverlapEstimates(BlockAccumulator):
-    """A block of any kind but raw moments. Order one is the mean, less that of all samples."""
+    """A block of any kind. Order one is the mean, less that of all samples."""
 
     label, all_orders = "pairwise", False
     kind: str
@@ -181,7 +183,7 @@ class OverlapEstimates(BlockAccumulator):
             else:
                 # Batches that are dealt stand for chance in the counts, and leave their sum.
                 weights = each.summary.total_weight.reshape(self.replicates, -1)
-                sizes = np.rint(np.where(own_dealt, weights[0], weights)).ravel()
+                sizes = np.where(own_dealt, weights[0], weights).round(9).ravel()
                 known = Summary("", sizes, 0, sizes, np.asarray(totals.whole_weights))
                 values = _of_kind(self.kind, each, known).reshape(weights.shape)
             rows = np.vstack([whole.summary.n_samples, mean, values])
@@ -202,11 +204,16 @@ class OverlapEstimates(BlockAccumulator):
 class OverlapReplicates(OverlapEstimates):
     """The same from all rows, then without each batch of them."""
 
-    replicates = REPLICATES
+    label = "pairwise_replicates"
+    n_batches: int
+
+    @property
+    def replicates(self) -> int:
+        return self.n_batches + 1
 
     def sum_runs(self, runs: Runs, totals: KnownTotals) -> _ByBatch:
         runs = _own_variables(runs, self.block)
-        cut, batches = batches_of(runs, totals)
+        cut, batches, _ = batches_of(runs, totals, self.n_batches)
         dealt = bool(np.any(totals.repeats_rows))
         sums = {_WHOLE: self._sums(runs, totals)[0]} if dealt or not batches else {}
         for sign in (1, -1) if dealt else (1,):
@@ -217,24 +224,24 @@ class OverlapReplicates(OverlapEstimates):
 
     def _replicates(self, sums: Mapping[tuple[int, int], Overlaps], dealt: Any) -> list[Overlaps]:
         if not dealt.any():
-            return _without_each(sums)
+            return _without_each(sums, self.n_batches)
         whole = sums[_WHOLE]
         changed = [
             whole.merge(sums[batch, -1], sums[batch, 1].negated()) if (batch, 1) in sums else whole
-            for batch in range(BATCHES)
+            for batch in range(self.n_batches)
         ]
         if dealt.all():
             return [whole, *changed]
         lanes = np.arange(len(dealt)) + len(dealt) * dealt
-        pairs = zip(_without_each(sums), [whole, *changed], strict=True)
+        pairs = zip(_without_each(sums, self.n_batches), [whole, *changed], strict=True)
         return [left_out.followed_by(other).take(lanes) for left_out, other in pairs]
 
 
-def _without_each(sums: Mapping[tuple[int, int], Overlaps]) -> list[Overlaps]:
+def _without_each(sums: Mapping[tuple[int, int], Overlaps], n_batches: int) -> list[Overlaps]:
     """Merge all batches, then those before and after each. Subtracting one could cancel digits."""
     some = next(iter(sums.values()))
     empty = some.take(np.full(len(some.summary.n_samples), -1))
-    batches = [sums.get((batch, 1), empty) for batch in range(BATCHES)]
+    batches = [sums.get((batch, 1), empty) for batch in range(n_batches)]
     before = list(itertools.accumulate(batches, Overlaps.merge, initial=empty))
     after = list(itertools.accumulate(batches[:0:-1], Overlaps.merge, initial=empty))[::-1]
     return [before[-1], *map(Overlaps.merge, before, after)]
@@ -328,8 +335,8 @@ class Pairwise(NamedTuple):
     values: ByOrder
     counts: ByOrder
     summary: Node
-    errors: ByOrder  #: of raw moments
-    replicates: Replicates | None  #: of any other kind, for errors
+    errors: ByOrder  #: by the formula for raw moments
+    replicates: Replicates | None
 
 
 def _values(rows: int | slice, least: int, block: PairwiseBlock) -> Floats:
@@ -344,14 +351,21 @@ def _mean(least: int, block: PairwiseBlock) -> Floats:
 
 def pairwise_estimates(source: Source, summation: Summation, layout: Layout) -> Pairwise:
     kind, method, least = source.kind, source.error_method, source.min_samples
-    central = (OverlapReplicates if method == "jackknife" else OverlapEstimates)(kind)
-    (centred, raw), (terms,) = summation.second_pass(
-        layout, [central, RawOverlaps(method)], [BatchWeights()]
+    by_formula = method in ("formula", "bound")
+    check = replace(summation.dependence_check(), by_formula=by_formula)
+    accumulators = [
+        OverlapEstimates(kind),
+        OverlapReplicates(kind, check.n_batches),
+        RawOverlaps(method if by_formula else None),
+    ]
+    (plain, replicated, raw), (batches,) = summation.second_pass(
+        layout, accumulators, [BatchTable(check)]
     )
+    centred = replicated if method == "jackknife" else plain
     blocks = raw if source.raw else centred
 
-    def part(label: str, *call: Any, replicates: int = 1) -> dict[int, TensorRecipe]:
-        tensors = {d: Entrywise(label, *call, t, replicates=replicates) for d, t in blocks.items()}
+    def part(label: str, of: ByOrder, *call: Any, replicates: int = 1) -> dict[int, TensorRecipe]:
+        tensors = {d: Entrywise(label, *call, t, replicates=replicates) for d, t in of.items()}
         for tensor in tensors.values():
             tensor.keep = Keep.NEVER  # so the parts of a block share one wave
         return dict(tensors)
@@ -361,15 +375,14 @@ def pairwise_estimates(source: Source, summation: Summation, layout: Layout) -> 
         means = diagonal(Entrywise("mean", _mean, least, centred[1]))
         summary = apply("summary", Summary.with_mean, summary, means)
     mean = mean_tensor(summary, layout)
-    values = part(kind, _values, 0, least) | {
+    values = part(kind, blocks, _values, 0, least) | {
         1: zeros_like(mean) if kind == "central_moment" else mean
     }
-    counts = part("count", attrgetter("counts"))
-    if method != "jackknife":
-        return Pairwise(
-            values, counts, summary, part("stderr", _values, 1, least) if method else {}, None
-        )
-    replicates = part(kind, _values, slice(None), least, replicates=REPLICATES)
-    if kind == "central_moment":
-        replicates[1] = zeros_like(replicates[1])
-    return Pairwise(values, counts, summary, {}, Replicates(replicates, terms))
+    counts = part("count", blocks, attrgetter("counts"))
+    if not method:
+        return Pairwise(values, counts, summary, {}, None)
+    errors = {}
+    if by_formula:  # they wait for the check of the rows
+        errors = part("stderr", raw, _values, apply("check", after, batches, 1), least)
+    each = part(kind, replicated, _values, slice(None), least, replicates=check.n_batches + 1)
+    return Pairwise(values, counts, summary, errors, Replicates(each, batches))

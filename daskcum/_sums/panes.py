@@ -19,6 +19,23 @@ def pane_edges(starts: Ints, stops: Ints) -> Ints:
     return np.union1d(starts[used], stops[used])
 
 
+def around_core(starts: Ints, stops: Ints) -> tuple[Ints, Ints] | None:
+    """Give the runs of the rows that all windows share, then of each one's before, and after."""
+    first, last = starts.max(keepdims=True), stops.min(keepdims=True)
+    if first >= last:
+        return None
+    firsts, lasts = (np.broadcast_to(each, starts.shape) for each in (first, last))
+    return np.concatenate([first, starts, lasts]), np.concatenate([last, firsts, stops])
+
+
+def windows_around_core(runs: Sums, n_windows: int) -> Sums:
+    """Merge the sums `around_core`: at once, where a scan over short panes takes many rounds."""
+    lanes = np.arange(len(runs.summary.n_samples)).reshape(2 * n_windows + 1, -1)
+    core = np.tile(lanes[0], n_windows)
+    before, after = lanes[1:].reshape(2, -1)
+    return runs.take(core).merge(runs.take(before), runs.take(after))
+
+
 def _pivots(firsts: Ints, stops: Ints) -> Ints:
     """Give the edge that each window is cut at: the end of the first one that it meets."""
     pivots, done = np.empty_like(firsts), 0

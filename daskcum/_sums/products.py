@@ -16,6 +16,7 @@ from daskcum._kernels.runs import Runs, block_sums
 from daskcum._layout import Block, Floats, Layout
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME
 from daskcum._samples.first_pass import KnownTotals
+from daskcum._sums.dependence import DependenceCheck
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,13 @@ class RunsAccumulator(Accumulator):
 class BlockAccumulator(RunsAccumulator):
     """One that gives a block of a tensor."""
 
-    replicates: ClassVar[int] = 1
     #: Whether it can sum all orders as one block.
     all_orders: ClassVar[bool] = True
     block: Block = field(default=Block(Layout(1, 1, 1), (0,)), kw_only=True)
+
+    @property
+    def replicates(self) -> int:
+        return 1
 
     def of(self, block: Block) -> Self:
         return replace(self, block=block)
@@ -76,6 +80,10 @@ class Summation(ABC):
     totals: Node
     #: The `Summary` of the result.
     summary: Node
+
+    @abstractmethod
+    def dependence_check(self) -> DependenceCheck:
+        """Give the check of its batches of rows."""
 
     @abstractmethod
     def moments(self, layout: Layout) -> ByOrder:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskcum._algebra.entrywise import Entrywise
 from daskcum._algebra.polynomial import ByOrder, polynomial
 from daskcum._algebra.shifting import powers, shift, shift_terms
+from daskcum._engine.values import after, apply
 from daskcum._kernels.runs import Runs, block_sums
 from daskcum._layout import Block, Floats, Layout
 from daskcum._samples.first_pass import KnownTotals
+from daskcum._sums.jackknife import BatchProducts, BatchTable, raw_replicates
 from daskcum._sums.products import Products, RunsAccumulator, Summation
 from daskcum._sums.whole import centre_and_mean
+from daskcum._tensors.bundle import Replicates
 
 #: The values whose squares are made at once.
 _SLAB = 2**18
@@ -78,11 +81,24 @@ def _raw_error(
     return np.asarray(np.sqrt(np.maximum(of_squares - taken, 0) / size))
 
 
-def with_raw_errors(summation: Summation, layout: Layout, bound: bool) -> tuple[ByOrder, ByOrder]:
-    """Give raw moments, and their errors ``sqrt((M_2d - M_d**2) / t)`` or ``sqrt(M_2d / t)``."""
+def with_raw_errors(
+    summation: Summation, layout: Layout, bound: bool
+) -> tuple[ByOrder, ByOrder, Replicates]:
+    """Give raw moments, their errors, and the replicates for further steps.
+
+    The errors are ``sqrt((M_2d - M_d**2) / t)``, or as a `bound`, ``sqrt(M_2d / t)``.
+    """
+    check = replace(summation.dependence_check(), by_formula=True)
     # The errors are small differences, which single precision would spoil. Their bound is none.
-    accumulators = [Products(always_double=not bound), Squares(always_double=not bound)]
-    (about, squares), (size,) = summation.second_pass(layout, accumulators, [EffectiveSize()])
+    accumulators = [
+        Products(always_double=not bound),
+        Squares(always_double=not bound),
+        BatchProducts(check.n_batches),
+    ]
+    (about, squares, without_each), (size, batches) = summation.second_pass(
+        layout, accumulators, [EffectiveSize(), BatchTable(check)]
+    )
+    size = apply("size", after, batches, size)  # so the rows are checked
     centre, about[1] = centre_and_mean(summation.totals, layout)
     centres = powers(centre, max(about))
     square_centres = powers(Entrywise("square", np.square, centre), max(about))
@@ -98,4 +114,5 @@ def with_raw_errors(summation: Summation, layout: Layout, bound: bool) -> tuple[
         )
         for d in sorted(about)
     }
-    return shift("moment", about, centre, layout.order), errors
+    values = shift("moment", about, centre, layout.order)
+    return values, errors, raw_replicates(summation, without_each, batches)

@@ -29,8 +29,10 @@ from daskcum._layout import Block, Floats, Index, Layout
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, is_swept
 from daskcum._samples.first_pass import KnownTotals, exact_mean, joint_range, stays_near_mean
 from daskcum._samples.passes import CHANGED, Passes
+from daskcum._samples.projection import Projection
 from daskcum._samples.summary import Summary
 from daskcum._samples.totals import PieceTotals
+from daskcum._sums.dependence import DependenceCheck
 from daskcum._sums.products import (
     BlockAccumulator,
     Products,
@@ -133,9 +135,12 @@ def centre_and_mean(totals: Node, layout: Layout) -> tuple[TensorRecipe, TensorR
 
 
 class WholeSummation(Summation):
-    def __init__(self, passes: Passes) -> None:
-        self.passes = passes
-        self.totals = self.summary = passes.first_pass
+    def __init__(self, projection: Projection, variables: tuple[str, ...]) -> None:
+        self.first, self.passes, self.variables = projection.first, projection.passes, variables
+        self.totals = self.summary = self.passes.first_pass
+
+    def dependence_check(self) -> DependenceCheck:
+        return DependenceCheck.of(self.variables, self.first)
 
     def _about_centre(self, layout: Layout, raw: bool) -> ByOrder:
         passes, orders = self.passes, range(2, layout.order + 1)

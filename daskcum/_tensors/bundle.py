@@ -7,15 +7,17 @@ members, whose blocks have a lane for each: see `_engine.boxes`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from dask.utils import parse_bytes
 from numpy.typing import NDArray
 
 from daskcum._algebra.polynomial import ByOrder
+from daskcum._config import setting
 from daskcum._engine.boxes import (
     AdoptedBoxes,
     Boxes,
@@ -45,10 +47,12 @@ from daskcum._refusals import Refusal
 from daskcum._samples.source import Source
 from daskcum._tensors.origin import Origin
 
+T = TypeVar("T")
+
 #: Results made from samples have one of these kinds. Any other tensor has kind "tensor".
 KINDS = ("cumulant", "moment", "central_moment", "kstat")
 
-SUMMARY = Slot("summary")
+SUMMARY, BATCHES = Slot("summary"), Slot("batches")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,8 @@ class Members:
     overlapping: bool = False  #: whether its windows overlap or decay
     one_order: bool = False  #: whether each is a tensor, and no set
     block_size: int | None = None  #: of one that is taken out, if the user chose it
+    #: The dimensions along which each member's rows follow those of another, and do not mingle.
+    consecutive: tuple[str, ...] = ()
 
     @property
     def form(self) -> tuple[Any, ...]:
@@ -77,6 +83,41 @@ def _label_token(name: str, variable: Any) -> str:
     values = variable.to_numpy()
     content = values.tolist() if values.dtype.kind in "OT" else values.flatten().view("u1")
     return digest(name, variable.dims, str(variable.dtype), content)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The estimates from all the samples, then without each batch, as the first axis of lanes."""
+
+    #: By order. Whatever the kind, order one is each one's mean less that of all the samples.
+    tensors: ByOrder
+    batches: Node  #: its value is the table of the `Batches`
+    wanted: bool = False  #: whether they are kept at any size, as their number was asked for
+
+    @property
+    def count(self) -> int:
+        return next(iter(self.tensors.values())).replicates
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of one member."""
+        return self.count * sum(tensor.layout.nbytes for tensor in self.tensors.values())
+
+    def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> Replicates:
+        return replace(self, tensors={d: function(tensor) for d, tensor in self.tensors.items()})
+
+    def may_keep(self, nbytes: float) -> bool:
+        return self.wanted or nbytes <= _most_bytes_of_batches()
+
+
+def _most_bytes_of_batches() -> float:
+    given = setting("batches-size")
+    try:
+        return float(given if isinstance(given, float) else parse_bytes(given))
+    except (AttributeError, TypeError, ValueError):
+        raise ValueError(
+            f"daskcum.batches-size must be a size such as '64 MiB', not {given!r}"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -102,6 +143,8 @@ class Bundle:
     members: Members = field(default_factory=Members)
     #: The moments of members whose values are NaN for want of rows, so that they still merge.
     withheld: Mapping[int, TensorRecipe] = field(default_factory=dict)
+    #: What gives the errors of a further step, if it is kept.
+    replicates: Replicates | None = None
 
     @property
     def is_stack(self) -> bool:
@@ -139,12 +182,25 @@ class Bundle:
     def nbytes(self) -> int:
         return self.members.grid.size * sum(tensor.layout.nbytes for tensor in self.tensors)
 
+    @property
+    def replicate_bytes(self) -> int:
+        return self.members.grid.size * self.replicates.nbytes if self.replicates else 0
+
+    @property
+    def replicate_tensors(self) -> ByOrder:
+        return self.replicates.tensors if self.replicates else {}
+
+    @property
+    def _batch_nodes(self) -> list[Node]:
+        return [self.replicates.batches] if self.replicates else []
+
     def slots(self) -> dict[Slot, Node]:
         """Give all that each box of a stack holds."""
-        parts = {**self.parts, "withheld": self.withheld}
+        parts = {**self.parts, "withheld": self.withheld, "replicates": self.replicate_tensors}
         blocks = {Slot(part, d): whole_block(t) for part in parts for d, t in parts[part].items()}
         losses = {Slot("rounding", order): loss for order, loss in self.losses.items()}
-        return {SUMMARY: self.summary, **blocks, **losses}
+        batches = {BATCHES: self.replicates.batches} if self.replicates else {}
+        return {SUMMARY: self.summary, **blocks, **losses, **batches}
 
     @cached_property
     def boxes(self) -> Boxes:
@@ -154,10 +210,19 @@ class Bundle:
         """Take all its `slots` from other boxes, and change some facts of the members."""
 
         def placeholders(part: str, tensors: ByOrder) -> ByOrder:
-            return {d: TensorInBox(boxes, Slot(part, d), t.layout) for d, t in tensors.items()}
+            return {
+                d: TensorInBox(boxes, Slot(part, d), tensor.layout, tensor.replicates)
+                for d, tensor in tensors.items()
+            }
 
+        replicates = self.replicates and replace(
+            self.replicates,
+            tensors=placeholders("replicates", self.replicates.tensors),
+            batches=Node(InBox(boxes, BATCHES)),
+        )
         return replace(
             self,
+            replicates=replicates,
             values=placeholders("value", self.values),
             errors=placeholders("stderr", self.errors),
             counts=placeholders("count", self.counts),
@@ -170,8 +235,9 @@ class Bundle:
 
     @property
     def _own_recipes(self) -> list[Recipe]:
-        losses = (loss.recipe for loss in self.losses.values())
-        return [self.summary.recipe, *self.tensors, *losses, *filter(None, [self.second])]
+        small = [self.summary, *self.losses.values(), *self._batch_nodes]
+        tensors = [*self.tensors, *self.replicate_tensors.values(), *filter(None, [self.second])]
+        return [*(node.recipe for node in small), *tensors]
 
     @property
     def recipes(self) -> list[Recipe]:
@@ -195,11 +261,11 @@ class Bundle:
         return digest(self.origin.identity(samples), self.form, self.error_method)
 
     def blocks(self) -> list[Node]:
-        """List the blocks. A block's errors or counts follow it, as they share work."""
-        nodes = []
+        """List the blocks. A block's errors, counts and replicates follow it: they share work."""
+        nodes, parts = [], [*self.parts.values(), self.replicate_tensors]
         for order, tensor in self.values.items():
-            pair = [part[order] for part in self.parts.values()]
-            nodes += [Node(each, index) for index in tensor.indices() for each in pair]
+            alike = [part[order] for part in parts if part]
+            nodes += [Node(each, index) for index in tensor.indices() for each in alike]
         return nodes
 
     def nodes(self) -> list[Node]:
@@ -207,17 +273,30 @@ class Bundle:
         if self.is_stack:
             return [self.overall, *self.boxes.nodes()]
         second = self.second.nodes() if self.second else []
-        return [self.summary, *second, *self.blocks(), *self.losses.values()]
+        return [self.summary, *second, *self.blocks(), *self.losses.values(), *self._batch_nodes]
 
-    def only(self, order: int) -> Bundle:
-        errors = {order: self.errors[order]} if self.errors else {}
-        leans = order > 2 and self.kind in KINDS and leans_on_variance(self.kind, order)
+    def _with_orders(self, orders: Container[int]) -> Bundle:
+        def chosen(by_order: Mapping[int, T]) -> dict[int, T]:
+            return {order: each for order, each in by_order.items() if order in orders}
+
         return replace(
             self,
-            values={order: self.values[order]},
-            errors=errors,
-            counts={d: count for d, count in self.counts.items() if d == order},
-            losses={d: loss for d, loss in self.losses.items() if d == order},
+            values=chosen(self.values),
+            errors=chosen(self.errors),
+            counts=chosen(self.counts),
+            losses=chosen(self.losses),
+            withheld=chosen(self.withheld),
+            replicates=self.replicates
+            and replace(self.replicates, tensors=chosen(self.replicates.tensors)),
+        )
+
+    def up_to(self, order: int) -> Bundle:
+        return self._with_orders(range(order + 1))
+
+    def only(self, order: int) -> Bundle:
+        leans = order > 2 and self.kind in KINDS and leans_on_variance(self.kind, order)
+        return replace(
+            self._with_orders([order]),
             second=self.order_two if leans and not self.is_stack else None,
             withheld={},
             members=replace(self.members, one_order=True),
@@ -225,7 +304,19 @@ class Bundle:
 
     def without_errors(self) -> Bundle:
         source = self.source and self.source.without_errors()
-        return replace(self, errors={}, error_method=None, source=source)
+        return replace(self, errors={}, error_method=None, replicates=None, source=source)
+
+    def without_replicates(self) -> Bundle:
+        return replace(self, replicates=None) if self.replicates else self
+
+    def with_replicates_wanted(self) -> Bundle:
+        return replace(self, replicates=self.replicates and replace(self.replicates, wanted=True))
+
+    def to_keep(self) -> Bundle:
+        """Leave out replicates that are too large to keep in memory or in a store unasked."""
+        if self.replicates and not self.replicates.may_keep(self.replicate_bytes):
+            return self.without_replicates()
+        return self
 
     def only_part(self, part: str) -> Bundle:
         """Give the errors or the counts as bare tensors. The caller names the step."""
@@ -252,13 +343,17 @@ class Bundle:
             counts={order: function(tensor) for order, tensor in self.counts.items()},
             withheld={order: function(tensor) for order, tensor in self.withheld.items()},
             second=self.second and function(self.second),
+            replicates=self.replicates and self.replicates.map(function),
             source=None,
         )
 
     def _map_small(self, function: Callable[[Node], Node]) -> Bundle:
         """Replace the nodes that are no blocks."""
         losses = {order: function(loss) for order, loss in self.losses.items()}
-        return replace(self, summary=function(self.summary), losses=losses)
+        replicates = self.replicates and replace(
+            self.replicates, batches=function(self.replicates.batches)
+        )
+        return replace(self, summary=function(self.summary), losses=losses, replicates=replicates)
 
     def adopted(self, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Bundle:
         """Point at the keys of a graph that Dask has rewritten, in place of the recipes."""
@@ -272,7 +367,7 @@ class Bundle:
         if self.is_stack:
             boxes = AdoptedBoxes(name(self.boxes), graph, self.members.grid)
             return self.in_boxes(boxes, overall=small(self.overall))
-        return self.map(lambda t: AdoptedTensor(name(t), graph, t.layout))._map_small(small)
+        return self.map(lambda t: AdoptedTensor(name(t), graph, t))._map_small(small)
 
     def filled(self, values: Mapping[Node, Any]) -> Bundle:
         """Replace the recipes with the values of their nodes."""
@@ -281,7 +376,8 @@ class Bundle:
             return Node(Constant("known", values[node]))
 
         def fill(tensor: TensorRecipe) -> TensorRecipe:
-            return Computed(self.kind, tensor.layout, {n.at: values[n] for n in tensor.nodes()})
+            blocks = {node.at: values[node] for node in tensor.nodes()}
+            return Computed(self.kind, tensor.layout, blocks, tensor.replicates)
 
         if self.is_stack:
             boxes = {node.at: values[node] for node in self.boxes.nodes()}
@@ -327,12 +423,15 @@ class Bundle:
             check_memory(self.nbytes, f"a stack of {self.members.grid.size:,} members", remedy)
         hint = transposed_hint(self.layout.n, self._n_rows)
         check_memory(self.nbytes, "the result", f"keep it lazy, and use to_zarr. {QUESTIONS}{hint}")
+        remedy = "take fewer variables or members first, or fewer batches="
+        check_memory(self.nbytes + self.replicate_bytes, "the result with its batches", remedy)
 
     def computed(self, label: str | None = "daskcum") -> Bundle:
         if not self.lazy:
             return self
-        self.check_fits()
-        return self.filled(dict(results(self.nodes(), label)))
+        kept = self.to_keep()
+        kept.check_fits()
+        return kept.filled(dict(results(kept.nodes(), label)))
 
 
 def joint_origin(name: str, parts: Sequence[Any]) -> Origin:

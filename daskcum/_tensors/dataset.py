@@ -15,9 +15,16 @@ from daskcum._kernels.positions import gather
 from daskcum._layout import Ints, Layout, dimension_names, entries, n_unique
 from daskcum._names import listing
 from daskcum._samples.summary import NO_COUNTS, Summary
-from daskcum._tensors.bundle import SUMMARY, Bundle
+from daskcum._tensors.batches import Batches
+from daskcum._tensors.bundle import BATCHES, SUMMARY, Bundle
 
 _MEAN_ROWS = ("mean", "mean_remainder")
+#: The subgroup of a store that has the batches, and the array of their table.
+BATCH_GROUP, BATCH_TABLE = "batches", "batches/table"
+
+
+def replicates_name(order: int) -> str:
+    return f"{BATCH_GROUP}/replicates_{order}"
 
 
 @lru_cache(maxsize=8)
@@ -34,6 +41,7 @@ class Field(NamedTuple):
     dims: tuple[str, ...]  #: after the stack's own
     shape: tuple[int, ...]
     of_summary: str = ""  #: its name, if the summary holds it
+    replicated: bool = False  #: whether its first dimension is over the replicates
 
     @property
     def blank(self) -> NDArray[Any]:
@@ -49,6 +57,8 @@ class Field(NamedTuple):
             value = value.mean[_MEAN_ROWS.index(self.of_summary)]
         elif self.of_summary:
             value = getattr(value, self.of_summary)
+        elif self.replicated:
+            value = value.swapaxes(0, 1)
         elif len(self.shape) > 1:
             value = value[:, _dense_places(self.shape[0], len(self.shape))]
         return np.asarray(value)
@@ -62,7 +72,9 @@ def as_box(arrays: Mapping[Field, NDArray[Any]], single: bool) -> Box:
     """Invert `Field.of` for some fields, among which are all of the summary or none."""
     box: dict[Slot, Any] = {}
     for each, array in arrays.items():
-        if len(each.shape) > 1:
+        if each.replicated:
+            array = array.swapaxes(0, 1)
+        elif len(each.shape) > 1:
             array = array[(slice(None), *entries(((each.shape[0], len(each.shape)),)).T)]
         box[each.slot] = np.asfortranarray(array)
     if own := {each.of_summary: array for each, array in arrays.items() if each.of_summary}:
@@ -89,6 +101,21 @@ def fields(stack: Bundle, full: bool = False) -> dict[str, Field]:
     lossy = (d for d in stack.losses if d > 1)
     return arrays | {
         f"rounding_{d}": Field(Slot("rounding", d), ("variable",), (n,)) for d in lossy
+    }
+
+
+def batch_fields(stack: Bundle) -> dict[str, Field]:
+    """Give the further arrays that only a store has."""
+    if not stack.replicates:
+        return {}
+
+    def replicated(slot: Slot, dim: str, length: int, count: int = stack.replicates.count) -> Field:
+        return Field(slot, ("replicate", dim), (count, length), replicated=True)
+
+    n = len(stack.variables)
+    return {BATCH_TABLE: replicated(BATCHES, "field", len(Batches._fields))} | {
+        replicates_name(d): replicated(Slot("replicates", d), f"entry_{d}", n_unique(n, d))
+        for d in stack.orders
     }
 
 

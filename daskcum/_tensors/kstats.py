@@ -11,16 +11,10 @@ import numpy as np
 from daskcum._algebra.polynomial import ByOrder, Term, polynomial
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.values import apply
-from daskcum._kernels.jackknife import replicate_sizes
 from daskcum._kernels.unbiased import Shape, coefficient, shapes
 from daskcum._layout import Floats
 from daskcum._refusals import KSTATS_OF_SHARES
 from daskcum._samples.summary import Summary, count_of
-
-
-def _sample_sizes(summary: Summary, replicated: bool) -> Floats:
-    count = np.array(count_of(summary, "convert k-statistics"))
-    return replicate_sizes(count, summary.n_samples) if replicated else count
 
 
 def check_counts(whole_weights: bool) -> None:
@@ -28,10 +22,14 @@ def check_counts(whole_weights: bool) -> None:
         raise KSTATS_OF_SHARES.error()
 
 
-def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
+def check_kstat(order: int, n_batches: int, summary: Summary) -> None:
+    """Refuse too few samples: also without the longest of any batches that are runs of rows."""
     check_counts(summary.whole_weights)
-    if (fewest := _sample_sizes(summary, replicated and order > 1).min()) < order:
-        spare = "" if fewest == summary.total_weight else ", besides a group for the errors"
+    fewest = count_of(summary, "convert k-statistics")
+    if n_batches and order > 1 and fewest == summary.n_samples:
+        fewest -= math.ceil(fewest / n_batches)
+    if fewest < order:
+        spare = "" if fewest == summary.total_weight else ", besides a batch for the errors"
         raise ValueError(
             f"too few samples: a k-statistic of order {order} needs at least {order}{spare}, "
             f"but there are {summary.total_weight:.0f}. To add these rows to others, merge their "
@@ -39,22 +37,22 @@ def check_kstat(order: int, replicated: bool, summary: Summary) -> None:
         )
 
 
-def _kstat_scale(summary: Summary, shape: Shape, replicated: bool, inverse: bool) -> Floats:
+def _kstat_scale(summary: Summary, shape: Shape, inverse: bool) -> Floats:
     """Give a coefficient for each lane. A member with too few samples has NaN."""
     if summary.has_members:
         check_counts(bool(summary.whole_weights.all()))
     else:
-        check_kstat(sum(shape), replicated, summary)
-    count = _sample_sizes(summary, replicated)
+        check_kstat(sum(shape), 0, summary)
+    count = np.array(summary.total_weight)
 
-    def scale(size: int) -> float:
+    def scale(size: float) -> float:
         if size < sum(shape):
             return math.nan
         own, leading = coefficient(shape, size), coefficient((sum(shape),), size)
         return float(own if not inverse else 1 / leading if len(shape) == 1 else -own / leading)
 
     sizes, places = np.unique(count, return_inverse=True)
-    return np.array([scale(int(size)) for size in sizes.tolist()])[places].reshape(count.shape)
+    return np.array([scale(size) for size in sizes.tolist()])[places].reshape(count.shape)
 
 
 def kstat_terms(
@@ -83,8 +81,7 @@ def kstat_terms(
     def terms(leading: TensorRecipe) -> list[Term]:
         found = []
         for shape in shapes(leading.layout.order):
-            replicated = leading.replicates > 1
-            scale = apply("coefficient", _kstat_scale, summary, shape, replicated, inverse)
+            scale = apply("coefficient", _kstat_scale, summary, shape, inverse)
             found += split(scale, shape) if len(shape) > 1 else [Term(scale, leading)]
         return found
 

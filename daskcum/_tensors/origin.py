@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from daskcum._hashing import digest
 
 _SCALINGS = {"standardize": "standardized", "whiten": "whitened"}
-_KEEP_THE_SCALE = {"subset", "select", "member", "convert", "stderr"}
+_KEEP_THE_SCALE = {"subset", "select", "member", "convert", "stderr", "low", "high", "replicate"}
 
 
 class Token(NamedTuple):

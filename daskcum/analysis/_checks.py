@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
+from daskcum._results.collection import Collection
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
+
+AnyResult = TypeVar("AnyResult", bound=Collection)
 
 
 def tensor_set(result: Any) -> TensorSet:
@@ -19,9 +22,15 @@ def tensor_set(result: Any) -> TensorSet:
     return result
 
 
+def values_alone(result: AnyResult) -> AnyResult:
+    """Leave out the errors, so that the steps of an analysis need not carry them along."""
+    return result._of(result._bundle.without_errors()) if result._bundle.error_method else result
+
+
 def as_cumulants(result: Any) -> TensorSet:
-    """Convert moments. K-statistics are estimates of cumulants already."""
-    return result if tensor_set(result).kind == "kstat" else result.to_cumulants()  # type: ignore[no-any-return]
+    """Convert the values of moments. K-statistics are estimates of cumulants already."""
+    values = values_alone(tensor_set(result))
+    return values if values.kind == "kstat" else values.to_cumulants()
 
 
 def raise_or_omit(nan_policy: str) -> str:

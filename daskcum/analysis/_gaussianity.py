@@ -17,7 +17,7 @@ from daskcum._results.stack import TensorStack
 from daskcum._results.stack_arrays import gathered, member_labels
 from daskcum._results.tensor_set import TensorSet
 from daskcum._tensors.bundle import check_orders
-from daskcum.analysis._checks import as_cumulants, tensor_set
+from daskcum.analysis._checks import as_cumulants, tensor_set, values_alone
 
 
 @overload
@@ -51,7 +51,7 @@ def non_gaussianity(
     if isinstance(result, TensorSet):
         return pd.Series(_measures(result), name="non_gaussianity").rename_axis("order")
     if isinstance(result, TensorStack):
-        return _of_stack(result if result.kind == "kstat" else result.to_cumulants())
+        return _of_stack(result if result.kind == "kstat" else values_alone(result).to_cumulants())
     if hasattr(result, "shape") or isinstance(result, str):
         tensor_set(result)
     rows = {first: _measures(window) for first, window in result}

@@ -240,7 +240,7 @@ def assert_near(found, expected, case):
     np.testing.assert_allclose(np.asarray(found), expected, rtol=0, atol=tolerance * scale)
 
 
-@pytest.mark.filterwarnings("ignore::daskcum.RoundingWarning")
+@pytest.mark.filterwarnings("ignore::daskcum.RoundingWarning", "ignore::daskcum.DependenceWarning")
 @pytest.mark.parametrize("case", WORKING, ids=lambda case: "-".join(map(str, case)))
 def test_a_combination_gives_the_naive_answer(case, store, monkeypatch):
     monkeypatch.setattr(tuning, "box_values", 120)
@@ -253,20 +253,28 @@ def test_a_combination_gives_the_naive_answer(case, store, monkeypatch):
     if isinstance(result, dc.TensorStack):
         assert (result.n_samples > 0).sum() == len(members)
 
-    lazy = case.form in ("lazy", "dask")
-    unconverted = case.step == "convert" and case.kind == "central_moment"
-    exact = case.step in ("none", "subset") or unconverted
-    keeps_errors = exact or (lazy and case.step not in ("convert", "merge", "pool"))
-    assert (result.stderr is not None) == bool(case.errors and keeps_errors)
+    assert (result.stderr is not None) == bool(case.errors)
 
     for labels, values, weights in members:
         member = result.sel(labels) if labels else result
         for order, expected in naive_result(case, values, weights).items():
             assert_near(member[order], expected, case)
-        if labels and member.stderr and not (case.step == "whiten" and np.isnan(expected).all()):
-            alone = ESTIMATORS[case.kind](values, ORDER, weights=weights, lazy=True, **case.options)
-            for order, expected in STEPS[case.step](alone).compute().stderr.items():
-                assert_near(member.stderr[order], expected.to_numpy(), case)
+        if not case.errors or (case.step == "whiten" and np.isnan(expected).all()):
+            continue
+        if case.step in ("merge", "pool"):  # their batches are others: see test_joining.py
+            assert (np.isfinite(member.stderr[ORDER]) == np.isfinite(expected)).all()
+            continue
+        options = {**case.options, "weights": weights, "lazy": True}
+        if member._bundle.error_method == "jackknife":
+            options |= {"batches": 32, "errors": True}
+        alone = STEPS[case.step](ESTIMATORS[case.kind](values, ORDER, **options)).compute()
+        for order, expected in alone.stderr.items():
+            assert_near(member.stderr[order], expected.to_numpy(), case)
+        if case.precision == "double" and alone._bundle.error_method == "jackknife":
+            low = result.interval().low
+            assert_near(
+                (low.sel(labels) if labels else low)[3], alone[3].interval().low.to_numpy(), case
+            )
 
 
 @pytest.mark.parametrize("case", REFUSED, ids=lambda case: "-".join(map(str, case)))

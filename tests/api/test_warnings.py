@@ -16,6 +16,9 @@ CAUSES = {
     dc.LeftOutWarning: lambda: dc.cumulants({"x": [1, 2], "name": ["a", "b"]}),
     dc.TimeOrderWarning: lambda: dc.cumulants(pd.DataFrame(X, DAYS[::-1]), window=5),
     dc.WindowWarning: lambda: list(dc.rolling(X, window=50, step=1)),
+    dc.DependenceWarning: lambda: dc.cumulants(np.sort(X, axis=0), errors=True),
+    dc.WeightWarning: lambda: dc.cumulants([1, 2], weights=[500.5, 300], errors=True),
+    dc.DroppedErrorsWarning: lambda: dc.cumulants(X, batches=False).standardize(),
     dc.KindWarning: lambda: dc.TensorSet.from_tensors({4: dc.moment(X, 4)}),
     dc.LabelWarning: lambda: dc.moment(pd.DataFrame(X, columns=[1, 0]), 2).contract(
         pd.Series([1, 2])

@@ -173,6 +173,30 @@ def test_the_commands_in_the_manual(cli, tmp_path, monkeypatch):
     assert statuses == [0] * 6
 
 
+def test_describe_gives_intervals_of_a_file_a_store_and_groups(cli, tmp_path, store):
+    frame = pd.DataFrame(np.random.default_rng(0).gamma(2, size=(400, 2)), columns=["a", "b"])
+    frame.assign(site=["x", "y"] * 200).to_csv(tmp_path / "x.csv", index=False)
+    reading = [tmp_path / "x.csv", "--columns", "a,b"]
+
+    def last_row(*arguments):
+        status, out, _ = cli("describe", *arguments)
+        assert status == 0
+        assert "kurtosis" in out.splitlines()[-1].split()
+        return list(map(float, out.split()[-4:]))
+
+    def expected(rows, level, batches=32):
+        return dc.cumulants(rows, batches=batches).describe(level).iloc[-1, -4:].tolist()
+
+    assert last_row(*reading, "--errors") == pytest.approx(expected(frame, 0.95), rel=1e-5)
+    by_site = last_row(*reading, "--by", "site", "--level", 0.8, "--batches", 10)
+    assert by_site == pytest.approx(expected(frame[1::2], 0.8, 10), rel=1e-5)
+    cli("compute", *reading, "-o", store, "--batches", 20)
+    assert last_row(store, "--level", 0.9) == pytest.approx(expected(frame, 0.9, 20), rel=1e-5)
+    cli("compute", *reading, "-o", store, "--batches", "no", "--overwrite")
+    assert "--batches 32" in cli("describe", store, "--errors")[2]
+    assert "between 0 and 1" in cli("describe", *reading, "--level", 95)[2]
+
+
 def test_compute_ends_with_a_screenful_of_statistics(cli, tmp_path, store):
     frame = pd.DataFrame(np.outer([0, 0, 0, 4], range(1, 41))).rename(columns={1: "a\x7fb"})
     frame.rename(columns=lambda name: f"v{name}").to_csv(tmp_path / "x.csv", index=False)

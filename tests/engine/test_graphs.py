@@ -137,6 +137,7 @@ def test_large_data_is_read_twice(too_large_to_hold):
     assert sorted(log[:3]) == sorted(log[3:]) == [0, 1, 2]
 
 
+@pytest.mark.filterwarnings("ignore::daskcum.DependenceWarning")  # each chunk has its own mixing
 @pytest.mark.parametrize("errors", [False, True])
 def test_large_data_is_not_held(too_large_to_hold, errors):
     alive, most = weakref.WeakValueDictionary(), []

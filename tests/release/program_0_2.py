@@ -103,7 +103,10 @@ def lazy_questions():
         # Those of order 2 are mere rounding.
         "errors after whitening": [lazy.whiten(2)[4].packed(), lazy.whiten(2)[4].stderr.packed()],
         "errors of a contraction": standard[4].contract(WEIGHTS, 2).stderr.packed(),
-        "conversions": [held(lazy.to_moments().compute()), held(lazy.to_kstats().compute())],
+        # That release dropped their errors.
+        "conversions": [
+            held(r.compute()) | {"errors": {}} for r in (lazy.to_moments(), lazy.to_kstats())
+        ],
     }
 
 

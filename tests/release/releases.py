@@ -81,8 +81,12 @@ def assert_same(found, expected, where=""):
 
 
 def form_of(store):
-    """Give a store's keys, the metadata of its arrays, and its header."""
+    """Give a store's keys, the metadata of its arrays, and its header.
+
+    The subgroup of batches, which releases before 0.3 pass over, is left out.
+    """
     files = {str(path.relative_to(store)): path for path in store.rglob("*") if path.is_file()}
+    files = {key: path for key, path in files.items() if not key.startswith("batches/")}
     arrays = {key: json.loads(files[key].read_text()) for key in files if "/zarr.json" in key}
     header = json.loads(files["zarr.json"].read_text())["attributes"]["daskcum"]
     return set(files), arrays, header

@@ -10,6 +10,8 @@ from tests.oracles import Exact, assert_close
 from tests.release.releases import FIRST, RECORDS, assert_same, form_of
 from tests.release.stores_0_1 import COUNTS, FRACTIONS, GAPPY, RESULTS, X, held, write
 
+# These stores have no batches, so a merge of them has no errors.
+pytestmark = pytest.mark.filterwarnings("ignore::daskcum.DroppedErrorsWarning")
 each_store = pytest.mark.parametrize("name", RESULTS)
 
 

@@ -10,6 +10,8 @@ from tests.release.stores_0_1 import X
 from tests.release.stores_0_2 import RESULTS, SITES, held, write
 from tests.stacks.data import assert_same as assert_same_stack
 
+# These stores have no batches, so a merge of them has no errors.
+pytestmark = pytest.mark.filterwarnings("ignore::daskcum.DroppedErrorsWarning")
 each_store = pytest.mark.parametrize("name", RESULTS)
 HELD = SECOND.recorded("stores")
 #: Sums in float32 may round otherwise on another processor.

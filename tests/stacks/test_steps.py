@@ -35,10 +35,9 @@ def test_a_step_is_that_of_each_member(small_boxes, kind):
         assert_close(found.to_moments(), expected.to_moments(), 1e-9)
 
 
-def test_a_subset_keeps_the_errors_and_other_steps_drop_them():
+def test_a_subset_keeps_the_errors():
     stack = dc.cumulants(X, 3, by=GROUPS, errors=True)
     np.testing.assert_array_equal(stack.subset([2, 1]).stderr.entry(0, 1), stack.stderr.entry(1, 2))
-    assert stack.standardize().stderr is stack.pool().stderr is None
 
 
 def test_a_step_that_loses_digits_warns():

@@ -81,8 +81,7 @@ def test_what_becomes_of_errors(store):
     assert row["stderr"] == result[3].stderr.sel(*row[:3])
     assert "cumulant_3_stderr" in result.to_xarray()
     assert list(result[2].to_pandas()) == ["i1", "i2", "value", "stderr"]
-    for derived in (result.standardize(), result.to_moments(), dc.merge(result, result)):
-        assert derived.stderr is None
+    assert (2 * result[2]).stderr is None
 
 
 @pytest.mark.parametrize("seed", range(4))

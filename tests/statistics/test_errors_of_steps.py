@@ -1,7 +1,8 @@
-"""A lazy result keeps its errors through its steps, with the noise of what they estimate."""
+"""A result keeps its errors through its steps, with the noise of what they estimate."""
 
 import math
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -38,6 +39,36 @@ def test_errors_are_those_of_the_whole_chain_without_each_run(kind, step):
     np.testing.assert_allclose(found.stderr.packed(), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_they_are_the_same_from_the_batches_that_are_kept(kind, step, store):
+    estimator, chain = ESTIMATORS[kind], STEPS[step]
+    lazy = estimator(da.from_array(X, (70, -1)), 3, batches=16, block_size=3)
+    rests = (np.delete(X, run, axis=0) for run in np.arange(160).reshape(16, -1))
+    expected = math.sqrt(15) * np.std([chain(estimator(x, 3)).packed() for x in rests], axis=0)
+    lazy.to_zarr(store)
+    for result in (lazy, lazy.compute(), lazy.persist(), *dask.compute(lazy), dc.open_zarr(store)):
+        np.testing.assert_allclose(chain(result).stderr.packed(), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("weights", [None, *WEIGHTS])
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_a_conversion_has_the_errors_of_the_other_kind(kind, weights, held):
+    options = {"weights": WEIGHTS.get(weights), "batches": 32}
+    conversions = {
+        "cumulant": dc.TensorSet.to_cumulants,
+        "moment": dc.TensorSet.to_moments,
+        "central_moment": lambda result: result.to_moments(central=True),
+        "kstat": dc.TensorSet.to_kstats,
+    }
+    if weights == "relative":
+        del conversions["kstat"]
+        kind = kind.replace("kstat", "cumulant")
+    result = held(ESTIMATORS[kind], X, 4, **options)
+    for other, convert in conversions.items():
+        assert_close(convert(result).stderr, ESTIMATORS[other](X, 4, **options).stderr, 1e-7)
+
+
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_weights_and_pieces_that_are_cut_again(weights, anywhere, monkeypatch):
     monkeypatch.setattr(tuning, "piece_bytes", 8 * 90)
@@ -59,15 +90,12 @@ def test_the_error_of_skewness_holds_the_noise_of_the_variance():
         assert standard.stderr.subset([5])[3][0, 0, 0] == pytest.approx(errors[5])
 
 
-def test_errors_are_stored_and_are_dropped_with_the_samples(store):
+def test_errors_of_steps_are_stored(store):
     lazy = dc.cumulants(X, errors=True, lazy=True)
     lazy.whiten().to_zarr(store)
     stored = dc.open_zarr(store)
     assert stored.stderr == lazy.whiten().stderr
     assert stored[2].stderr.norm() < 1e-12
-    for result in (stored.standardize(), lazy.compute().whiten(), lazy.persist().standardize()):
-        assert result.stderr is None
-    assert lazy.to_moments().stderr is None
     left = lazy[4].contract(MATRIX[0], 2)
     left.to_zarr(store, overwrite=True)
     np.testing.assert_array_equal(dc.open_zarr(store)[2].stderr, left.stderr)
@@ -87,11 +115,12 @@ def test_a_variance_that_rests_on_one_row_gives_no_small_error():
         assert not result[3].stderr[1, 1, 1] < result[3][1, 1, 1]
 
 
+@pytest.mark.parametrize("lazy", [True, False])
 @pytest.mark.parametrize("step", ["standardize", "whiten"])
-def test_an_error_is_nan_where_one_group_holds_all_of_the_spread(step):
+def test_an_error_is_nan_where_one_group_holds_all_of_the_spread(step, lazy):
     x = X.copy()
     x[:, 1] = np.arange(160) == 7
-    stepped = getattr(dc.cumulants(x, errors=True, lazy=True), step)()
+    stepped = getattr(dc.cumulants(x, errors=True, lazy=lazy), step)()
     assert np.isfinite(stepped[4].diagonal()).all()
     errors = stepped.stderr[4].diagonal()
     assert np.isnan(errors[1])

@@ -70,13 +70,38 @@ def test_unequal_weights_are_covered(weights):
     assert 0.92 < np.mean(np.abs(found.packed()) < 1.96 * found.stderr.packed()) < 0.97
 
 
+@pytest.mark.parametrize("estimator", [dc.cumulants, dc.kstats])
+def test_a_reweighted_histogram(estimator):
+    draws = np.random.default_rng(0).poisson(3, 10_000)
+    values, counts = np.unique(draws, return_counts=True)
+    whole = estimator(values, weights=counts, errors=True)
+    found = estimator(values, weights=counts * 1.0001, weight_type="counts", errors=True)
+    assert_close(found, whole, 1e-6)
+    assert_close(found.stderr, whole.stderr, 1e-4)
+    assert found.stderr.entry(0, 0) == pytest.approx(((draws - 3.0) ** 2).std() / 100, rel=0.03)
+    shuffled = np.random.default_rng(0).permutation(len(values))
+    for rows in (slice(None), shuffled):
+        with pytest.warns(dc.WeightWarning, match="weight_type='counts'"):
+            dc.cumulants(values[rows], weights=counts[rows] * 1.0001, errors=True)
+
+
+def test_fractions_that_add_up_to_the_number_of_rows_are_still_counts():
+    x, options = np.arange(40.0), {"weight_type": "counts", "errors": True}
+    weights = np.tile([0.5, 1.5], 20)
+    single = dc.cumulants(x, 1, weights=weights, **options)
+    member = dc.cumulants(x, 1, weights=weights, by=[0] * 40, **options).isel(group=0)
+    assert single.stderr.entry(0) == pytest.approx(member.stderr.entry(0))
+    assert single.stderr.entry(0) == pytest.approx(x.std() / 40**0.5, rel=0.3)
+
+
 def test_the_type_can_be_stated():
     def error(weights, **options):
         return dc.moments([0, 4], 1, weights=weights, errors=True, **options).stderr[1][0]
 
     big = np.float32([2**30, 2**30])
     assert error([8, 8]) == 0.5
-    assert error([8, 8], weight_type="relative") == pytest.approx(2**0.5) == error(big)
+    with pytest.warns(dc.WeightWarning, match="weight_type='counts'"):
+        assert error([8, 8], weight_type="relative") == pytest.approx(2**0.5) == error(big)
     assert error(big, weight_type="counts") == pytest.approx(2 / 2**15.5)
     assert dc.kstats([0, 4], 2, weights=big)[2][0, 0] == pytest.approx(4)
 
@@ -86,7 +111,6 @@ def test_the_type_can_be_stated():
     [
         (dc.cumulants, {"weights": [1, 2], "weight_type": "shares"}, "'counts' or 'relative'"),
         (dc.cumulants, {"weight_type": "counts"}, "needs weights"),
-        (dc.cumulants, {"weights": [1, 0.5], "weight_type": "counts"}, "whole numbers"),
         (dc.kstats, {"weights": [1, 2], "weight_type": "relative"}, "need weights that are counts"),
         (dc.cumulants, {"weights": [10**9, -1]}, "not negative"),
         (dc.cumulants, {"weights": [1, np.nan]}, "nan_policy='omit'"),

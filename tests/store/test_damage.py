@@ -1,5 +1,7 @@
 """Find damaged chunks, and compute them again."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +30,8 @@ def content(store):
     [
         ("--block-size 2", ["cumulant_1/c/1", "cumulant_3/c/0/0/1"]),
         ("--errors", ["cumulant_2_stderr/zarr.json"]),
+        ("--errors", ["batches/replicates_3/c/0/0/0", "batches/table/c/0/0"]),
+        ("--errors --window 30", ["batches/replicates_2/c/0/0/0"]),
         ("--window 10", ["cumulant_4/c/0/0", "n_samples/c/0"]),
     ],
 )
@@ -42,7 +46,8 @@ def test_check_names_the_arrays_and_resume_mends_them(cli, store, tmp_path, dama
         DAMAGE[damage](store / key)
     status, _, err = cli("info", store, "--check")
     assert status == 1
-    assert f"chunks of {', '.join(repr(key.split('/')[0]) for key in keys)} are" in err
+    arrays = (re.sub("/(c/.*|zarr.json)", "", key) for key in keys)
+    assert f"chunks of {', '.join(map(repr, arrays))} are" in err
     assert cli(*job, "--resume")[0] == 0
     assert content(store) == whole
 

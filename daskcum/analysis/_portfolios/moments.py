@@ -19,7 +19,7 @@ from daskcum._steps import questions
 from daskcum._steps.route import plain_source
 from daskcum._tensors.bundle import check_mean
 from daskcum._warnings import KindWarning, warn
-from daskcum.analysis._checks import tensor_set
+from daskcum.analysis._checks import tensor_set, values_alone
 from daskcum.analysis._portfolios import objective
 
 
@@ -33,7 +33,7 @@ def derivatives(
     if lazy and (source := questions.along(result._bundle, vector, times)):
         left = questions.contractions(source, orders, times)
     else:
-        left = {d: tensors[d].contract(vector, d - times) for d in orders}
+        left = {d: values_alone(tensors[d]).contract(vector, d - times) for d in orders}
     found = {d: math.perm(d, times) * (np.asarray(t) if times else t) for d, t in left.items()}
     return {d: found[d] if d in found else np.zeros((len(vector),) * times) for d in tensors}
 

@@ -15,7 +15,7 @@ from daskcum._results.operands import per_variable
 from daskcum._results.tensor_set import TensorSet
 from daskcum._tensors.bundle import check_orders
 from daskcum._warnings import ExpansionWarning, warn
-from daskcum.analysis._checks import number, tensor_set
+from daskcum.analysis._checks import number, tensor_set, values_alone
 from daskcum.analysis._portfolios.moments import derivatives, mean_returns
 
 Loss = Callable[[Any, Any, Any], Any]
@@ -92,6 +92,7 @@ def _risk(result: TensorSet, weights: Any, level: float, loss: Loss) -> Risk:
     check_orders(tensor_set(result)._bundle, "measure risk with", (2, 3, 4))
     vector = per_variable(weights, result.variables, 1, "the weights")
     means = np.where(vector == 0, 0.0, vector * mean_returns(result, "measure risk"))
+    result = values_alone(result)
     result = result.to_moments(central=True) if result.kind == "moment" else result
     tensors = {d: result[d] for d in (2, 3, 4)}
     if result._bundle.pairwise:
