@@ -1,4 +1,4 @@
-"""From tensors to answers: portfolios, sources, directions, selection and outliers."""
+"""From tensors to answers: tests, portfolios, sources, directions, selection and outliers."""
 
 from daskcum.analysis._gaussianity import non_gaussianity
 from daskcum.analysis._outliers.detection import cumulant_outliers, outlier_scores
@@ -18,6 +18,10 @@ from daskcum.analysis._signals.complex_data import complex_cumulant
 from daskcum.analysis._signals.decomposition import Decomposition, decompose
 from daskcum.analysis._signals.music import music
 from daskcum.analysis._signals.separation import Separation, jade
+from daskcum.analysis._significance.equality import equality_test
+from daskcum.analysis._significance.independence import independence_test
+from daskcum.analysis._significance.normality import normality_test
+from daskcum.analysis._significance.significance import Significance
 
 __all__ = [
     "Decomposition",
@@ -26,14 +30,18 @@ __all__ = [
     "Selection",
     "Separation",
     "Shrinkage",
+    "Significance",
     "complex_cumulant",
     "cumulant_outliers",
     "decompose",
+    "equality_test",
     "expected_shortfall",
+    "independence_test",
     "jade",
     "mahalanobis",
     "music",
     "non_gaussianity",
+    "normality_test",
     "optimize_portfolio",
     "outlier_scores",
     "portfolio",

@@ -1,0 +1,1 @@
+"""Tests of Gaussianity, of independence and of equality."""
