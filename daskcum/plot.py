@@ -14,15 +14,19 @@ import pandas as pd
 from daskcum._api.planning import Plan
 from daskcum._extras import require
 from daskcum._names import find_variables
+from daskcum._results import entries
+from daskcum._results.inference import interval_of_slice
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
+from daskcum._steps import questions
+from daskcum._tensors.intervals import DEFAULT_LEVEL, check_level
 from daskcum.analysis import non_gaussianity as _measure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["blocks", "heatmap", "non_gaussianity", "top_entries"]
+__all__ = ["blocks", "entry", "heatmap", "non_gaussianity", "top_entries"]
 
 _MOST_LABELS = 32
 _NEGATIVE, _POSITIVE = "#3b7fbf", "#c8503f"
@@ -47,6 +51,12 @@ def _quantity(tensor: Any) -> str:
     return f"{_KINDS.get(kind, kind)} of order {tensor.order}"
 
 
+def _level(result: SymmetricTensor | TensorStack, level: float | bool | None) -> float | None:
+    if level is None:
+        return DEFAULT_LEVEL if result._bundle.replicates else None
+    return None if level is False else check_level(level)
+
+
 def _name_ticks(ax: Axes, names: tuple[str, ...]) -> None:
     ticks = range(0, len(names), -(-len(names) // _MOST_LABELS))
     labels = [_plain(names[k]) for k in ticks]
@@ -55,7 +65,25 @@ def _name_ticks(ax: Axes, names: tuple[str, ...]) -> None:
     ax.set_yticks(ticks, labels, size=size)
 
 
-def heatmap(tensor: SymmetricTensor, *fixed: str | int, ax: Axes | None = None) -> Axes:
+def _diverging(values: Any) -> dict[str, Any]:
+    """Give the options for colours that diverge from zero, with grey for NaN."""
+    limit = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
+    colours = require("matplotlib", "plot", "Plotting").colormaps["RdBu_r"]
+    return {"cmap": colours.with_extremes(bad="0.6"), "vmin": -limit, "vmax": limit}
+
+
+def _mark_nonzero(ax: Axes, x: Any, y: Any, ends: Any) -> None:
+    rows, columns = np.nonzero((ends[0] > 0) | (ends[1] < 0))
+    area = min(25.0, (100 / max(len(x), len(y))) ** 2)
+    ax.scatter(x[columns], y[rows], area, "black", edgecolors="white", linewidths=area / 50)
+
+
+def heatmap(
+    tensor: SymmetricTensor,
+    *fixed: str | int,
+    level: float | bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the slice ``tensor[*fixed, :, :]`` on a scale that diverges from zero.
 
     Parameters
@@ -64,6 +92,9 @@ def heatmap(tensor: SymmetricTensor, *fixed: str | int, ax: Axes | None = None) 
         Of order 2 or more.
     *fixed : str or int
         A variable for each mode but the last two; by default, the first variable.
+    level : float or False, optional
+        A dot marks each entry whose interval leaves out zero, where those of the whole slice all
+        cover with this chance. By default that is 0.95, if the tensor has kept its batches.
     ax : Axes, optional
 
     Examples
@@ -81,13 +112,15 @@ def heatmap(tensor: SymmetricTensor, *fixed: str | int, ax: Axes | None = None) 
     index = [find_variables(each, tensor.variables)[0] for each in fixed] or [0] * (
         tensor.order - 2
     )
-    values = tensor[tuple(index)]
-    limit = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
+    values, level = tensor[tuple(index)], _level(tensor, level)
+    ends = interval_of_slice(tensor._bundle, index, level) if level else None
     ax = _axes(ax)
-    image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
-    image.set_cmap(image.get_cmap().with_extremes(bad="0.6"))
+    image = ax.imshow(values, interpolation="nearest", **_diverging(values))
     ax.figure.colorbar(image, ax=ax, label=quantity, shrink=0.85)
     _name_ticks(ax, tensor.variables)
+    if level and ends is not None:
+        _mark_nonzero(ax, np.arange(len(values)), np.arange(len(values)), ends)
+        ax.set_xlabel(f"dots: not zero, at {100 * level:g}% for the whole slice")
     ax.set_title(_plain(f"[{', '.join([*(tensor.variables[k] for k in index), ':', ':'])}]"))
     return ax
 
@@ -104,7 +137,11 @@ def top_entries(tensor: SymmetricTensor, k: int = 10, *, ax: Axes | None = None)
     quantity = _quantity(tensor)
     top = tensor.top(k)
     labels = [_plain(", ".join(row)) for row in top.iloc[:, : tensor.order].to_numpy().tolist()]
-    errors = 1.96 * top["stderr"] if "stderr" in top else None
+    errors = 1.96 * top["stderr"].to_numpy() if "stderr" in top else None
+    if tensor._bundle.replicates:
+        indices = np.column_stack([top[mode].cat.codes for mode in top.columns[: tensor.order]])
+        ends = [entries.at(end._tensor, indices) for end in tensor.interval()]
+        errors = np.abs(ends - top["value"].to_numpy())
     colours = [_NEGATIVE if value < 0 else _POSITIVE for value in top["value"]]
     ax = _axes(ax)
     ax.barh(range(len(top)), top["value"], xerr=errors, color=colours, capsize=3)
@@ -113,6 +150,110 @@ def top_entries(tensor: SymmetricTensor, k: int = 10, *, ax: Axes | None = None)
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.set_xlabel(quantity + ("" if errors is None else ", with 95% interval"))
     return ax
+
+
+def entry(
+    stack: TensorStack,
+    *variables: str | int,
+    level: float | bool | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one entry of a stack's members, with its uncertainty.
+
+    Along one dimension, that is a line in the band of its intervals, or for labels of text, points
+    with bars. Over two it is a map, with a dot where a member's own interval leaves out zero.
+
+    Parameters
+    ----------
+    stack : TensorStack
+        With one dimension or two; fix any others with ``sel``.
+    *variables : str or int
+        A name or a position for each mode.
+    level : float or False, optional
+        Of each interval. By default 0.95, if the stack has kept its batches.
+    label : str, optional
+        For the legend, when several lines share the axes.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).exponential(size=5000)
+    >>> windows = dc.cumulants(x, 3, window=1000, step=500, errors=True).standardize()
+    >>> dc.plot.entry(windows, 0, 0, 0).get_ylabel()
+    'standardized cumulant of order 3, with 95% interval'
+    """
+    if not isinstance(stack, TensorStack):
+        raise TypeError(f"this draws a TensorStack, not a {type(stack).__name__}")
+    if len(stack.dims) > 2 or (len(stack.dims) == 2 and label is not None):
+        raise ValueError(
+            "a line with its label runs along one dimension of a stack, and a map along two; "
+            f"this has {stack.dims}, so fix some with sel()"
+        )
+    order, level = stack._order(len(variables)), _level(stack, level)
+    chosen = [find_variables([each], stack.variables)[0] for each in variables]
+    narrow, places = questions.narrowed(stack[order]._bundle, chosen)
+    names = [narrow.variables[place] for place in places]
+    if narrow.source:  # one job gives the values and the intervals
+        narrow = (narrow.with_replicates_wanted() if level else narrow.without_errors()).computed()
+    tensors = stack._of(narrow)
+    values = tensors.entry(*names)
+    ends = [end.entry(*names).to_numpy() for end in tensors.interval(level)] if level else None
+
+    kind = " ".join(filter(None, [narrow.origin.scaling, _KINDS.get(stack.kind, stack.kind)]))
+    quantity, ax = f"{kind} of order {order}", _axes(ax)
+    ax.set_title(_plain(f"[{', '.join(names)}]"))
+    of_level = f", with {100 * level:g}% interval" if level else ""
+    if values.ndim == 1:
+        _draw_band(ax, values, ends, label)
+        ax.set_ylabel(quantity + of_level)
+    else:
+        _draw_map(
+            ax,
+            values,
+            ends,
+            quantity + (of_level and f"\ndots: not zero, each at {100 * (level or 0):g}%"),
+        )
+    return ax
+
+
+def _positions(values: Any, axis: Any, dim: str) -> Any:
+    """Name an axis, and give the members' places on it: their numbers or dates, or else a count."""
+    labels = values[dim].to_index()
+    axis.set_label_text(_plain(dim))
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if labels.dtype.kind in "iufM" and (
+        labels.is_monotonic_increasing or labels.is_monotonic_decreasing
+    ):
+        return labels
+    ticks = range(0, len(labels), -(-len(labels) // 12))
+    axis.set_ticks(ticks, [_plain(str(labels[k])) for k in ticks])
+    return np.arange(len(labels))
+
+
+def _draw_band(ax: Axes, values: Any, ends: Any, label: str | None) -> None:
+    x, y = _positions(values, ax.xaxis, values.dims[0]), values.to_numpy()
+    ordered = isinstance(x, pd.Index)
+    (line,) = ax.plot(x, y, "-" if ordered and len(y) > 1 else "o", label=label and _plain(label))
+    if ends is not None and ordered and len(y) > 1:
+        ax.fill_between(x, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
+    elif ends is not None:
+        ax.vlines(x, *ends, color=line.get_color())
+    if label:
+        ax.legend()
+
+
+def _draw_map(ax: Axes, values: Any, ends: Any, quantity: str) -> None:
+    y, x = (
+        _positions(values, *each) for each in zip((ax.yaxis, ax.xaxis), values.dims, strict=True)
+    )
+    mesh = ax.pcolormesh(
+        x, y, values.to_numpy(), shading="nearest", **_diverging(values.to_numpy())
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=quantity, shrink=0.85)
+    if ends is not None:
+        _mark_nonzero(ax, x, y, ends)
 
 
 def non_gaussianity(

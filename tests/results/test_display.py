@@ -53,11 +53,45 @@ def test_a_heat_map_diverges_from_zero():
 
 def test_the_largest_entries_have_error_bars():
     axes = drawn(dc.plot.top_entries, RESULT[3], 4)
-    values, errors = RESULT[3].packed(), RESULT.stderr[3].packed()
+    values, (low, high) = RESULT[3].packed(), RESULT[3].interval()
     largest = np.argsort(-np.abs(values))[:4]
     assert [bar.get_width() for bar in axes.patches] == values[largest].tolist()
-    lengths = [np.ptp(line[:, 0]) for line in axes.collections[0].get_segments()]
-    np.testing.assert_allclose(lengths, 2 * 1.96 * errors[largest])
+    ends = [line[:, 0] for line in axes.collections[0].get_segments()]
+    np.testing.assert_allclose(ends, np.column_stack([low.packed(), high.packed()])[largest])
+
+
+def test_a_heatmap_marks_the_entries_that_are_not_zero():
+    x = np.random.default_rng(0).normal(size=(4000, 4))
+    x[:, 3] += x[:, 1]
+    second = dc.cumulants(x, 2, errors=True)[2]
+    (dots,) = drawn(dc.plot.heatmap, second).collections
+    assert dots.get_offsets().tolist() == [[0, 0], [1, 1], [3, 1], [2, 2], [1, 3], [3, 3]]
+    assert not dc.plot.heatmap(second, level=False).collections
+    assert not dc.plot.heatmap(dc.cumulant(x, 2)).collections
+    with pytest.raises(ValueError, match="errors=True"):
+        dc.plot.heatmap(dc.cumulant(x, 2), level=0.9)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_an_entry_of_a_stack_has_its_band_its_bars_or_its_dots(lazy):
+    x = np.random.default_rng(0).normal(size=(600, 2, 3, 2))
+    x[:, 1, 2] += 1
+    options = {"order": 2, "errors": True, "lazy": lazy}
+    windows = dc.cumulants(x[:, 0, 0], window=200, step=100, **options)
+    low, high = (end.entry(0, 1).to_numpy() for end in windows.interval(0.9))
+    axes = dc.plot.entry(windows, 0, 1, level=0.9, label="$a$")
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), windows.entry(0, 1))
+    outline = axes.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(np.unique(outline), np.unique([low, high]))
+
+    groups = dc.cumulants(x[:, 0, 0], by=["$^", "b"] * 300, **options)
+    bars = drawn(dc.plot.entry, groups, 1).collections[0].get_segments()
+    np.testing.assert_allclose(np.array(bars)[..., 1].T, [e.entry(1) for e in groups.interval()])
+
+    cells = dc.cumulants(x, dim=0, keep=(1, 2), **options)
+    mesh, dots = dc.plot.entry(cells, 0, level=0.999).collections
+    np.testing.assert_allclose(mesh.get_array(), x[..., 0].mean(axis=0))
+    assert dots.get_offsets().tolist() == [[2, 1]]
 
 
 def test_non_gaussianity_by_order_and_over_windows():
