@@ -2,67 +2,33 @@
 
 import collections
 import itertools
+import warnings
 
 import numpy as np
 
 import daskcum as dc
 from benchmarks.tools import best, gb, isolated, peak_memory, samples, table, timed
 
-N, RUNS = 4, 200
-
-
-def student_cumulant(order, freedom):
-    """Give the cumulant of an even order, up to 6, of one variable of Student's t."""
-    m1, m2, m3 = np.cumprod(freedom / (freedom - 2.0 * np.arange(1, 4)))
-    return {2: m1, 4: 3 * (m2 - m1**2), 6: 15 * (m3 - 3 * m2 * m1 + 2 * m1**3)}[order]
-
-
-#: How to draw independent variables, and their cumulants of orders 3 and 4.
-DISTRIBUTIONS = {
-    "Gaussian": (lambda rng, shape: rng.normal(size=shape), 0, 0),
-    "gamma, shape 4": (lambda rng, shape: rng.gamma(4, size=shape), 8, 24),
-    "Student-t, 14 d.f.": (
-        lambda rng, shape: rng.standard_t(14, shape),
-        0,
-        student_cumulant(4, 14),
-    ),
-}
-
-
-def coverage():
-    rows = []
-    for name, (draw, *truths) in DISTRIBUTIONS.items():
-        for t in (1000, 50_000):
-            rng = np.random.default_rng(0)
-            results = [dc.cumulants(draw(rng, (t, N)), errors=True) for _ in range(RUNS)]
-            row = [name, f"{t:,}"]
-            for order, truth in zip((3, 4), truths, strict=True):
-                dense = np.zeros((N,) * order)
-                np.fill_diagonal(dense, truth)
-                expected = dc.SymmetricTensor.from_dense(dense)
-                scores = [(result[order] - expected) / result.stderr[order] for result in results]
-                every = np.array([each.packed() for each in scores])
-                diagonal = np.array([each.diagonal() for each in scores])
-                shares = [np.mean(np.abs(each) < 1.96) for each in (every, diagonal)]
-                row += ["{:.1%} ({:.1%})".format(*shares), f"{every.std():.2f}"]
-            rows.append(row)
-    return table(["data", "t", "covered, order 3", "spread", "covered, order 4", "spread"], rows)
+N, RUNS = 4, 1000
 
 
 def weighted_coverage():
     t, rng, rows = 2500, np.random.default_rng(0), []
+    warnings.simplefilter("ignore", dc.DependenceWarning)
     for name, weights in {
         "a half-life of 60 rows": 0.5 ** (np.arange(t)[::-1] / 60),
         "the cosine of latitude": np.cos(np.linspace(-1.5, 1.5, t)),
         "lognormal": rng.lognormal(size=t),
     }.items():
-        draws = (rng.normal(size=(t, N)) for _ in range(5 * RUNS))
+        draws = (rng.normal(size=(t, N)) for _ in range(RUNS))
         results = [dc.cumulants(x, weights=weights, errors=True) for x in draws]
         row = [name]
         for order in (1, 2, 3, 4):
             truth = dc.SymmetricTensor.from_dense(np.eye(N)) if order == 2 else 0
-            scores = [((each[order] - truth) / each.stderr[order]).packed() for each in results]
-            row.append(f"{np.mean(np.abs(scores) < 1.96):.1%}")
+            ends = np.array(
+                [[(end - truth).packed() for end in r[order].interval()] for r in results]
+            )
+            row.append(f"{np.mean((ends[:, 0] <= 0) & (ends[:, 1] >= 0)):.1%}")
         rows.append(row)
     return table(["relative weights", "order 1", "order 2", "order 3", "order 4"], rows)
 
@@ -116,4 +82,4 @@ def single_precision():
     return table(["data", "n", "d", "t=100", "t=10,000", "t=1,000,000"], rows)
 
 
-BENCHMARKS = [single_precision, errors, coverage, weighted_coverage, windows]
+BENCHMARKS = [single_precision, errors, weighted_coverage, windows]

@@ -25,7 +25,7 @@ _FROM_DATA = "or pass nan_policy='omit' to the estimator"
 KSTATS_OF_SHARES = Refusal(
     "k-statistics",
     "relative weights",
-    "k-statistics need weights that are counts: whole numbers of repeated rows. No unbiased "
+    "k-statistics need weights that are counts of repeated rows. No unbiased "
     "formula holds for other weights",
     "Use cumulants instead",
 )

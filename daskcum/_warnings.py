@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
+import numpy as np
+
 
 class DaskcumWarning(UserWarning):
     """Any warning of this library.
@@ -128,7 +130,9 @@ def warn(cause: type[DaskcumWarning], message: str) -> None:
             distributed.get_worker()
             distributed.warn(message, cause)
             return
-    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(package):
+    # NumPy's errstate wraps many of the package's functions.
+    ours = str(Path(__file__).parent), inspect.getfile(np.errstate.__call__)
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, cause, stacklevel=level)

@@ -80,6 +80,7 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
     weight_type : {"counts", "relative"}, optional
         Whether weights count repeated rows, or their scale means nothing. Only the errors
         differ. By default whole numbers are counts, but for floats too large to hold a fraction.
+        With "counts", they may be fractions too, as in a reweighted histogram.
     nan_policy : {"raise", "omit", "propagate", "pairwise"}
         Refuse missing values, drop their rows, spoil their variables' entries, or give each entry
         the rows that have its own variables.
@@ -226,7 +227,7 @@ def kstats(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any:
     Raises
     ------
     ValueError
-        If there are fewer samples than `order`, or weights that are not whole numbers.
+        If there are fewer samples than `order`, or weights that are not counts.
 
     Examples
     --------
