@@ -7,7 +7,7 @@ from daskcum._api.combining import merge, rolling
 from daskcum._api.estimators import cumulant, cumulants, kstats, moment, moments
 from daskcum._api.opening import open_zarr
 from daskcum._api.planning import Plan, plan
-from daskcum._results.inference import Estimate
+from daskcum._results.jackknife import Estimate
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet

@@ -25,8 +25,8 @@ _FROM_DATA = "or pass nan_policy='omit' to the estimator"
 KSTATS_OF_SHARES = Refusal(
     "k-statistics",
     "relative weights",
-    "k-statistics need weights that are counts of repeated rows. No unbiased "
-    "formula holds for other weights",
+    "k-statistics need weights that are counts: whole numbers of repeated rows, or any numbers "
+    "with weight_type='counts'. No unbiased formula holds for other weights",
     "Use cumulants instead",
 )
 KSTATS_THAT_DECAY = Refusal(

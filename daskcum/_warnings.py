@@ -81,7 +81,7 @@ class DependenceWarning(DaskcumWarning):
 
 
 class WeightWarning(DaskcumWarning):
-    """The errors take weights as relative, though they look like counts."""
+    """The weights look like another type than the errors take them for."""
 
 
 class FitWarning(DaskcumWarning):

@@ -15,7 +15,7 @@ from daskcum._api.planning import Plan
 from daskcum._extras import require
 from daskcum._names import find_variables
 from daskcum._results import entries
-from daskcum._results.inference import interval_of_slice
+from daskcum._results.intervals import interval_of_slice
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
@@ -223,6 +223,10 @@ def _positions(values: Any, axis: Any, dim: str) -> Any:
     axis.set_label_text(_plain(dim))
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
+    if labels.dtype.kind == "M" and labels.is_monotonic_increasing:
+        dates = require("matplotlib.dates", "plot", "Plotting")
+        axis.set_major_locator(dates.AutoDateLocator())
+        axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
     if labels.dtype.kind in "iufM" and (
         labels.is_monotonic_increasing or labels.is_monotonic_decreasing
     ):
@@ -240,6 +244,8 @@ def _draw_band(ax: Axes, values: Any, ends: Any, label: str | None) -> None:
         ax.fill_between(x, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
     elif ends is not None:
         ax.vlines(x, *ends, color=line.get_color())
+    if not ordered:  # a member that is NaN keeps its place
+        ax.set_xlim(-0.5, len(y) - 0.5)
     if label:
         ax.legend()
 

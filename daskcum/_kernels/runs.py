@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Runs(NamedTuple):
     #: The rows and the weight that each member has in earlier pieces.
     rows_before: Any = 0
     weight_before: Any = 0.0
+    #: For members, gives the numbers in the data of the rows that lie so far into each one's run.
+    locate: Callable[[Ints], Ints] | None = None
 
     @property
     def members(self) -> tuple[int, ...]:

@@ -19,8 +19,9 @@ from daskcum._engine.recipe import Key, recipes_behind
 from daskcum._hashing import digest
 from daskcum._names import BadNameError, find_variables
 from daskcum._planning.limits import check_tensor
-from daskcum._results import html, inference, operands, text
-from daskcum._results.inference import Estimate, Interval
+from daskcum._results import html, operands, text
+from daskcum._results.intervals import Interval, interval
+from daskcum._results.jackknife import Estimate, jackknife
 from daskcum._samples.summary import Summary
 from daskcum._steps.route import take_step
 from daskcum._steps.step import Step
@@ -111,7 +112,7 @@ class Collection(DaskMethodsMixin):
         >>> low.entry(0, 0, 0) < 2 < high.entry(0, 0, 0)
         True
         """
-        low, high = inference.interval(self._bundle, level, simultaneous)
+        low, high = interval(self._bundle, level, simultaneous)
         return Interval(self._of(low), self._of(high))
 
     def jackknife(self, function: Callable[[Self], Any], level: float = 0.95) -> Estimate:
@@ -140,7 +141,7 @@ class Collection(DaskMethodsMixin):
         """
         if not callable(function):
             raise TypeError(f"jackknife takes a function of a result, not {function!r:.80}")
-        return inference.jackknife(self._bundle, lambda each: function(self._of(each)), level)
+        return jackknife(self._bundle, lambda each: function(self._of(each)), level)
 
     def subset(self, variables: Any) -> Self:
         """Keep some variables, in the given order. Standard errors and counts are kept too.

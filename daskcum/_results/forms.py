@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
-from types import MappingProxyType
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,20 +13,20 @@ from daskcum._tensors.bundle import Members
 
 
 def _real(values: Any, given: Any) -> Floats:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
+    array = np.asanyarray(values)
+    if array.dtype.kind not in "biuf" or (
+        isinstance(given, Mapping) and not hasattr(given, "coords")
+    ):
         raise TypeError(
             "the function must give real numbers: one, or an array, a Series, a frame, a "
             f"DataArray or a Dataset of them; but it gave {given!r:.80}"
         )
-    return array.astype(np.float64)
+    return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
 
 
 class Form(ABC):
     """The shape and the labels of one value. Its *numbers* are flat, after any members."""
 
-    #: The lengths of its axes, as far as they have names.
-    sizes: Mapping[Hashable, int] = MappingProxyType({})
     #: Whether it has all the dimensions of the stack, which then lead its numbers.
     by_member = False
 
@@ -85,10 +84,10 @@ class _Array(Form):
 
 class _Pandas(Form):
     def __init__(self, first: Any, members: Members) -> None:
-        self.first, self.sizes = first, {first.index.name: len(first)}
+        self.first = first
         along = members.coords.indexes.get(members.dims[0]) if len(members.dims) == 1 else None
         self.by_member = (
-            along is not None and tuple(self.sizes) == members.dims and along.equals(first.index)
+            along is not None and (first.index.name,) == members.dims and along.equals(first.index)
         )
 
     def numbers(self, value: Any) -> Floats:
@@ -124,7 +123,7 @@ class _Xarray(Form):
 
     def __init__(self, first: Any, members: Members) -> None:
         self.given, self.first = first, self._as_array(first)
-        self.dims, self.sizes, own = self.first.dims, self.first.sizes, self.first.indexes
+        self.dims, own = self.first.dims, self.first.indexes
         self.by_member = bool(members.dims) and all(
             self.first.sizes.get(dim) == length
             and (dim not in own or own[dim].equals(members.coords.indexes.get(dim)))

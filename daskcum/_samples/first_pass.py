@@ -38,6 +38,7 @@ class KnownTotals(Summary, ABC):
     weight_before: Floats
     #: Whether any weight is not one.
     weighted: PerMember
+    n_rows: int  #: that the rows of a lane are numbered among
 
     @abstractmethod
     def runs(self, piece: Piece, number: int) -> Runs:
@@ -217,6 +218,7 @@ def finish_first_pass(
         mean=mean,
         single=checks.single,
         weighted=total_weight != n_samples or largest > 1,
+        n_rows=n_samples,
         checksums=checksums,
         centre=mean,
         ranges=ranges,

@@ -81,26 +81,6 @@ class Grouping:
         """Estimate the rows over which a weight halves so many times."""
         return math.ceil(halvings * self.halflife / self._time_step) if self.halflife else math.inf
 
-    @cached_property
-    def _runs_of_codes(self) -> Ints:
-        """The code of each run of rows that are in one group."""
-        assert self.codes is not None
-        codes = self.codes[self.codes >= 0]
-        return np.asarray(codes[np.diff(codes, prepend=-1) != 0], dtype=np.int64)
-
-    def mingle_along(self, axis: int, shape: tuple[int, ...]) -> bool:
-        """Tell whether the rows of groups that differ only along an axis take turns."""
-        if self.codes is None:
-            return False
-        if self.ranked:  # windows follow each other, within groups that are taken to mingle
-            return axis < len(shape) - 1
-        codes, stride = self._runs_of_codes, math.prod(shape[axis + 1 :])
-        if len(shape) > 1:
-            others = codes - codes // stride % shape[axis] * stride
-            codes = codes[np.argsort(others, kind="stable")]
-        n_runs = np.count_nonzero(np.diff(codes, prepend=-1))
-        return bool(n_runs > np.count_nonzero(np.bincount(codes)))
-
     def sizes(self) -> tuple[float, float]:
         """Give the mean number of rows in a member, and of members that have a row."""
         if self.codes is not None and not self.ranked:
@@ -140,18 +120,3 @@ class Stacking(NamedTuple):
     #: The shape that the members of the grouping are laid out in.
     groups: tuple[int, ...]
     block_size: int | None = None  #: of a member that is taken out, if the user chose one
-
-    def consecutive(self, n_batches: int) -> tuple[str, ...]:
-        """Name the dimensions along which `pool` puts the members' batches end to end.
-
-        Cells, and groups whose rows mingle, have their batches at about the same times, and
-        those are joined instead. Groups with too few rows to fill the batches cannot do that.
-        """
-        if not n_batches:
-            return ()
-        small = self.grouping.sizes()[0] < n_batches
-        return tuple(
-            dim
-            for axis, dim in enumerate(self.dims[: len(self.groups)])
-            if small or not self.grouping.mingle_along(axis, self.groups)
-        )

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -45,6 +46,7 @@ class Region(NamedTuple):
 class Placing(NamedTuple):
     keys: Ints  #: of one cell's rows, sorted
     times: Ints  #: of the same
+    numbers: Ints  #: of the same, in the data
     n_cells: int
     #: The places, among the rows of all cells, of those that are left; None if all are.
     kept: Ints | None
@@ -101,6 +103,7 @@ def _load(shape: Sequence[int], stretch: Stretch, omit: Omit, data: Any, weights
     placing = Placing(
         keys,
         keys if times is None else times,
+        keys if places is None else stretch.rows.start + places,
         columns.shape[1],
         None if kept is None else np.flatnonzero(kept),
         np.flatnonzero(omitted),
@@ -160,7 +163,9 @@ class StackPieces(Pieces):
 def empty_piece(n_variables: int, n_cells: int) -> Piece:
     """Give the piece that stands for the rows of members that have none."""
     none = np.empty(0, dtype=np.int64)
-    return Piece(np.empty((0, n_variables)), None, placing=Placing(none, none, n_cells, None, none))
+    return Piece(
+        np.empty((0, n_variables)), None, placing=Placing(none, none, none, n_cells, None, none)
+    )
 
 
 class MemberRuns(NamedTuple):
@@ -189,7 +194,7 @@ class MemberRows:
 
         Rows whose weights have halved more than so many `halvings` by then are passed over.
         """
-        keys, _, n_cells, kept, omitted = piece.placing
+        keys, _, _, n_cells, kept, omitted = piece.placing
         cells = len(keys) * np.arange(n_cells)
         starts, stops = (
             (np.searchsorted(keys, each)[:, None] + cells).ravel()
@@ -205,15 +210,28 @@ class MemberRows:
             times = _last_times(piece, runs) if times is None else times
             if halvings is not None:
                 runs = _no_older(piece, runs, times, halvings * self.halflife)
+        runs = runs._replace(locate=partial(_numbers_of, piece, runs.starts))
+        if self.halflife and times is not None:
             runs = _aged(piece, runs, times, self.halflife)
         if self.linear_map is not None:
             runs, noise = _mapped(runs, self.linear_map, self.raw)
         return MemberRuns(runs, n_omitted, times, noise)
 
 
+def _places_in_cell(piece: Piece, rows: Ints) -> Ints:
+    keys, kept = piece.placing.keys, piece.placing.kept
+    return np.asarray((rows if kept is None else kept[rows]) % max(1, len(keys)))
+
+
 def _times_of(piece: Piece, rows: Ints) -> Ints:
-    keys, times, _, kept, _ = piece.placing
-    return np.asarray(times[(rows if kept is None else kept[rows]) % max(1, len(keys))])
+    return np.asarray(piece.placing.times[_places_in_cell(piece, rows)])
+
+
+def _numbers_of(piece: Piece, starts: Ints, offsets: Ints) -> Ints:
+    if not len(piece.values):
+        return np.zeros_like(offsets)
+    rows = np.minimum(starts + offsets, len(piece.values) - 1)
+    return np.asarray(piece.placing.numbers[_places_in_cell(piece, rows)])
 
 
 def _last_times(piece: Piece, runs: Runs) -> Ints:

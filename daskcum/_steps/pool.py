@@ -27,15 +27,18 @@ from daskcum._engine.recipe import Call, Keep, Node
 from daskcum._engine.reduce import Accumulator
 from daskcum._engine.values import apply
 from daskcum._layout import Floats, Index, Ints, Layout
+from daskcum._names import listing
 from daskcum._planning.boxes import Grid
 from daskcum._refusals import PAIRWISE_MERGE, POOLED_OVERLAPS
 from daskcum._samples.summary import Summary, exact_mean_of, gap_between
 from daskcum._steps.select import single_if_no_dimension
 from daskcum._sums import joining
 from daskcum._sums.sums import Sums, moments_in
+from daskcum._tensors.batches import Batches
 from daskcum._tensors.bundle import BATCHES, Bundle, check_orders, check_shared_rows
 from daskcum._tensors.conversion import from_moments, moments_behind
 from daskcum._tensors.replicates import warn_if_dropped
+from daskcum._warnings import DependenceWarning, warn
 
 _SUMS = Slot("sums")
 
@@ -53,24 +56,19 @@ class _Parts(NamedTuple):
         return _Parts(self.sums.take(places), table, about)
 
 
-@dataclass(frozen=True)
-class _Joiner:
-    consecutive: bool
-    least_weight: int
+def _joined(parts: _Parts, joint: Sums, least_weight: int) -> _Parts:
+    """Give the replicates of the `joint` members, from those of each of their parts in turn."""
+    if parts.table is None:
+        return _Parts(joint)
+    own, layout, n_members = parts.sums.summary, joint.layout, len(joint.summary.n_samples)
+    weights = own.total_weight.reshape(-1, n_members)
+    table = parts.table.reshape(len(parts.table), *weights.shape, -1)
+    plan = joining.joining(table, weights, len(table) - 1, least_weight)
 
-    def __call__(self, parts: _Parts, joint: Sums) -> _Parts:
-        """Give the replicates of the `joint` members, from those of each of their parts in turn."""
-        if parts.table is None:
-            return _Parts(joint)
-        own, layout, n_members = parts.sums.summary, joint.layout, len(joint.summary.n_samples)
-        weights = own.total_weight.reshape(-1, n_members)
-        table = parts.table.reshape(len(parts.table), *weights.shape, -1)
-        plan = joining.joining(table, weights, len(table) - 1, self.consecutive, self.least_weight)
-
-        joint_means = np.tile(exact_mean_of(joint.summary), (1, len(weights), 1))
-        offset = as_tensors({1: gap_between(exact_mean_of(own), joint_means)}, layout)[1]
-        about = as_blocks(joining.moved(as_tensors(parts.about, layout), offset, not joint.centred))
-        return _Parts(joint, plan.table, {order: plan.apply(each) for order, each in about.items()})
+    joint_means = np.tile(exact_mean_of(joint.summary), (1, len(weights), 1))
+    offset = as_tensors({1: gap_between(exact_mean_of(own), joint_means)}, layout)[1]
+    about = as_blocks(joining.moved(as_tensors(parts.about, layout), offset, not joint.centred))
+    return _Parts(joint, plan.table, {order: plan.apply(each) for order, each in about.items()})
 
 
 def _as_parts(sums: Sums, table: Floats | None = None, *about: Floats) -> _Parts:
@@ -85,8 +83,28 @@ def _as_sums(layout: Layout, centred: bool, summary: Summary, *arrays: Floats) -
     return Sums(layout, summary, dict(zip(orders, moments, strict=True)), centred, None, rounding)
 
 
-def _pool_box(extent: tuple[int, ...], axes: Sequence[int], join: _Joiner, box: Box) -> _Parts:
+class _Pooling(NamedTuple):
+    axes: Sequence[int]
+    cells: Mapping[int, str]  #: those of them that are dimensions of cells
+    least_weight: int  #: see `joining`
+
+
+def _check_cells(extent: tuple[int, ...], cells: Mapping[int, str], table: Floats) -> None:
+    batches = Batches.of(table.reshape(len(table), *extent, -1))
+    if dims := [dim for axis, dim in cells.items() if batches.out_of_line(axis)]:
+        warn(
+            DependenceWarning,
+            f"the cells along {listing(dims)} have different gaps or weights, so their batches "
+            "do not line up. If they vary together, the pooled errors may be a quarter too small; "
+            "to avoid that, pass this dimension in dim=, after the time, and not in keep=",
+        )
+
+
+def _pool_box(extent: tuple[int, ...], pooling: _Pooling, box: Box) -> _Parts:
     """Merge one half of the members along some axes with the other, until one is left."""
+    axes, cells, least_weight = pooling
+    if box[_SUMS].table is not None:
+        _check_cells(extent, cells, box[_SUMS].table)
     places = np.moveaxis(np.arange(math.prod(extent)).reshape(extent), axes, range(len(axes)))
     count = math.prod(extent[axis] for axis in axes)
     parts = box[_SUMS].take(places.ravel())
@@ -95,7 +113,7 @@ def _pool_box(extent: tuple[int, ...], axes: Sequence[int], join: _Joiner, box: 
         first = np.arange(math.ceil(count / 2) * width)
         second = np.where(first + len(first) < count * width, first + len(first), -1)
         sums, count = sums.take(first).merge(sums.take(second)), len(first) // width
-    return join(parts, sums)
+    return _joined(parts, sums, least_weight)
 
 
 class _PooledWithin(Boxes):
@@ -103,18 +121,23 @@ class _PooledWithin(Boxes):
 
     keep = Keep.WHILE_NEEDED
 
-    def __init__(self, sums: Boxes, axes: Sequence[int], join: _Joiner) -> None:
+    def __init__(self, sums: Boxes, pooling: _Pooling) -> None:
         super().__init__("pool", sums.grid, sums.member_bytes)
-        self.sums, self.axes, self.join = sums, axes, join
+        self.sums, self.pooling, self.axes = sums, pooling, pooling.axes
 
     def call(self, index: Index) -> Call:
-        return _pool_box, self.grid.extent(index), self.axes, self.join, Node(self.sums, index)
+        return (
+            _pool_box,
+            self.grid.extent(index),
+            self.pooling,
+            Node(self.sums, index),
+        )
 
 
 @dataclass(frozen=True)
 class _Merged(Accumulator):
     label, light = "pooled", True
-    join: _Joiner
+    least_weight: int
 
     def partial(self, piece: _Parts, number: int, *known: Any) -> _Parts:
         return piece
@@ -126,7 +149,7 @@ class _Merged(Accumulator):
             return _Parts(first.merge(*others))
         about = {d: join_members([part.about[d] for part in parts]) for d in parts[0].about}
         in_turn = _Parts(first.followed_by(*others), join_members(tables), about)
-        return self.join(in_turn, first.merge(*others))
+        return _joined(in_turn, first.merge(*others), self.least_weight)
 
     def finish(self, total: _Parts, *known: Any) -> Box:
         about = {Slot("about", order): each for order, each in total.about.items()}
@@ -135,7 +158,7 @@ class _Merged(Accumulator):
 
 class _Pooled(ReducedBoxes):
     def __init__(self, within: _PooledWithin, grid: Grid) -> None:
-        super().__init__(_Merged(within.join), grid)
+        super().__init__(_Merged(within.pooling.least_weight), grid)
         self.within = within
 
     def inputs(self, index: Index) -> list[Node]:
@@ -154,26 +177,11 @@ class _Pooled(ReducedBoxes):
 
 
 def pool(stack: Bundle, axes: Sequence[int]) -> Bundle:
-    members = stack.members
+    members, layout, replicates = stack.members, stack.layout, stack.replicates
     check_orders(stack, "pool")
     check_shared_rows(stack, PAIRWISE_MERGE, "pool")
     if members.overlapping and "window" in (members.dims[axis] for axis in axes):
         raise POOLED_OVERLAPS.error("pool these windows")
-
-    # Batches of the same times are joined first, and then those that follow each other.
-    consecutive = [members.dims[axis] for axis in axes if members.dims[axis] in members.consecutive]
-    mingling = [axis for axis in axes if members.dims[axis] not in consecutive]
-    if stack.replicates and consecutive and mingling:
-        partly = _pooled(stack, mingling, False)
-        pooled = _pooled(partly, list(map(partly.members.dims.index, consecutive)), True)
-    else:
-        pooled = _pooled(stack, axes, bool(consecutive))
-    warn_if_dropped([stack], pooled)
-    return single_if_no_dimension(replace(pooled, origin=stack.origin.then("pool", "pool", *axes)))
-
-
-def _pooled(stack: Bundle, axes: Sequence[int], consecutive: bool) -> Bundle:
-    members, layout, replicates = stack.members, stack.layout, stack.replicates
 
     def left(values: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(value for axis, value in enumerate(values) if axis not in axes)
@@ -186,17 +194,20 @@ def _pooled(stack: Bundle, axes: Sequence[int], consecutive: bool) -> Bundle:
         about = joining.about_own_mean(stack, moments)
         of_batches = [replicates.batches, *(whole_block(about[d]) for d in stack.orders)]
     parts = each_box(members.grid, {_SUMS: apply("sums", _as_parts, sums, *of_batches)}, "sums")
-    within = _PooledWithin(parts, axes, _Joiner(consecutive, joining.least_weight(stack)))
+    cells = {axis: members.dims[axis] for axis in axes if members.dims[axis] in members.cells}
+    within = _PooledWithin(parts, _Pooling(axes, cells, joining.least_weight(stack)))
     boxes = _Pooled(within, Grid(left(members.grid.shape), left(members.grid.box)))
 
     coords = members.coords.drop_dims([members.dims[axis] for axis in axes], errors="ignore")
     like = stack.without_errors().in_boxes(boxes, dims=left(members.dims), coords=coords)
+    like = replace(like, origin=stack.origin.then("pool", "pool", *axes))
     pooled = from_moments(like, moments_in(boxes, layout))
-    if not replicates:
-        return pooled
-    joined = {
-        d: TensorInBox(boxes, Slot("about", d), layout.with_order(d), replicates.count)
-        for d in stack.orders
-    }
-    table = Node(InBox(boxes, BATCHES))
-    return joining.with_joined_errors(pooled, joined, table, replicates.wanted)
+    if replicates:
+        joined = {
+            d: TensorInBox(boxes, Slot("about", d), layout.with_order(d), replicates.count)
+            for d in stack.orders
+        }
+        table = Node(InBox(boxes, BATCHES))
+        pooled = joining.with_joined_errors(pooled, joined, table, replicates.wanted)
+    warn_if_dropped([stack], pooled)
+    return single_if_no_dimension(pooled)

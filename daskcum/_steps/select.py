@@ -27,10 +27,24 @@ from daskcum._tensors.bundle import BATCHES, SUMMARY, Bundle
 from daskcum._tensors.origin import Token
 
 
-def _take(slot: Slot, value: Any, places: Ints) -> Any:
-    if isinstance(value, Summary):
-        return value.take(places)
-    return take_members(value, places, 0.0 if slot.part == "rounding" else np.nan)
+def take_from_box(box: Box, places: Ints) -> Box:
+    """Take some members. A negative place gives an empty one."""
+
+    def take(slot: Slot, value: Any) -> Any:
+        if isinstance(value, Summary):
+            return value.take(places)
+        return take_members(value, places, 0.0 if slot.part == "rounding" else np.nan)
+
+    return {slot: take(slot, value) for slot, value in box.items()}
+
+
+def join_boxes(boxes: Sequence[Box]) -> Box:
+    """Put the members of several boxes end to end."""
+    parts = {slot: [box[slot] for box in boxes] for slot in boxes[0]}
+    return {
+        slot: Summary.joined(each) if slot == SUMMARY else join_members(each)
+        for slot, each in parts.items()
+    }
 
 
 def _gather(grid: Grid, places: Sequence[Ints], indices: Sequence[Index], *boxes: Box) -> Box:
@@ -44,16 +58,11 @@ def _gather(grid: Grid, places: Sequence[Ints], indices: Sequence[Index], *boxes
         lanes = np.ravel_multi_index(np.ix_(*there), grid.extent(index)).ravel()
         order[np.ravel_multi_index(np.ix_(*here), shape).ravel()] = count + np.arange(len(lanes))
         lanes = lanes if len(lanes) else np.array([-1])
-        taken.append({slot: _take(slot, value, lanes) for slot, value in box.items()})
+        taken.append(take_from_box(box, lanes))
         count += len(lanes)
 
-    out = {}
-    for slot in taken[0]:
-        parts = [box[slot] for box in taken]
-        out[slot] = Summary.joined(parts) if slot == SUMMARY else join_members(parts)
-        if not np.array_equal(order, np.arange(count)):
-            out[slot] = _take(slot, out[slot], order)
-    return out
+    joined = join_boxes(taken)
+    return joined if np.array_equal(order, np.arange(count)) else take_from_box(joined, order)
 
 
 class _Taken(Boxes):

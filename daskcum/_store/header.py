@@ -41,7 +41,7 @@ class StackHeader(NamedTuple):
 class BatchHeader(NamedTuple):
     number: int
     wanted: bool  #: whether that was asked for
-    consecutive: Sequence[str]  #: see `Members`
+    cells: Sequence[str]  #: see `Members`
 
 
 @dataclass(frozen=True)

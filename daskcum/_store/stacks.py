@@ -180,7 +180,7 @@ def _promised(header: Header) -> Bundle:
         own.overlapping,
         own.single_order,
         own.member_block_size,
-        tuple(header.batches.consecutive if header.batches else ()),
+        tuple(header.batches.cells if header.batches else ()),
     )
     replicates = None
     if header.batches:

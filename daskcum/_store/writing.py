@@ -191,7 +191,7 @@ def _new_header(bundle: Bundle, layout: str, summary: Summary) -> Header:
         summary = Summary(n_omitted=summary.n_omitted, single=summary.single)
     of_batches = None
     if kept := bundle.replicates:
-        of_batches = BatchHeader(kept.count - 1, kept.wanted, list(bundle.members.consecutive))
+        of_batches = BatchHeader(kept.count - 1, kept.wanted, list(bundle.members.cells))
     header = Header(
         bundle.kind,
         bundle.orders,

@@ -23,7 +23,7 @@ from daskcum._samples.passes import FirstPassRecipe
 from daskcum._tensors.batches import Batches
 from daskcum._warnings import DependenceWarning, WeightWarning, warn
 
-_STRETCHES_IN_A_BATCH = 4
+_STRETCHES_IN_A_BATCH, _FEWEST_STRETCHES = 4, 32
 #: The chance that each check accuses a result whose rows are independent and alike.
 _FALSE_TREND, _FALSE_DEPENDENCE = 0.012, 0.003
 #: Neighbouring stretches that are less correlated than this leave the errors within about 5%.
@@ -104,6 +104,10 @@ class DependenceCheck:
         untyped = first.samples.weights is not None and not first.checks.weighting.weight_type
         return cls(variables, first.checks.n_batches, untyped_weights=untyped)
 
+    @property
+    def _stretches_in_a_batch(self) -> int:
+        return max(_STRETCHES_IN_A_BATCH, math.ceil(_FEWEST_STRETCHES / self.n_batches))
+
     def _examined(self, n_members: int) -> Ints:
         count = min(n_members, math.ceil(_MOST_MEMBERS / self.n_boxes))
         return (2 * np.arange(count) + 1) * n_members // (2 * count)
@@ -128,7 +132,7 @@ class DependenceCheck:
         starts, stops, positions, lengths = map(
             of_members, (runs.starts, runs.stops, positions, lengths)
         )
-        n_stretches = _STRETCHES_IN_A_BATCH * self.n_batches
+        n_stretches = self._stretches_in_a_batch * self.n_batches
         return stretch_sums(
             values, centres, starts, stops, positions, lengths, n_stretches, self.by_formula
         )
@@ -143,10 +147,18 @@ class DependenceCheck:
                 "else pass weight_type='relative'",
             )
             return
+        if np.any(batches.dealt[0] & (total_weight < 2) & (batches.rows.sum(axis=0) > 2)):
+            warn(
+                WeightWarning,
+                "these counts add up to fewer than two samples, so they give no errors; pass the "
+                "numbers of samples, not their shares",
+            )
         dealt = batches.dealt[0].ravel()
         sums = sums[:, ~dealt[self._examined(len(dealt))]]
         stretches, (triples, turns) = sums[:3], sums[3:].sum(axis=-1)
-        in_batches = stretches.reshape(*stretches.shape[:-1], self.n_batches, _STRETCHES_IN_A_BATCH)
+        in_batches = stretches.reshape(
+            *stretches.shape[:-1], self.n_batches, self._stretches_in_a_batch
+        )
         by_batch = _means_and_squares(*in_batches.sum(axis=-1))
         if names := self._beyond_chance(_smoothness_scores(triples, turns), _FALSE_DEPENDENCE):
             warn(

@@ -30,7 +30,8 @@ def batches_of(runs: Runs, totals: KnownTotals, n_batches: int) -> Batched:
 
 
 class _BatchTotals(NamedTuple):
-    powers: Floats  #: the rows of each batch, and the sums of their weights and of the squares
+    #: For each batch: its rows, and the sums of their weights, of the squares and of their numbers.
+    sums: Floats
     stretches: Floats  #: for the check
 
 
@@ -44,18 +45,23 @@ class BatchTable(RunsAccumulator):
     def sum_runs(self, runs: Runs, totals: KnownTotals) -> _BatchTotals:
         bare = runs._replace(values=np.empty((len(runs.values), 0)))
         batched = batches_of(bare, totals, self.check.n_batches)
-        powers = np.array([batched.weight_sums(power) for power in range(3)])
-        return _BatchTotals(powers, self.check.sum_runs(runs, totals))
+        rows, weights, squares = (batched.weight_sums(power) for power in range(3))
+        middles = (np.cumsum(rows, axis=0) - rows / 2).astype(np.int64)
+        numbers = runs.locate(middles) if runs.locate else runs.rows_before + middles
+        return _BatchTotals(
+            np.array([rows, weights, squares, rows * numbers]), self.check.sum_runs(runs, totals)
+        )
 
     def merge(self, *parts: _BatchTotals) -> _BatchTotals:
         return _BatchTotals(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
     @np.errstate(invalid="ignore")
     def estimate(self, total: _BatchTotals, totals: KnownTotals) -> Floats:
-        rows, weights, squares = total.powers
+        rows, weights, squares, numbers = total.sums
         dealt = np.broadcast_to(totals.repeats_rows, rows.shape)
         whole = np.where(dealt, totals.total_weight / totals.weight_unit, weights.sum(axis=0))
-        table = Batches(rows, weights / whole, squares / whole**2, dealt).table()
+        place = (numbers / rows + 0.5) / totals.n_rows
+        table = Batches(rows, weights / whole, squares / whole**2, dealt, place).table()
         self.check.check_rows(total.stretches, Batches.of(table), totals.total_weight)
         return table
 

@@ -43,7 +43,7 @@ class Joining(NamedTuple):
     #: The weight of a part's whole in each new replicate: by that, the part and the member.
     of_whole: Floats
     #: The new replicate that each old one counts in, and its weight: by batch, part and member.
-    places: Ints
+    targets: Ints
     of_replicate: Floats
 
     def apply(self, replicates: Floats, part: slice = slice(None)) -> Floats:
@@ -52,12 +52,12 @@ class Joining(NamedTuple):
 
         n_old, n_members = len(replicates), self.of_whole.shape[-1]
         of_whole = self.of_whole[:, part]
-        places, of_replicate = (each[: n_old - 1, part] for each in self[2:])
+        targets, of_replicate = (each[: n_old - 1, part] for each in self[2:])
         old = np.arange(n_old * of_whole[0].size).reshape(n_old, -1, n_members)
         new = np.arange(len(of_whole) * n_members).reshape(-1, 1, n_members)
 
         weights = np.concatenate([of_whole, of_replicate])
-        rows = np.concatenate([new + 0 * old[0], places * n_members + new[0]])
+        rows = np.concatenate([new + 0 * old[0], targets * n_members + new[0]])
         columns = np.concatenate([old[0] + 0 * new, old[1:]])
         counts = np.abs(weights) > 0  # no share of NaN is nothing
         matrix = csr_array((weights[counts], (rows[counts], columns[counts])), (new.size, old.size))
@@ -72,29 +72,43 @@ def _before_each(amounts: NDArray[Any]) -> Floats:
     return np.asarray(before.reshape(amounts.shape[1], len(amounts), -1).swapaxes(0, 1))
 
 
+def _weight_up_to_middles(places: Floats, weights: Floats) -> Floats:
+    """Line up each member's batches by their places, and add up the weight to the middle of each.
+
+    Batches at the very same place, as those of cells are, count as one.
+    """
+    order = places.argsort(axis=0, kind="stable")
+    places, weights = (np.take_along_axis(each, order, axis=0) for each in (places, weights))
+    ends = np.cumsum(weights, axis=0)
+    apart = np.diff(places, axis=0, prepend=-np.inf, append=np.inf) > 1e-12
+    low = np.maximum.accumulate(np.where(apart[:-1], ends - weights, 0.0), axis=0)
+    high = np.minimum.accumulate(np.where(apart[1:], ends, 1.0)[::-1], axis=0)[::-1]
+    middles = np.empty_like(weights)
+    np.put_along_axis(middles, order, (low + high) / 2, axis=0)
+    return middles
+
+
 def _new_batches(
-    old: Batches, shares: Floats, n_batches: int, consecutive: bool, undivided: NDArray[np.bool_]
+    old: Batches, shares: Floats, n_batches: int, undivided: NDArray[np.bool_]
 ) -> Ints:
     """Give the new batch of each old one. Runs go to where the middle of their weight lies."""
-    weights = shares * old.share
-    before = _before_each(weights)
-    middles = np.where(undivided, before[0] + shares / 2, before + weights / 2)
+    places = np.where(undivided, (old.share * old.place).sum(axis=0), old.place)
+    by_member = (each.reshape(-1, shares.shape[-1]) for each in (places, shares * old.share))
+    middles = _weight_up_to_middles(*by_member).reshape(places.shape)
     runs = np.clip(middles * n_batches, 0, n_batches - 1)
-    if not consecutive:
-        runs = np.where(undivided, runs, np.arange(n_batches)[:, None, None])
     in_turn = _before_each(1.0 * old.used) % n_batches
     return np.where(old.dealt.any(axis=(0, 1)), in_turn, runs).astype(np.int64)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def joining(
-    table: Floats, weights: Floats, n_batches: int, consecutive: bool, least_weight: int
+    table: Floats, weights: Floats, n_batches: int, least_weight: int, end_to_end: bool = False
 ) -> Joining:
     """Join parts, from their `table` by replicate, part and member, and their total `weights`.
 
-    The batches of `consecutive` parts are put end to end, and neighbours are joined. Otherwise
-    batches of the same number are. A part whose replicates have less than the `least_weight` that
-    their kind needs is not divided.
+    The batches are lined up by their places in the data, or else the parts `end_to_end`, and
+    neighbours are joined. A part whose replicates have less than the `least_weight` that their
+    kind needs is not divided.
 
     If any part was dealt, all are: each old batch gets a random sign. A run then stands for the
     chance in its count too, with its own deviations and ``sqrt(sum(w**2))`` times its part's whole.
@@ -103,7 +117,9 @@ def joining(
     old = old._replace(dealt=old.dealt & old.used.any(axis=0))
     shares, rest, used = np.nan_to_num(weights / weights.sum(axis=0)), old.rest, old.used
     undivided = weights * rest.min(axis=0) < least_weight - 1e-9
-    places = _new_batches(old, shares, n_batches, consecutive, undivided)
+    if end_to_end:
+        old = old._replace(place=np.cumsum(shares, axis=0) - shares * (1 - old.place))
+    targets = _new_batches(old, shares, n_batches, undivided)
 
     dealt = old.dealt.any(axis=(0, 1))
     positions = _SALT + _before_each(old.rows)[0] + np.arange(len(used))[:, None, None]
@@ -112,7 +128,7 @@ def joining(
     chance = np.where(dealt & ~old.dealt, np.sqrt(old.squares) - old.share, 0.0)
 
     def by_new_batch(amounts: NDArray[Any]) -> Floats:
-        lanes = places * shares.size + np.arange(shares.size).reshape(shares.shape)
+        lanes = targets * shares.size + np.arange(shares.size).reshape(shares.shape)
         totals = np.bincount(lanes.ravel(), amounts.ravel(), n_batches * shares.size)
         return np.asarray(totals, dtype=np.float64).reshape(n_batches, *shares.shape)
 
@@ -120,14 +136,15 @@ def joining(
     of_whole, of_replicate = shares - by_new_batch(signed * (1 + chance)), signed * rest
     all_left_out = (by_new_batch(1.0 * used) == used.sum(axis=0)) & ~dealt
     of_whole[all_left_out] = 0.0
-    of_replicate[np.take_along_axis(all_left_out, places, axis=0)] = 0.0
+    of_replicate[np.take_along_axis(all_left_out, targets, axis=0)] = 0.0
     left = (of_whole + by_new_batch(of_replicate)).sum(axis=1, keepdims=True)
-    of_whole, of_replicate = of_whole / left, of_replicate / np.take_along_axis(left, places, 0)
+    of_whole, of_replicate = of_whole / left, of_replicate / np.take_along_axis(left, targets, 0)
 
     amounts = (old.rows, signed * (old.share + chance), shares**2 * old.squares)
     rows, share, squares = (by_new_batch(each).sum(axis=1) for each in amounts)
-    new = Batches(rows, share, squares, np.broadcast_to(dealt, rows.shape))
-    return Joining(new.table(), np.insert(of_whole, 0, shares, axis=0), places + 1, of_replicate)
+    place = by_new_batch(old.rows * old.place).sum(axis=1) / rows
+    new = Batches(rows, share, squares, np.broadcast_to(dealt, rows.shape), place)
+    return Joining(new.table(), np.insert(of_whole, 0, shares, axis=0), targets + 1, of_replicate)
 
 
 def least_weight(bundle: Bundle) -> int:
@@ -142,7 +159,7 @@ def joining_of_results(least_weight: int, *tables_and_summaries: Any) -> Joining
     table = np.zeros((max(map(len, tables)), *weights.shape, len(Batches._fields)))
     for part, own in enumerate(tables):
         table[: len(own), part] = own.reshape(len(own), *table.shape[2:])
-    joint = joining(table, weights, min(map(len, tables)) - 1, True, least_weight)
+    joint = joining(table, weights, min(map(len, tables)) - 1, least_weight, end_to_end=True)
     return joint._replace(table=joint.table.reshape(-1, *tables[0].shape[1:], order="F"))
 
 

@@ -67,6 +67,7 @@ class _OwnSums(Accumulator):
     variables: tuple[str, ...]
     second_pass: bool
     rows: MemberRows
+    n_rows: int  #: of the samples
     #: The rows of the panes, if the members are merged from those.
     panes: MemberRows | None = None
     has_core: bool = False  #: whether those are the runs `around_core`
@@ -159,6 +160,7 @@ class _OwnSums(Accumulator):
             weight_before=np.cumsum([np.zeros(len(summary.n_samples)), *weights], axis=0),
             rows=self.rows,
             times=times,
+            n_rows=self.n_rows,
             variances=variances,
             power=max(2, self.checks.power),
         )
@@ -337,7 +339,14 @@ class MemberSummation(Summation):
             grouping.starts, grouping.stops, grouping.halflife, linear_map, source.raw
         )
         block = Block.up_to(layout.with_order(1) if source.pairwise else layout)
-        sums = _OwnSums(block, source.checks, source.variables, plan.job.second_pass, rows)
+        sums = _OwnSums(
+            block,
+            source.checks,
+            source.variables,
+            plan.job.second_pass,
+            rows,
+            plan.stretches[-1].stop,
+        )
         self.own = _OwnPass(sums, plan, Node(plan.first.loaded), 1 + plan.boxing.panes)
         self.totals, self.summary = (Node(InBox(self.own, slot)) for slot in (_TOTALS, SUMMARY))
         self.members = Members(
@@ -348,7 +357,7 @@ class MemberSummation(Summation):
             source.min_samples,
             grouping.overlapping,
             block_size=source.stacking.block_size,
-            consecutive=source.stacking.consecutive(source.checks.n_batches),
+            cells=source.stacking.dims[len(source.stacking.groups) :],
         )
 
     def dependence_check(self) -> DependenceCheck:

@@ -28,12 +28,14 @@ class Batches(NamedTuple):
     share: Floats  #: of the total weight; it has either sign if the rows were dealt
     squares: Floats  #: the sum of the squares of the rows' shares
     dealt: NDArray[np.bool_]
+    place: Floats  #: where in the data the middle of a run lies, from 0 to 1
 
     @classmethod
     def of(cls, table: Floats) -> Batches:
         """Read a `table`. A member that is absent has NaN there, and no rows here."""
-        rows, share, squares, dealt = np.moveaxis(np.where(np.isnan(table), 0.0, table)[1:], -1, 0)
-        return cls(rows, share, squares, dealt > 0)
+        fields = np.moveaxis(np.where(np.isnan(table), 0.0, table)[1:], -1, 0)
+        rows, share, squares, dealt, place = fields
+        return cls(rows, share, squares, dealt > 0, place)
 
     def table(self) -> Floats:
         """Give the fields as the entries of a block, with what each replicate leaves out."""
@@ -51,6 +53,17 @@ class Batches(NamedTuple):
         """The share of the weight that is left without each batch, even if that is tiny."""
         dominant = (self.share > 0.5) & ~self.dealt
         return np.where(dominant, self.share.sum(axis=0, where=~dominant), 1 - self.share)
+
+    def out_of_line(self, axis: int) -> bool:
+        """Tell whether like batches of the members along an axis lie half a batch apart."""
+        runs = self.used & ~self.dealt
+
+        def span(along: int | tuple[int, int]) -> Floats:
+            last = self.place.max(along, where=runs, initial=0.0, keepdims=True)
+            first = self.place.min(along, where=runs, initial=1.0, keepdims=True)
+            return np.asarray(np.maximum(last - first, 0))
+
+        return bool((span(axis + 1) > span((0, axis + 1)) / len(runs) / 2).any())
 
     @property
     @np.errstate(divide="ignore")

@@ -68,8 +68,8 @@ class Members:
     overlapping: bool = False  #: whether its windows overlap or decay
     one_order: bool = False  #: whether each is a tensor, and no set
     block_size: int | None = None  #: of one that is taken out, if the user chose it
-    #: The dimensions along which each member's rows follow those of another, and do not mingle.
-    consecutive: tuple[str, ...] = ()
+    #: The dimensions of cells, along which the members have their values in the same rows.
+    cells: tuple[str, ...] = ()
 
     @property
     def form(self) -> tuple[Any, ...]:

@@ -72,7 +72,10 @@ class Spread(NamedTuple):
         n_samples = np.minimum(batches.effective_size, len(batches.rows))[..., None]
         degrees = np.where(batches.dealt[0][..., None], n_samples, n_used) - 1.0
 
-        stderr = np.where(degrees > 0, largest * np.sqrt(variance), np.nan)
+        # Replicates that are all off alike, as for the kurtosis of four rows, tell nothing.
+        offset = np.abs(replicates[-1] - replicates[0])
+        alike = (largest < 1e-7 * offset) & (offset > 1e-7 * np.abs(replicates[0]))
+        stderr = np.where((degrees > 0) & ~alike, largest * np.sqrt(variance), np.nan)
         return cls(stderr, np.where(variance > 0, skew, 0.0), degrees)
 
     def where_known(self, values: Floats) -> Spread:

@@ -33,13 +33,36 @@ def test_normality_is_mardias(kind, held):
     skewness = t * np.mean(products**3) / 6
     b2 = np.mean(np.diag(products) ** 2)
     kurtosis = (b2 - n * (n + 2) * (t - 1) / (t + 1)) / math.sqrt(8 * n * (n + 2) / t)
-    pvalues = [stats.chi2.sf(skewness, 10), 2 * stats.norm.sf(abs(kurtosis))]
+    tails = stats.chi2.sf(skewness, 10), stats.f.sf(skewness / 10, 10, t * 12 / 22)
+    pvalues = [max(tails), 2 * stats.norm.sf(abs(kurtosis))]
 
     test = analysis.normality_test(held(ESTIMATORS[kind], X - 50, 5, block_size=2))
     np.testing.assert_allclose(test.by_order, np.transpose([[skewness, kurtosis], pvalues]), 1e-6)
     assert (test.statistic, test.pvalue) == pytest.approx((skewness, 2 * pvalues[0]), rel=1e-6)
     assert len(test.entries(100)) == 25
     pd.testing.assert_frame_equal(test.entries(3), test.entries(12)[:3])
+
+
+def test_small_p_values_of_short_series_are_as_rare_as_they_say():
+    x = np.random.default_rng(0).normal(size=(90, 40_000))
+    test = analysis.normality_test(dc.cumulants(x, dim=0, keep=1))
+    assert (test.pvalue < 1e-4).sum() <= 10
+    assert 0.01 < (test.pvalue < 0.05).mean() < 0.055
+    heavy = np.random.default_rng(1).standard_t(12, 3000)
+    found = analysis.normality_test(dc.cumulants(heavy)).by_order.pvalue[4]
+    assert math.log(found) == pytest.approx(math.log(stats.kurtosistest(heavy).pvalue), rel=0.03)
+
+
+def test_lags_make_rows_dependent():
+    with pytest.warns(dc.DependenceWarning, match="independent=False"):
+        analysis.normality_test(dc.cumulants(X[:, 0], lags=2))
+
+
+def test_rare_events_that_never_meet_are_not_called_dependent():
+    rng = np.random.default_rng(0)
+    rain = (rng.random((3000, 300, 3)) < [0.01, 0.01, 0.1]) * rng.gamma(0.7, size=(3000, 300, 3))
+    test = analysis.independence_test(dc.cumulants(rain, dim=0, keep=1, errors=True))
+    assert (test.pvalue < 0.05).mean() <= 0.05
 
 
 @pytest.mark.parametrize("independent", [True, False])
@@ -56,9 +79,18 @@ def test_a_spike_does_not_hide_behind_its_own_error(independent):
 def test_independence_is_students_test_of_the_mixed_entries(held):
     test = analysis.independence_test(held(dc.moments, X - 50, 3, central=True, errors=True), 0, 2)
 
+    def central(index):
+        return hall(lambda x: (x - x.mean(axis=0))[:, index].prod(axis=1).mean(), X)[:2]
+
+    def row_variance(part):
+        variance = X[:, part[0]].var()
+        inflation = max(1, 640 * hall(np.mean, X[:, part[0]])[1] ** 2 / variance)
+        return variance if len(part) == 1 else 640 * central(part)[1] ** 2 / inflation
+
     def score(index):
-        value, error, *_ = hall(lambda x: (x - x.mean(axis=0))[:, index].prod(axis=1).mean(), X)
-        return value / error
+        value, error = central(index)
+        parts = ([k] * index.count(k) for k in (0, 2))
+        return value / max(error, math.sqrt(math.prod(map(row_variance, parts)) / 640))
 
     scores = np.array([score(index) for index in ([0, 2], [0, 0, 2], [0, 2, 2])])
     pvalues = 2 * stats.t.sf(np.abs(scores), 31)
@@ -153,7 +185,7 @@ def test_they_hold_their_level(case, estimator):
         analysis.equality_test(a, b, standardize=True),
     ]
     for test in tests:
-        assert 0.005 <= (test.pvalue < 0.05).mean() <= 0.1
+        assert (test.pvalue < 0.05).mean() <= 0.1 <= (test.pvalue < 0.5).mean()
 
 
 def test_the_signs_of_batches_are_flipped_as_by_counting():

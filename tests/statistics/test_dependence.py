@@ -42,7 +42,7 @@ def test_the_variable_is_named(name):
         {"halflife": 1000, "step": 5000},
         {"nan_policy": "pairwise"},
         {"weights": 1.5 + np.sin(np.arange(10_000))},
-        {"batches": 8},
+        {"batches": 2},
     ],
     ids=lambda options: next(iter(options)),
 )
@@ -79,6 +79,11 @@ def test_the_formula_for_raw_moments_needs_independent_rows():
     )
     assert raw == pytest.approx(central, rel=0.02)
     assert raw > 1.7 * by_formula
+
+
+def test_counts_that_are_shares_are_pointed_out():
+    with pytest.warns(dc.WeightWarning, match="not their shares"):
+        dc.cumulants([1, 2, 3], weights=[0.2, 0.3, 0.5], weight_type="counts", errors=True)
 
 
 def test_counts_may_be_sorted():

@@ -176,8 +176,43 @@ def test_windows_that_overlap_warn_when_a_function_mixes_them():
     windows = dc.cumulants(X, 2, window=160, step=80, errors=True)
     each = windows.jackknife(lambda s: s.entry(0, 0))
     np.testing.assert_allclose(each.stderr, windows.stderr.entry(0, 0))
-    with pytest.warns(dc.WindowWarning, match="overlap"):
-        windows.jackknife(lambda s: s.entry(0, 0).mean())
+    last = windows.jackknife(lambda s: s.entry(0, 0).to_numpy()[-1])
+    assert last.stderr == pytest.approx(float(each.stderr[-1]))
+    for call in (
+        lambda: windows.jackknife(lambda s: s.entry(0, 0).mean()),
+        lambda: windows.jackknife(lambda s: s.entry(0) - s.entry(0)[0]),
+        each.covariance,
+    ):
+        with pytest.warns(dc.WindowWarning, match="overlap"):
+            call()
+
+
+def test_cells_with_other_gaps_warn_when_a_function_mixes_them():
+    x = X[:, :2].copy()
+    x[:40, 0] = np.nan
+
+    def difference(stack):
+        return stack.entry(0).diff("dim_1").item()
+
+    omitted = dc.cumulants(x, 1, dim=0, keep=1, errors=True, nan_policy="omit")
+    np.testing.assert_allclose(
+        omitted.jackknife(lambda s: s.entry(0)).stderr, omitted.stderr.entry(0)
+    )
+    with pytest.warns(dc.DependenceWarning, match="pairwise"):
+        omitted.jackknife(difference)
+    found = dc.cumulants(x, 1, dim=0, keep=1, errors=True, nan_policy="pairwise").jackknife(
+        difference
+    )
+    assert found.stderr == pytest.approx(hall(lambda x: np.diff(np.nanmean(x, axis=0))[0], x)[1])
+
+
+@pytest.mark.parametrize(("t", "column"), [(2, "std"), (3, "kurtosis"), (4, "kurtosis")])
+def test_replicates_that_are_all_alike_give_no_interval(t, column):
+    table = dc.cumulants([1, 2, 4, 9][:t], errors=True).describe(0.95).iloc[0]
+    assert np.isnan(table[f"{column}_low"])
+    assert table["mean_low"] == pytest.approx(
+        hall(np.mean, np.array([1, 2, 4, 9][:t]), batches=t)[2]
+    )
 
 
 def test_batches_are_kept_if_they_are_small_or_asked_for(store):
@@ -209,6 +244,7 @@ def test_batches_are_kept_if_they_are_small_or_asked_for(store):
         (lambda r: r.interval(95), ValueError, "between 0 and 1"),
         (lambda r: r.interval(simultaneous="yes"), TypeError, "True or False"),
         (lambda r: r.jackknife("skewness"), TypeError, "function"),
+        (lambda r: r.jackknife(dc.TensorSet.standardize), TypeError, "real numbers"),
         (lambda r: r.jackknife(repr), TypeError, "real numbers"),
         (lambda r: r.jackknife(lambda c: np.ones(c.n_samples)), ValueError, "same shape"),
         (lambda r: dc.cumulants(X, batches=1), ValueError, "from 2 to 1024"),

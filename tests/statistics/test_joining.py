@@ -74,6 +74,17 @@ def test_a_pool_has_the_errors_of_the_data(kind, boxes, store, monkeypatch):
     )
 
 
+def test_cells_that_start_late_are_joined_by_their_times():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3200, 1, 100)) + 0.1 * rng.normal(size=(3200, 10, 100))
+    x[np.arange(3200)[:, None] < 100 * np.arange(10)] = np.nan
+    options = {"order": 1, "errors": True, "nan_policy": "omit"}
+    with pytest.warns(dc.DependenceWarning, match="do not line up"):
+        pooled = dc.cumulants(x, dim=0, keep=1, **options).pool().stderr[1].packed()
+    whole = dc.cumulants(x.reshape(-1, 100), **options).stderr[1].packed()
+    assert np.mean(pooled) == pytest.approx(np.mean(whole), rel=0.25)
+
+
 def test_groups_too_short_for_k_statistics_are_pooled():
     x = X[:96]
     pooled = dc.kstats(x, by=np.arange(96) // 3, errors=True).pool()

@@ -20,7 +20,7 @@ def test_it_is_as_the_manual_says(store):
     batches = zarr.open_group(store, mode="r")["batches"]
     without = np.cov(np.delete(X, range(16, 24), axis=0).T, ddof=0)
     np.testing.assert_allclose(batches["replicates_2"][1, 3], [*without[:2, 2], np.nan])
-    np.testing.assert_allclose(batches["table"][3], [8, 1 / 8, 8 / 64**2, 0])
+    np.testing.assert_allclose(batches["table"][3], [8, 1 / 8, 8 / 64**2, 0, 20.5 / 64])
 
     dc.cumulants(X, 2, batches=8, by=np.arange(64) % 2).to_zarr(store, overwrite=True)
     shifts = zarr.open_group(store, mode="r")["batches/replicates_1"]

@@ -6,10 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._layout import Floats, Ints
+from daskcum._algebra.extraction import diagonal
+from daskcum._algebra.subtensor import reblock
+from daskcum._engine.boxes import whole_block
+from daskcum._engine.values import apply
+from daskcum._layout import Floats, Ints, entries, rank
 from daskcum._names import find_variables, listing
 from daskcum._steps.route import take_step
 from daskcum._steps.subset import Subset
+from daskcum._tensors.batches import Batches
+from daskcum._tensors.bundle import check_orders
 from daskcum._tensors.intervals import Spread, student_pvalues
 from daskcum._tensors.replicates import replicates_of
 from daskcum.analysis._significance.significance import (
@@ -40,13 +46,55 @@ def _groups_of(groups: tuple[Any, ...], variables: tuple[str, ...]) -> list[list
     return places
 
 
+@np.errstate(all="ignore")
+def _row_variances(table: Floats, variances: Floats, *errors: Floats) -> list[Floats]:
+    """Give, from order one up, the variance of each entry's term for one row.
+
+    That is `t` times its squared error, but for what dependence between the rows adds. The means
+    of its variables show how much that is.
+    """
+    size, n = Batches.of(table).effective_size[..., None], variances.shape[-1]
+    inflation = np.fmax(size * errors[0] ** 2 / variances, 1)
+    higher = (
+        size * own**2 / inflation[..., entries(((n, order),))].max(axis=-1)
+        for order, own in enumerate(errors[1:], 2)
+    )
+    return [variances, *higher]
+
+
+def _variances_if_independent(owners: Ints, indices: Ints, by_order: list[Floats]) -> Floats:
+    """Give the variance of a mixed entry's term: the product of those of its groups' parts."""
+    n, product = by_order[0].shape[-1], np.ones((*by_order[0].shape[:-1], len(indices)))
+    for mode in range(indices.shape[1]):
+        in_group = owners == owners[:, [mode]]
+        is_first = ~in_group[:, :mode].any(axis=1)
+        for order in range(1, indices.shape[1]):
+            chosen = is_first & (in_group.sum(axis=1) == order)
+            parts = indices[chosen][in_group[chosen]].reshape(-1, order)
+            product[..., chosen] *= by_order[order - 1][..., rank(((n, order),), parts)]
+    return product
+
+
 def _scores(
-    indices: Ints, owners: Ints, pairwise: bool, table: Floats, values: Floats, replicates: Floats
+    indices: Ints,
+    owners: Ints,
+    pairwise: bool,
+    table: Floats,
+    row_variances: list[Floats],
+    values: Floats,
+    replicates: Floats,
 ) -> Scores:
-    spread = Spread.of(table, replicates, pairwise)
-    mixed = (owners[indices] != owners[indices[:, :1]]).any(axis=1)
-    statistic = np.where(mixed, values / spread.stderr, np.nan)
-    return Scores(values, spread.stderr, statistic, student_pvalues(statistic, spread.degrees))
+    """Score the mixed entries, with errors no smaller than independent groups would give.
+
+    In sparse or skewed data, a sample often has no row in which two variables are large together.
+    The jackknife alone would then take a slightly negative entry for a very precise one.
+    """
+    spread, owners = Spread.of(table, replicates, pairwise), owners[indices]
+    variances = _variances_if_independent(owners, indices, row_variances)
+    least = np.sqrt(variances / Batches.of(table).effective_size[..., None])
+    stderr = np.where(least > spread.stderr, least, spread.stderr)
+    statistic = np.where((owners != owners[:, :1]).any(axis=1), values / stderr, np.nan)
+    return Scores(values, stderr, statistic, student_pvalues(statistic, spread.degrees))
 
 
 def independence_test(result: Any, *groups: Any) -> Significance:
@@ -80,8 +128,7 @@ def independence_test(result: Any, *groups: Any) -> Significance:
     """
     bundle, action = bundle_in(result), "test for independence"
     replicates_of(bundle, action)
-    if max(bundle.orders) < 2:
-        raise ValueError(f"cannot {action}: that needs a result of order 2 or more")
+    check_orders(bundle, action, range(1, max(2, *bundle.orders) + 1))
     places = _groups_of(groups, bundle.variables)
     owners = {place: number for number, group in enumerate(places) for place in group}
     used = sorted(owners)
@@ -90,7 +137,10 @@ def independence_test(result: Any, *groups: Any) -> Significance:
     bundle = as_cumulants(bundle)
 
     replicates = replicates_of(bundle, action)
-    known = (np.array([owners[place] for place in used]), bundle.pairwise, replicates.batches)
+    table, n = replicates.batches, len(used)
+    lower = (whole_block(reblock(bundle.errors[order], n)) for order in bundle.orders[:-1])
+    variances = apply("variances", _row_variances, table, diagonal(bundle.values[2]), *lower)
+    known = (np.array([owners[place] for place in used]), bundle.pairwise, table, variances)
     tests = {
         order: OrderTest(_scores, (*known, values, replicates.tensors[order]))
         for order, values in bundle.values.items()

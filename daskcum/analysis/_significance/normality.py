@@ -8,6 +8,7 @@ since an outlier inflates the jackknife's error as much as the estimate, and wou
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from daskcum._tensors.batches import Batches
 from daskcum._tensors.bundle import Bundle, check_orders
 from daskcum._tensors.intervals import Spread, student_pvalues
 from daskcum._tensors.replicates import replicates_of
+from daskcum._warnings import DependenceWarning, warn
 from daskcum.analysis._significance.significance import (
     OrderTest,
     Scores,
@@ -98,16 +100,32 @@ def _scores_of_independent_rows(indices: Ints, n: int, size: Floats, values: Flo
 
 
 def _mardia_skewness(_: Verdict, sums: tuple[Floats], n: int, size: Floats) -> Verdict:
-    """``t * b1 / 6`` is the sum of the squared scores, with a degree of freedom for each."""
-    (statistic,) = sums
-    return Verdict(statistic, special.chdtrc(math.comb(n + 2, 3), statistic))
+    """``t * b1 / 6`` is the sum of the squared scores, with a degree of freedom for each.
+
+    In small samples its variance exceeds that of chi-squared by a share of about
+    ``(16 + 2 * n) / t``, which is exact to first order for one variable, and simulated for up to
+    ten. The far tail is that of Fisher's F with this variance.
+    """
+    (statistic,), degrees = sums, math.comb(n + 2, 3)
+    far_tail = special.fdtrc(degrees, size * (degrees + 2) / (16 + 2 * n), statistic / degrees)
+    return Verdict(statistic, np.maximum(special.chdtrc(degrees, statistic), far_tail))
 
 
 def _mardia_kurtosis(_: Verdict, sums: tuple[Floats], n: int, size: Floats) -> Verdict:
+    """`b2` is Gaussian in the end, but skewed in small samples.
+
+    So, as in Anscombe and Glynn (1983), its upper tail is that of one over a gamma variable. That
+    has the skewness ``4 * sqrt(shape - 2) / (shape - 3)``, and the mean ``1 / (shape - 1)``.
+    """
     (excess,) = sums
-    expected = -2 * n * (n + 2) / (size + 1)
-    statistic = (excess - expected) / np.sqrt(8 * n * (n + 2) / size)
-    return Verdict(statistic, 2 * special.ndtr(-np.abs(statistic)))
+    expected, variance = -2 * n * (n + 2) / (size + 1), 8 * n * (n + 2) / size
+    statistic = (excess - expected) / np.sqrt(variance)
+    skewness = 64 * n * (n + 2) * (n + 8) / size**2 / variance**1.5
+    root = (2 + np.sqrt(4 + skewness**2)) / skewness
+    shape = root**2 + 2
+    above = special.gammainc(shape, (shape - 1) / (1 + np.abs(statistic) / root))
+    gaussian = special.ndtr(-np.abs(statistic))
+    return Verdict(statistic, 2 * np.where(statistic > 0, np.maximum(above, gaussian), gaussian))
 
 
 def _within_null(spread: Spread, null_variance: Any) -> Spread:
@@ -232,5 +250,7 @@ def normality_test(result: Any, *, independent: bool = True) -> Significance:
     bundle = bundle_in(result)
     check_orders(bundle, _ACTION, range(2, min(4, max(3, *bundle.orders)) + 1))
     by_rows = independent and not bundle.pairwise
+    if by_rows and any(re.search(r"\[-\d+\]$", name) for name in bundle.variables):
+        warn(DependenceWarning, "rows with lags are not independent; pass independent=False")
     white, tests = (_for_independent_rows if by_rows else _for_batches)(bundle.up_to(4))
     return significance("Gaussianity", white, tests)

@@ -1,80 +1,30 @@
-"""Intervals for a result's entries, and the jackknife of any function of it."""
+"""The jackknife of any function of a result: call it on the result without each batch."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daskcum._algebra.entrywise import Entrywise
+from daskcum._engine.boxes import KnownBoxes
 from daskcum._engine.recipe import TensorRecipe
 from daskcum._engine.values import apply, known_value
 from daskcum._kernels.jackknife import signs
 from daskcum._layout import Floats
 from daskcum._planning.limits import check_memory
-from daskcum._results.entries import select
 from daskcum._results.forms import Form, form_of
 from daskcum._results.stack_arrays import gathered
 from daskcum._samples.summary import Summary
-from daskcum._steps.route import computed_unless_lazy
+from daskcum._steps.select import join_boxes, take_from_box
 from daskcum._tensors.batches import Batches, changes
 from daskcum._tensors.bundle import Bundle, Members
 from daskcum._tensors.intervals import Spread, check_level
 from daskcum._tensors.replicates import estimates_in, replicates_of, summaries
-from daskcum._warnings import WindowWarning, warn
-
-T = TypeVar("T")
-
-
-class Interval(NamedTuple, Generic[T]):
-    """The two ends of an interval."""
-
-    low: T
-    high: T
-
-
-def _ends(
-    level: float, n_at_once: int, pairwise: bool, table: Floats, values: Floats, replicates: Floats
-) -> Floats:
-    return Spread.of(table, replicates, pairwise).interval(values, level, n_at_once)
-
-
-def _one_end(side: int, ends: Floats) -> Floats:
-    return np.array(ends[side], order="F")
-
-
-def interval(bundle: Bundle, level: float, simultaneous: bool) -> tuple[Bundle, Bundle]:
-    if simultaneous not in (True, False):
-        raise TypeError(f"simultaneous must be True or False, not {simultaneous!r}")
-    n_entries = sum(tensor.layout.nbytes // 8 for tensor in bundle.values.values())
-    return _interval(bundle, level, bundle.members.grid.size * n_entries if simultaneous else 1)
-
-
-def interval_of_slice(tensor: Bundle, fixed: Sequence[int], level: float) -> list[Floats]:
-    """Give the ends of the intervals of ``tensor[*fixed, :, :]``, which all cover at once."""
-    n = len(tensor.variables)
-    return [select(end, tuple(fixed)) for end in _interval(tensor, level, n * (n + 1) // 2, True)]
-
-
-def _interval(
-    bundle: Bundle, level: float, n_at_once: int, lazy: bool = False
-) -> tuple[Bundle, Bundle]:
-    level, table = check_level(level), replicates_of(bundle, "give intervals").batches
-    known = (level, n_at_once, bundle.pairwise, table)
-    ends = {
-        order: Entrywise("interval", _ends, *known, bundle.values[order], tensor, replicates=2)
-        for order, tensor in estimates_in(bundle).items()
-    }
-
-    def end(side: int, name: str) -> Bundle:
-        tensors = {order: Entrywise(name, _one_end, side, both) for order, both in ends.items()}
-        bare = replace(bundle, errors=tensors, source=None).only_part("stderr")
-        bare = bare.derive(name, name, level, n_at_once)
-        return bare if lazy else computed_unless_lazy(bundle, bare)
-
-    return end(0, "low"), end(1, "high")
+from daskcum._warnings import DependenceWarning, WindowWarning, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,13 +60,14 @@ class Estimate:
     level: float
     _changes: Floats = field(kw_only=True)  #: by batch and number
     _form: Form = field(kw_only=True)
+    _misaligned: Sequence[str] = field(kw_only=True)  #: see `_misaligned_axes`
 
     def covariance(self) -> Any:
         """Give the covariance of each number of `value` with each other.
 
         It rests on one change for each batch, so its rank is below their number. Use more
-        ``batches`` before you invert it. Windows that overlap share rows but not batches, so
-        their covariances with each other are not shown.
+        ``batches`` before you invert it. It warns for members of a stack that share rows but
+        not batches, as windows that overlap do.
 
         Returns
         -------
@@ -132,6 +83,8 @@ class Estimate:
         """
         size = self._changes.shape[1]
         check_memory(8 * size**2, "the covariance", "let the function give fewer numbers")
+        for dim in self._misaligned if size > 1 else ():
+            _warn_of_misaligned(dim)
         return self._form.of_pairs(self._changes.T @ self._changes)
 
     def __repr__(self) -> str:
@@ -237,18 +190,63 @@ def _common_table(tables: Floats) -> Floats:
     share = np.abs(each.share).sum(axis=1)
     squares = each.squares.sum(axis=1) / np.count_nonzero(each.used.any(axis=0)) ** 2
     rows = np.where(each.rows.any(axis=1), np.maximum(each.rows.sum(axis=1), 2), 0)
-    return Batches(rows, share / share.sum(), squares, dealt).table()
+    return Batches(rows, share / share.sum(), squares, dealt, 0 * share).table()
 
 
-def _warn_of_overlaps(members: Members, form: Form) -> None:
-    n_windows = dict(zip(members.dims, members.grid.shape, strict=True)).get("window", 1)
-    if members.overlapping and n_windows not in (1, form.sizes.get("window")):
-        warn(
-            WindowWarning,
-            "windows that overlap share rows but not batches, so a number that rests on several "
-            "of them gets a wrong error; let the function give a DataArray with every 'window', "
-            "or choose among them with sel() first",
+def _misaligned_axes(members: Members, tables: Floats) -> list[int]:
+    """Find the axes along which members share rows, and yet have other rows in a batch.
+
+    So do windows that overlap, and cells whose missing values or weights differ.
+    """
+    batches, axes = Batches.of(tables), []
+    for axis, dim in enumerate(members.dims):
+        windows = dim == "window" and members.overlapping and members.grid.shape[axis] > 1
+        if windows or (dim in members.cells and batches.out_of_line(axis)):
+            axes.append(axis)
+    return axes
+
+
+def _partly(whole: Bundle, replicate: Bundle, chosen: NDArray[np.bool_]) -> Bundle:
+    """Give a stack whose `chosen` members are those of a replicate."""
+    grid, boxes = whole.members.grid, {}
+    for own, other in zip(whole.boxes.nodes(), replicate.boxes.nodes(), strict=True):
+        here = chosen[grid.slices(own.at)].ravel()
+        both = join_boxes([known_value(own), known_value(other)])
+        boxes[own.at] = take_from_box(both, np.arange(len(here)) + len(here) * here)
+    return whole.in_boxes(KnownBoxes(grid, boxes))
+
+
+def _mixes_members(
+    numbers: Callable[[Bundle], Floats], whole: Bundle, replicate: Bundle, axis: int
+) -> bool:
+    """Tell whether any number rests on several members along an axis.
+
+    Any two differ in some bit of their positions. So for each bit, one half is changed, and then
+    the other.
+    """
+    positions, unchanged = np.indices(whole.members.grid.shape)[axis], numbers(whole)
+
+    def changed(chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        own = numbers(_partly(whole, replicate, chosen))
+        return ~np.isclose(own, unchanged, rtol=1e-13, atol=0, equal_nan=True)
+
+    halves = ((positions >> bit) % 2 == 1 for bit in range(int(positions.max()).bit_length()))
+    return any((changed(half) & changed(~half)).any() for half in halves)
+
+
+def _warn_of_misaligned(dim: str) -> None:
+    remedy = (
+        "take windows that do not overlap"
+        if dim == "window"
+        else (
+            "pass nan_policy='pairwise', which cuts all cells alike, or give them the same weights"
         )
+    )
+    warn(
+        WindowWarning if dim == "window" else DependenceWarning,
+        f"the members along {dim!r} share rows, but their batches do not line up. So an error or "
+        f"a covariance that rests on several of them is wrong; {remedy}",
+    )
 
 
 def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -> Estimate:
@@ -268,9 +266,17 @@ def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -
         replicates[number] = form.numbers(value)
 
     table, own_batches = _tables(bundle), bundle.pairwise
+    dims, axes = (
+        bundle.members.dims,
+        _misaligned_axes(bundle.members, table) if bundle.is_stack else [],
+    )
+    for axis in axes:
+        ends = replicate(0), replicate(count - 1)
+        if _mixes_members(lambda stack: form.numbers(function(stack)), *ends, axis):
+            _warn_of_misaligned(dims[axis])
     if bundle.is_stack and not form.by_member:
         table, own_batches = _common_table(table), True
-    _warn_of_overlaps(bundle.members, form)
+
     spread = Spread.of(table, replicates, own_batches).where_known(whole)
     low, high = spread.interval(whole, level)
     parts = np.where(np.isnan(spread.stderr), np.nan, changes(table, replicates))
@@ -282,4 +288,5 @@ def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -
         level,
         _changes=np.array(list(map(form.flat, parts))),
         _form=form,
+        _misaligned=[dims[axis] for axis in axes],
     )
