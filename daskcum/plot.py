@@ -20,6 +20,7 @@ from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._steps import questions
+from daskcum._tensors.bundle import Bundle
 from daskcum._tensors.intervals import DEFAULT_LEVEL, check_level
 from daskcum.analysis import non_gaussianity as _measure
 
@@ -51,9 +52,9 @@ def _quantity(tensor: Any) -> str:
     return f"{_KINDS.get(kind, kind)} of order {tensor.order}"
 
 
-def _level(result: SymmetricTensor | TensorStack, level: float | bool | None) -> float | None:
+def _level(bundle: Bundle, level: float | bool | None) -> float | None:
     if level is None:
-        return DEFAULT_LEVEL if result._bundle.replicates else None
+        return DEFAULT_LEVEL if bundle.replicates else None
     return None if level is False else check_level(level)
 
 
@@ -94,7 +95,7 @@ def heatmap(
         A variable for each mode but the last two; by default, the first variable.
     level : float or False, optional
         A dot marks each entry whose interval leaves out zero, where those of the whole slice all
-        cover with this chance. By default that is 0.95, if the tensor has kept its batches.
+        cover with this chance. By default that is 0.95, if the tensor keeps its batches.
     ax : Axes, optional
 
     Examples
@@ -112,7 +113,7 @@ def heatmap(
     index = [find_variables(each, tensor.variables)[0] for each in fixed] or [0] * (
         tensor.order - 2
     )
-    values, level = tensor[tuple(index)], _level(tensor, level)
+    values, level = tensor[tuple(index)], _level(tensor._bundle.to_keep(), level)
     ends = interval_of_slice(tensor._bundle, index, level) if level else None
     ax = _axes(ax)
     image = ax.imshow(values, interpolation="nearest", **_diverging(values))
@@ -126,7 +127,7 @@ def heatmap(
 
 
 def top_entries(tensor: SymmetricTensor, k: int = 10, *, ax: Axes | None = None) -> Axes:
-    """Draw the `k` largest entries, with 95% intervals if the tensor has standard errors.
+    """Draw the `k` largest entries, with 95% intervals if the tensor has its batches.
 
     Examples
     --------
@@ -138,7 +139,9 @@ def top_entries(tensor: SymmetricTensor, k: int = 10, *, ax: Axes | None = None)
     top = tensor.top(k)
     labels = [_plain(", ".join(row)) for row in top.iloc[:, : tensor.order].to_numpy().tolist()]
     errors = 1.96 * top["stderr"].to_numpy() if "stderr" in top else None
+    bars = "" if errors is None else ", with 1.96 standard errors"
     if tensor._bundle.replicates:
+        bars = ", with 95% interval"
         indices = np.column_stack([top[mode].cat.codes for mode in top.columns[: tensor.order]])
         ends = [entries.at(end._tensor, indices) for end in tensor.interval()]
         errors = np.abs(ends - top["value"].to_numpy())
@@ -148,7 +151,7 @@ def top_entries(tensor: SymmetricTensor, k: int = 10, *, ax: Axes | None = None)
     ax.set_yticks(range(len(top)), labels)
     ax.yaxis.set_inverted(True)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    ax.set_xlabel(quantity + ("" if errors is None else ", with 95% interval"))
+    ax.set_xlabel(quantity + bars)
     return ax
 
 
@@ -190,7 +193,7 @@ def entry(
             "a line with its label runs along one dimension of a stack, and a map along two; "
             f"this has {stack.dims}, so fix some with sel()"
         )
-    order, level = stack._order(len(variables)), _level(stack, level)
+    order, level = stack._order(len(variables)), _level(stack._bundle, level)
     chosen = [find_variables([each], stack.variables)[0] for each in variables]
     narrow, places = questions.narrowed(stack[order]._bundle, chosen)
     names = [narrow.variables[place] for place in places]
@@ -203,17 +206,12 @@ def entry(
     kind = " ".join(filter(None, [narrow.origin.scaling, _KINDS.get(stack.kind, stack.kind)]))
     quantity, ax = f"{kind} of order {order}", _axes(ax)
     ax.set_title(_plain(f"[{', '.join(names)}]"))
-    of_level = f", with {100 * level:g}% interval" if level else ""
     if values.ndim == 1:
         _draw_band(ax, values, ends, label)
-        ax.set_ylabel(quantity + of_level)
+        ax.set_ylabel(f"{quantity}, with {100 * level:g}% interval" if level else quantity)
     else:
-        _draw_map(
-            ax,
-            values,
-            ends,
-            quantity + (of_level and f"\ndots: not zero, each at {100 * (level or 0):g}%"),
-        )
+        dots = f"\ndots: not zero, each at {100 * level:g}%" if level else ""
+        _draw_map(ax, values, ends, quantity + dots)
     return ax
 
 
@@ -252,11 +250,11 @@ def _draw_band(ax: Axes, values: Any, ends: Any, label: str | None) -> None:
 
 def _draw_map(ax: Axes, values: Any, ends: Any, quantity: str) -> None:
     y, x = (
-        _positions(values, *each) for each in zip((ax.yaxis, ax.xaxis), values.dims, strict=True)
+        _positions(values, ax.yaxis, values.dims[0]),
+        _positions(values, ax.xaxis, values.dims[1]),
     )
-    mesh = ax.pcolormesh(
-        x, y, values.to_numpy(), shading="nearest", **_diverging(values.to_numpy())
-    )
+    numbers = values.to_numpy()
+    mesh = ax.pcolormesh(x, y, numbers, shading="nearest", **_diverging(numbers))
     ax.figure.colorbar(mesh, ax=ax, label=quantity, shrink=0.85)
     if ends is not None:
         _mark_nonzero(ax, x, y, ends)

@@ -11,7 +11,7 @@ from dask.utils import format_time, parse_bytes
 from daskcum._api.options import StackOptions, prepare_any, spelled_out
 from daskcum._engine.runners import choose_runner
 from daskcum._engine.waves import wave_budget
-from daskcum._layout import Layout
+from daskcum._layout import Layout, n_unique
 from daskcum._names import listing
 from daskcum._planning.boxes import choose_boxes
 from daskcum._planning.cost import (
@@ -33,7 +33,8 @@ from daskcum._planning.limits import (
 from daskcum._results.html import card
 from daskcum._results.text import aligned
 from daskcum._samples.source import stack_job
-from daskcum._tensors.bundle import KINDS
+from daskcum._sums.estimate import Request
+from daskcum._tensors.bundle import KINDS, most_bytes_of_batches
 
 #: Assumed of each chunk whose size is known only once it is read.
 _UNKNOWN_ROWS = 100_000
@@ -111,6 +112,14 @@ def _machine(workers: int | None, threads: int | None, memory: float | str | Non
     return Machine(size, count, wave_budget(count, limit))
 
 
+def _batch_bytes(request: Request, n_members: int) -> int:
+    """Give the size of the replicates, if the result will keep them."""
+    n_entries = n_unique(request.layout.n + 1, request.layout.order) - 1
+    nbytes = 8 * n_entries * n_members * (request.n_batches + 1)
+    fits = request.keep_batches is None and nbytes <= most_bytes_of_batches()
+    return nbytes if request.error_method and (request.keep_batches or fits) else 0
+
+
 @spelled_out(StackOptions)
 def plan(
     data: Any,
@@ -154,6 +163,8 @@ def plan(
         _machine(workers, threads, memory),
     )
     rows = [_UNKNOWN_ROWS if math.isnan(count) else count for count in samples.chunk_rows]
+    n_members = math.prod([*stacking.groups, *samples.data.shape[1:-1]]) if stacking else 1
+    batch_bytes = _batch_bytes(request, n_members)
     job = Job(
         layout=layout,
         chunk_rows=rows,
@@ -161,7 +172,7 @@ def plan(
         in_memory=samples.in_memory,
         computed=samples.in_memory and not options.get("lazy"),
         replicates=request.n_batches + 1 if method == "jackknife" else 1,
-        sums=2 if method in ("formula", "bound") else 1,
+        sums=2 + bool(batch_bytes) if method in ("formula", "bound") else 1,
         stored=1 + bool(method) + (request.nan_policy == "pairwise"),
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
         single=request.single,
@@ -190,6 +201,8 @@ def plan(
         notes["data"] = f" (a guess of {_UNKNOWN_ROWS:,} rows for each chunk of unknown size)"
     elif math.isnan(samples.data.shape[0]):
         notes["data"] = " (estimated from the size of the files)"
+    if batch_bytes:
+        notes["result size"] = f", and {size_text(batch_bytes)} for the batches behind its errors"
     if beyond_limits(layout):
         notes["result size"] = f", too large to make whole. {QUESTIONS}"
     if hint := transposed_hint(layout.n, sum(rows)):
@@ -205,7 +218,7 @@ def plan(
         n_passes=cost.n_passes,
         operations=float(cost.operations),
         result_bytes=cost.result_bytes,
-        peak_memory=round(cost.peak_memory),
+        peak_memory=round(cost.peak_memory + batch_bytes * job.computed),
         seconds=sum(cost.times.values()),
         _notes=notes,
     )

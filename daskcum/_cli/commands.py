@@ -98,9 +98,8 @@ def _stored(parsed: Namespace) -> Any:
     is_zarr = path.rstrip("/").endswith(".zarr") or os.path.isdir(path)
     if others or not is_zarr or not read_attributes(Location.of(path, options)):
         return None
-    names = (
-        name for name in ("kind", *_options(parsed)) if name not in ("storage_options", "errors")
-    )
+    applicable = ("storage_options", "errors")
+    names = (name for name in ("kind", *_options(parsed)) if name not in applicable)
     if given := [name for name in names if getattr(parsed, name) != parsed.default(name)]:
         raise ValueError(
             f"--{given[0].replace('_', '-')} does not apply to {path}, which is a result"
@@ -134,9 +133,8 @@ def _described(bundle: Bundle, columns: dict[str, Any], level: float | None) -> 
         heading: np.column_stack([flat[name + suffix] for name in names]).ravel()
         for heading, suffix in headings.items()
     }
-    return table(
-        labels, {name: each.repeat(len(names)) for name, each in samples.items()} | numbers
-    )
+    samples = {name: each.repeat(len(names)) for name, each in samples.items()}
+    return table(labels, samples | numbers)
 
 
 def describe(parsed: Namespace) -> None:

@@ -107,10 +107,10 @@ class Replicates:
         return replace(self, tensors={d: function(tensor) for d, tensor in self.tensors.items()})
 
     def may_keep(self, nbytes: float) -> bool:
-        return self.wanted or nbytes <= _most_bytes_of_batches()
+        return self.wanted or nbytes <= most_bytes_of_batches()
 
 
-def _most_bytes_of_batches() -> float:
+def most_bytes_of_batches() -> float:
     given = setting("batches-size")
     try:
         return float(given if isinstance(given, float) else parse_bytes(given))

@@ -130,6 +130,8 @@ def test_histograms_do_not_seem_to_vary_together():
     steps = stack.jackknife(lambda s: s.entry(0, 0).diff("group").to_numpy())
     expected = 2**0.5 * float(stack.stderr.entry(0, 0).mean())
     assert np.sqrt(np.mean(steps.stderr**2)) == pytest.approx(expected, rel=0.05)
+    beside = stack.jackknife(lambda s: s.entry(0, 0) - s.entry(0, 0).roll(group=1).to_numpy())
+    assert np.sqrt(np.mean(beside.stderr**2)) == pytest.approx(expected, rel=0.05)
 
 
 def test_a_histogram_has_the_intervals_of_its_draws():
@@ -234,6 +236,8 @@ def test_batches_are_kept_if_they_are_small_or_asked_for(store):
             assert dc.analysis.portfolio(bare, [1, 1, 1]) is not None  # in silence
             assert len(dc.analysis.non_gaussianity(bare)) == 2
         assert dc.cumulants(X, batches=32).whiten().stderr is not None
+        assert "batches" not in repr(dc.plan(X, errors=True))
+        assert "8.77 kiB for the batches" in repr(dc.plan(X, batches=32))  # 33 times 34 entries
 
 
 @pytest.mark.parametrize(
