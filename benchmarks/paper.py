@@ -7,10 +7,15 @@ import dask.array as da
 import numpy as np
 
 import daskcum as dc
-from benchmarks.estimators import student_cumulant
 from benchmarks.peers import CORES, block_entries, centred_columns, scalar_loop
 from benchmarks.tools import best, figure, gb, peak_memory, samples, table, timed
 from daskcum import combinatorics, reference
+
+
+def student_cumulant(order, freedom):
+    """Give the cumulant of an even order, up to 6, of one variable of Student's t."""
+    m1, m2, m3 = np.cumprod(freedom / (freedom - 2.0 * np.arange(1, 4)))
+    return {2: m1, 4: 3 * (m2 - m1**2), 6: 15 * (m3 - 3 * m2 * m1 + 2 * m1**3)}[order]
 
 
 def block_size():

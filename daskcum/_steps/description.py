@@ -115,7 +115,6 @@ def describe(bundle: Bundle, level: float | None = None) -> dict[str, Floats]:
     else:
         level = check_level(level)
         replicates_of(bundle, "give intervals")
-        check_orders(bundle, "give intervals for", [1])
     check_orders(bundle, "describe", [2] if max(bundle.orders) > 2 else ())
     if bundle.kind == "moment":
         check_mean(bundle, "describe raw moments")

@@ -192,7 +192,7 @@ def pool(stack: Bundle, axes: Sequence[int]) -> Bundle:
     of_batches = []
     if replicates:
         about = joining.about_own_mean(stack, moments)
-        of_batches = [replicates.batches, *(whole_block(about[d]) for d in stack.orders)]
+        of_batches = [replicates.batches, *(whole_block(about[d]) for d in sorted(about))]
     parts = each_box(members.grid, {_SUMS: apply("sums", _as_parts, sums, *of_batches)}, "sums")
     cells = {axis: members.dims[axis] for axis in axes if members.dims[axis] in members.cells}
     within = _PooledWithin(parts, _Pooling(axes, cells, joining.least_weight(stack)))
@@ -205,7 +205,7 @@ def pool(stack: Bundle, axes: Sequence[int]) -> Bundle:
     if replicates:
         joined = {
             d: TensorInBox(boxes, Slot("about", d), layout.with_order(d), replicates.count)
-            for d in stack.orders
+            for d in replicates.tensors
         }
         table = Node(InBox(boxes, BATCHES))
         pooled = joining.with_joined_errors(pooled, joined, table, replicates.wanted)

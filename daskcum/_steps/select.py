@@ -166,7 +166,7 @@ def member(stack: Bundle, box: Node, place: int) -> Bundle:
         tensors=tensors("replicates", stack.replicates.tensors),
         batches=apply("batches", _lane, kept, BATCHES, place),
     )
-    return Bundle(
+    single = Bundle(
         stack.kind,
         stack.variables,
         tensors("value", stack.values),
@@ -179,6 +179,8 @@ def member(stack: Bundle, box: Node, place: int) -> Bundle:
         counts=tensors("count", stack.counts),
         replicates=replicates,
     )
+    # A merge or a conversion of order two alone gives the means too, but a member is one tensor.
+    return single.only(layout.order) if members.one_order and len(stack.values) > 1 else single
 
 
 def single_if_no_dimension(stack: Bundle) -> Bundle:

@@ -13,6 +13,7 @@ from daskcum._layout import Floats, Layout, dimension_names
 from daskcum._planning.boxes import Grid
 from daskcum._samples.summary import Summary
 from daskcum._store.location import Location
+from daskcum._tensors.bundle import replicated_orders
 from daskcum._tensors.dataset import BATCH_GROUP, BATCH_TABLE, replicates_name
 from daskcum._version import __version__
 
@@ -95,7 +96,8 @@ class Header:
         return dimension_names(max(self.orders))
 
     def replicate_arrays(self) -> dict[str, Layout]:
-        orders, n = self.orders if self.batches else (), len(self.variables)
+        orders = replicated_orders(self.kind, self.orders) if self.batches else ()
+        n = len(self.variables)
         return {replicates_name(order): Layout(n, order, self.block_size) for order in orders}
 
     def array_names(self) -> set[str]:

@@ -184,8 +184,8 @@ def _promised(header: Header) -> Bundle:
     )
     replicates = None
     if header.batches:
-        count = header.batches.number + 1
-        tensors = {d: TensorRecipe("read", Layout(n, d, n), count) for d in header.orders}
+        count, layouts = header.batches.number + 1, header.replicate_arrays().values()
+        tensors = {each.order: TensorRecipe("read", each, count) for each in layouts}
         replicates = Replicates(tensors, summary, header.batches.wanted)
     return Bundle(
         header.kind,

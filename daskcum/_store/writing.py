@@ -252,8 +252,9 @@ def _write_blocks(
         batches.create_arrays(target, header)
         of_batches = batches.writes(target, header, bundle.replicates)
         nodes = [Node(of_batches[BATCH_TABLE], index) for index in missing[BATCH_TABLE]]
-    for order in bundle.values:
-        tensors = {header.array_name(order, name): p[order] for name, p in bundle.parts.items()}
+    for order in sorted({*bundle.values, *bundle.replicate_tensors}):
+        parts = bundle.parts if order in bundle.values else {}
+        tensors = {header.array_name(order, name): part[order] for name, part in parts.items()}
         writes: dict[str, Recipe] = {
             name: Write(target, header, name, tensor) for name, tensor in tensors.items()
         }

@@ -340,7 +340,7 @@ class Pairwise(NamedTuple):
 
 
 def _values(rows: int | slice, least: int, block: PairwiseBlock) -> Floats:
-    values = block.values[rows]
+    values = np.asfortranarray(block.values[rows])
     return np.where(block.counts < least, np.nan, values) if least > 1 else values
 
 

@@ -7,7 +7,7 @@ members, whose blocks have a lane for each: see `_engine.boxes`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -108,6 +108,11 @@ class Replicates:
 
     def may_keep(self, nbytes: float) -> bool:
         return self.wanted or nbytes <= most_bytes_of_batches()
+
+
+def replicated_orders(kind: str, orders: Collection[int]) -> list[int]:
+    """List the orders of a result's replicates. Order two alone merges, so it needs their means."""
+    return [1, 2] if kind in KINDS and list(orders) == [2] else list(orders)
 
 
 def most_bytes_of_batches() -> float:
@@ -263,8 +268,8 @@ class Bundle:
     def blocks(self) -> list[Node]:
         """List the blocks. A block's errors, counts and replicates follow it: they share work."""
         nodes, parts = [], [*self.parts.values(), self.replicate_tensors]
-        for order, tensor in self.values.items():
-            alike = [part[order] for part in parts if part]
+        for order, tensor in {**self.replicate_tensors, **self.values}.items():
+            alike = [part[order] for part in parts if order in part]
             nodes += [Node(each, index) for index in tensor.indices() for each in alike]
         return nodes
 
@@ -275,10 +280,11 @@ class Bundle:
         second = self.second.nodes() if self.second else []
         return [self.summary, *second, *self.blocks(), *self.losses.values(), *self._batch_nodes]
 
-    def _with_orders(self, orders: Container[int]) -> Bundle:
-        def chosen(by_order: Mapping[int, T]) -> dict[int, T]:
-            return {order: each for order, each in by_order.items() if order in orders}
+    def _with_orders(self, orders: Collection[int]) -> Bundle:
+        def chosen(by_order: Mapping[int, T], kept: Collection[int] = orders) -> dict[int, T]:
+            return {order: each for order, each in by_order.items() if order in kept}
 
+        replicates = chosen(self.replicate_tensors, replicated_orders(self.kind, orders))
         return replace(
             self,
             values=chosen(self.values),
@@ -286,8 +292,7 @@ class Bundle:
             counts=chosen(self.counts),
             losses=chosen(self.losses),
             withheld=chosen(self.withheld),
-            replicates=self.replicates
-            and replace(self.replicates, tensors=chosen(self.replicates.tensors)),
+            replicates=self.replicates and replace(self.replicates, tensors=replicates),
         )
 
     def up_to(self, order: int) -> Bundle:

@@ -115,7 +115,7 @@ def batch_fields(stack: Bundle) -> dict[str, Field]:
     n = len(stack.variables)
     return {BATCH_TABLE: replicated(BATCHES, "field", len(Batches._fields))} | {
         replicates_name(d): replicated(Slot("replicates", d), f"entry_{d}", n_unique(n, d))
-        for d in stack.orders
+        for d in stack.replicates.tensors
     }
 
 

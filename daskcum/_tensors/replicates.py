@@ -58,7 +58,7 @@ def estimates_in(bundle: Bundle) -> dict[int, TensorRecipe]:
     tensors = dict(bundle.replicates.tensors)
     if bundle.kind == "central_moment" and 1 in tensors:
         tensors[1] = zeros_like(tensors[1])
-    return tensors
+    return {order: tensors[order] for order in bundle.values}
 
 
 def in_one_wave(tensors: dict[int, TensorRecipe]) -> dict[int, TensorRecipe]:

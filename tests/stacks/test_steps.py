@@ -40,6 +40,13 @@ def test_a_subset_keeps_the_errors():
     np.testing.assert_array_equal(stack.subset([2, 1]).stderr.entry(0, 1), stack.stderr.entry(1, 2))
 
 
+def test_a_stack_of_covariances_still_gives_covariances_after_a_merge():
+    stack, own = dc.cumulant(X, 2, by=GROUPS), np.cov(X[GROUPS == "b"].T, ddof=0)
+    np.testing.assert_allclose(stack.pool(), np.cov(X.T, ddof=0))
+    np.testing.assert_allclose(dc.merge(stack, stack).sel(group="b"), own)
+    np.testing.assert_allclose(stack.to_moments(central=True).sel(group="b"), own)
+
+
 def test_a_step_that_loses_digits_warns():
     x = np.column_stack([X[:, 0], X[:, 0] + 1e-4 * X[:, 1]])
     with pytest.warns(UserWarning, match="rounding may leave no digit of order 4"):

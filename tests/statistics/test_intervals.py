@@ -163,6 +163,13 @@ def test_pairwise_entries(kind):
     )
 
 
+def test_a_pairwise_tensor_with_errors_is_contracted():
+    tensor = dc.cumulant(X, 3, nan_policy="pairwise", errors=True).contract([1, 2, 3], 1)
+    np.testing.assert_allclose(
+        tensor.stderr, dc.cumulant(X, 3, errors=True).contract([1, 2, 3], 1).stderr
+    )
+
+
 def test_short_members_have_no_interval():
     stack = dc.cumulants(X[:41], by=[0] * 36 + [1] * 4 + [2], min_samples=5, errors=True)
     for found in (

@@ -85,6 +85,21 @@ def test_cells_that_start_late_are_joined_by_their_times():
     assert np.mean(pooled) == pytest.approx(np.mean(whole), rel=0.25)
 
 
+def test_order_two_alone_keeps_its_errors(held):
+    whole, halves = dc.cumulants(X, 2, errors=True), np.arange(768) // 384
+    stack = held(dc.cumulant, X, 2, errors=True, by=halves)
+    np.testing.assert_allclose(stack.pool().stderr.diagonal(2), whole.stderr.diagonal(2))
+    first = dc.cumulants(X[:384], 2, errors=True)
+    for step in (lambda r: r.standardize(), lambda r: r.to_moments(), lambda r: dc.merge(r, r)):
+        assert step(stack).stderr.entry(0, 1)[0] == pytest.approx(step(first).stderr.entry(0, 1))
+
+
+def test_a_stored_covariance_keeps_its_errors(store):
+    dc.cumulant(X[:384], 2, errors=True, block_size=2).to_zarr(store)
+    merged = dc.merge(dc.open_zarr(store), dc.cumulants(X[384:], 2, errors=True))
+    assert_close(merged.stderr, dc.cumulants(X, 2, errors=True).stderr, 1e-8)
+
+
 def test_groups_too_short_for_k_statistics_are_pooled():
     x = X[:96]
     pooled = dc.kstats(x, by=np.arange(96) // 3, errors=True).pool()
