@@ -28,6 +28,9 @@ _STRETCHES_IN_A_BATCH, _FEWEST_STRETCHES = 4, 32
 _FALSE_TREND, _FALSE_DEPENDENCE = 0.012, 0.003
 #: Neighbouring stretches that are less correlated than this leave the errors within about 5%.
 _HARMLESS_CORRELATION = 0.3
+#: In stretches of fewer rows than this, a memory of just a few rows shows. It is let pass up to a
+#: correlation that leaves the errors within their own uncertainty, of about 13%.
+_SHORT_STRETCH, _HARMLESS_IF_SHORT = 32, 0.55
 #: Of three independent values, the middle one is the highest or the lowest with this chance.
 _TURNING_RATE = 2 / 3
 #: That rate for rows with a correlation of about 0.15.
@@ -60,14 +63,14 @@ def _trend_scores(series: Floats) -> Floats:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _neighbour_scores(series: Floats) -> Floats:
+def _neighbour_scores(series: Floats, harmless: Floats | float) -> Floats:
     """Give the rank correlation of neighbours, in standard deviations; 0 where it is harmless."""
     ranks, count = _centred_ranks(series)
     spread = (ranks**2).sum(axis=-1)
     correlation = (ranks[..., 1:] * ranks[..., :-1]).sum(axis=-1) / spread
     # Where most values tie, as in sparse data, two neighbours by chance would decide.
     mostly_ties = spread < 0.7 * (count**3 - count) / 12
-    matters = (correlation > _HARMLESS_CORRELATION) & ~mostly_ties
+    matters = (correlation > harmless) & ~mostly_ties
     return np.where(matters, correlation * np.sqrt(count), 0.0)
 
 
@@ -167,7 +170,9 @@ class DependenceCheck:
                 "errors of raw moments does not hold; pass batches=32 for the jackknife",
             )
         else:
-            self._warn_of_series(by_batch, _means_and_squares(*stretches))
+            is_short = stretches[0].mean(axis=-1) < _SHORT_STRETCH
+            harmless = np.where(is_short, _HARMLESS_IF_SHORT, _HARMLESS_CORRELATION)
+            self._warn_of_series(by_batch, _means_and_squares(*stretches), harmless)
 
     @np.errstate(invalid="ignore", divide="ignore")
     def check_replicates(self, table: Floats, *diagonals: Floats) -> Floats:
@@ -179,12 +184,14 @@ class DependenceCheck:
         share = np.where(batches.used & ~batches.dealt, batches.share, np.nan)
         own = (moments[:, :1] - moments[:, 1:]) * (batches.rest / share)[..., None]
         by_batch = np.moveaxis(own, 1, -1)
-        self._warn_of_series(by_batch, by_batch)
+        self._warn_of_series(by_batch, by_batch, _HARMLESS_CORRELATION)
         return table
 
-    def _warn_of_series(self, by_batch: Floats, by_stretch: Floats) -> None:
+    def _warn_of_series(
+        self, by_batch: Floats, by_stretch: Floats, harmless: Floats | float
+    ) -> None:
         trending = self._beyond_chance(np.abs(_trend_scores(by_batch)), _FALSE_TREND / 2)
-        dependent = self._beyond_chance(_neighbour_scores(by_stretch), _FALSE_DEPENDENCE)
+        dependent = self._beyond_chance(_neighbour_scores(by_stretch, harmless), _FALSE_DEPENDENCE)
         where = " in some members" * (self.n_members > 1)
         remedy = "pass batches=32 for the jackknife" if self.by_formula else "use fewer batches="
         if trending:

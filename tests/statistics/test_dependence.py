@@ -86,6 +86,13 @@ def test_counts_that_are_shares_are_pointed_out():
         dc.cumulants([1, 2, 3], weights=[0.2, 0.3, 0.5], weight_type="counts", errors=True)
 
 
+def test_a_short_memory_passes_in_a_short_series_too():
+    for x in np.split(lfilter([1], [1, -0.8], NOISE[:, 0]), 10):
+        assert dc.cumulants(x, 2, errors=True).stderr is not None  # a warning would be an error
+    with pytest.warns(dc.DependenceWarning):
+        dc.cumulants(BAD["long memory"][:1000], 2, errors=True)
+
+
 def test_counts_may_be_sorted():
     assert dc.cumulants(BAD["sorted"], weights=np.full(10_000, 2), errors=True).stderr is not None
 
