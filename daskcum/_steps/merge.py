@@ -20,6 +20,7 @@ from daskcum._tensors.conversion import from_moments, moments_behind
 from daskcum._tensors.origin import Origin, joint_fingerprint
 from daskcum._tensors.replicates import warn_if_dropped
 from daskcum._tensors.rounding import joint_losses
+from daskcum._tensors.withholding import least_weight_of
 
 
 def _with_fingerprint(summary: Summary, origins: Sequence[Origin], *parts: Summary) -> Summary:
@@ -98,7 +99,7 @@ def _with_errors(joint: Bundle, parts: Sequence[Bundle]) -> Bundle:
     known = [
         node for own, part in zip(each, parts, strict=True) for node in (own.batches, part.summary)
     ]
-    plan = apply("joining", joining.joining_of_results, joining.least_weight(joint), *known)
+    plan = apply("joining", joining.joining_of_results, least_weight_of(joint), *known)
     count = min(own.count for own in each)
 
     terms: dict[int, list[Term]] = {order: [] for order in joint.orders}

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +37,7 @@ from daskcum._tensors.batches import Batches
 from daskcum._tensors.bundle import BATCHES, Bundle, check_orders, check_shared_rows
 from daskcum._tensors.conversion import from_moments, moments_behind
 from daskcum._tensors.replicates import warn_if_dropped
+from daskcum._tensors.withholding import least_weight_of
 from daskcum._warnings import DependenceWarning, warn
 
 _SUMS = Slot("sums")
@@ -47,8 +47,8 @@ class _Parts(NamedTuple):
     """The sums of some members, and any replicates of them."""
 
     sums: Sums
-    table: Floats | None = None  #: of their `Batches`
-    about: Mapping[int, Floats] = MappingProxyType({})  #: as `joining.about_own_mean` gives them
+    table: Floats | None  #: of their `Batches`
+    about: Mapping[int, Floats]  #: as `joining.about_own_mean` gives them
 
     def take(self, places: Ints) -> _Parts:
         table = None if self.table is None else take_members(self.table, places)
@@ -59,7 +59,7 @@ class _Parts(NamedTuple):
 def _joined(parts: _Parts, joint: Sums, least_weight: int) -> _Parts:
     """Give the replicates of the `joint` members, from those of each of their parts in turn."""
     if parts.table is None:
-        return _Parts(joint)
+        return _as_parts(joint)
     own, layout, n_members = parts.sums.summary, joint.layout, len(joint.summary.n_samples)
     weights = own.total_weight.reshape(-1, n_members)
     table = parts.table.reshape(len(parts.table), *weights.shape, -1)
@@ -126,12 +126,7 @@ class _PooledWithin(Boxes):
         self.sums, self.pooling, self.axes = sums, pooling, pooling.axes
 
     def call(self, index: Index) -> Call:
-        return (
-            _pool_box,
-            self.grid.extent(index),
-            self.pooling,
-            Node(self.sums, index),
-        )
+        return (_pool_box, self.grid.extent(index), self.pooling, Node(self.sums, index))
 
 
 @dataclass(frozen=True)
@@ -146,7 +141,7 @@ class _Merged(Accumulator):
         first, *others = (part.sums for part in parts)
         tables = [part.table for part in parts if part.table is not None]
         if not tables:
-            return _Parts(first.merge(*others))
+            return _as_parts(first.merge(*others))
         about = {d: join_members([part.about[d] for part in parts]) for d in parts[0].about}
         in_turn = _Parts(first.followed_by(*others), join_members(tables), about)
         return _joined(in_turn, first.merge(*others), self.least_weight)
@@ -195,7 +190,7 @@ def pool(stack: Bundle, axes: Sequence[int]) -> Bundle:
         of_batches = [replicates.batches, *(whole_block(about[d]) for d in sorted(about))]
     parts = each_box(members.grid, {_SUMS: apply("sums", _as_parts, sums, *of_batches)}, "sums")
     cells = {axis: members.dims[axis] for axis in axes if members.dims[axis] in members.cells}
-    within = _PooledWithin(parts, _Pooling(axes, cells, joining.least_weight(stack)))
+    within = _PooledWithin(parts, _Pooling(axes, cells, least_weight_of(stack)))
     boxes = _Pooled(within, Grid(left(members.grid.shape), left(members.grid.box)))
 
     coords = members.coords.drop_dims([members.dims[axis] for axis in axes], errors="ignore")

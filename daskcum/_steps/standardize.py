@@ -18,7 +18,7 @@ from daskcum._layout import Floats
 from daskcum._names import flagged, listing
 from daskcum._refusals import PAIRWISE_CONVERT
 from daskcum._samples.source import Source, View
-from daskcum._samples.summary import Summary, centred_summary
+from daskcum._samples.summary import centred_summary
 from daskcum._steps.step import Step
 from daskcum._sums.estimate import tensors_in
 from daskcum._tensors.bundle import Bundle, check_mean, check_orders, check_shared_rows
@@ -52,14 +52,10 @@ def centred_replicates(bundle: Bundle) -> Bundle:
     return replace(replicates, kind="central_moment", values=values | central_replicates(bundle))
 
 
-def _unless_lost(second: Floats, shifts: Floats, order: int, summary: Summary) -> Floats:
-    return unless_lost(second, shifts, order, summary.single)
-
-
 def trusted_on_blocks(bundle: Bundle, second: Node) -> Node:
     """Mark what replicates of order two cannot be divided by."""
     shifts = diagonal(bundle.replicate_tensors[1])
-    return apply("scale", _unless_lost, second, shifts, bundle.layout.order, bundle.summary)
+    return apply("scale", unless_lost, second, shifts, bundle.layout.order, bundle.summary)
 
 
 def check_varying(variances: Floats, variables: Sequence[str], action: str, way_out: str) -> None:
@@ -82,8 +78,7 @@ def trusted_on_rows(source: Source, view: View, second: Node, order: int) -> Nod
     if not view.replicated:
         return second
     shifts = diagonal(tensors_in(source, view, source.diagonal_layout(1), False)[1])
-    single = view.projection.first.checks.single
-    return apply("scale", unless_lost, second, shifts, order, single)
+    return apply("scale", unless_lost, second, shifts, order, Node(view.projection.first))
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import numpy as np
 from daskcum._engine.recipe import Call, Keep, Node, Recipe, TensorRecipe
 from daskcum._layout import Floats, Index, Layout, rank
 from daskcum._store import chunks
-from daskcum._store.encoding import check_unsharded
-from daskcum._store.header import Header, read_id
+from daskcum._store.header import Header
 from daskcum._store.location import Location
 from daskcum._tensors.batches import Batches
 from daskcum._tensors.bundle import Replicates
@@ -69,12 +68,9 @@ def missing_blocks(location: Location, header: Header) -> dict[str, list[Index]]
 def _write(
     location: Location, store_id: str, name: str, layout: Layout | None, index: Index, block: Floats
 ) -> None:
-    if read_id(location) != store_id:
-        raise OSError(chunks.unreachable(location, "a worker"))
-    with location.store("write") as store:
-        array = location.array(store, name, store_id).with_config({"write_empty_chunks": True})
-        check_unsharded(array)
-        array[_place(layout, index)[1]] = np.ascontiguousarray(block[None] if layout else block)
+    values = np.ascontiguousarray(block[None] if layout else block)
+    with chunks.writing(location, store_id) as store:
+        chunks.write_region(location.array(store, name, store_id), _place(layout, index)[1], values)
 
 
 class _Write(Recipe):

@@ -18,7 +18,14 @@ from daskcum._kernels.positions import (
 )
 from daskcum._layout import Floats, Index, Layout, bounds, dimension_names, rank_table, runs
 from daskcum._planning.sizes import chunk_layout
-from daskcum._store.encoding import CODEC, Chunks, DamagedChunkError, chunks_in_shard, holder_of
+from daskcum._store.encoding import (
+    CODEC,
+    Chunks,
+    DamagedChunkError,
+    check_unsharded,
+    chunks_in_shard,
+    holder_of,
+)
 from daskcum._store.header import Header, read_id
 from daskcum._store.location import Location
 
@@ -165,9 +172,7 @@ def write_block(
     index: Index,
     block: Floats,
 ) -> None:
-    if read_id(location) != store_id:
-        raise OSError(unreachable(location, "a worker"))
-    with location.store("write") as store:
+    with writing(location, store_id) as store:
         chunks = Chunks(location.array(store, name, store_id))
         chunks.write(_dense_chunks(layout, index, block, chunks.shape[0], full))
 
@@ -178,6 +183,21 @@ def unreachable(location: Location, who: str) -> str:
         "system, write to a folder that is shared with them or to object storage (s3://...); "
         "otherwise the store was moved or replaced meanwhile"
     )
+
+
+@contextlib.contextmanager
+def writing(location: Location, store_id: str) -> Iterator[Any]:
+    """Open the store in a task, unless its worker sees another one there, or none."""
+    if read_id(location) != store_id:
+        raise OSError(unreachable(location, "a worker"))
+    with location.store("write") as store:
+        yield store
+
+
+def write_region(array: Any, region: tuple[slice, ...], values: NDArray[Any]) -> None:
+    """Write whole chunks, even those of NaN alone, so that a missing one always means damage."""
+    check_unsharded(array)
+    array.with_config({"write_empty_chunks": True})[region] = values
 
 
 @contextlib.contextmanager

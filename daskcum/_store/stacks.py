@@ -14,8 +14,7 @@ from daskcum._layout import Index, Layout, dimension_names
 from daskcum._names import listing
 from daskcum._planning.boxes import Grid, box_within
 from daskcum._store import batches, chunks
-from daskcum._store.encoding import check_unsharded
-from daskcum._store.header import Header, StackHeader, read_id
+from daskcum._store.header import Header, StackHeader
 from daskcum._store.location import Location
 from daskcum._tensors.bundle import Bundle, Members, Replicates
 from daskcum._tensors.dataset import (
@@ -106,13 +105,10 @@ def _write_box(
     index: Index,
     box: Box,
 ) -> None:
-    if read_id(location) != store_id:
-        raise OSError(chunks.unreachable(location, "a worker"))
-    with location.store("write") as store:
+    with chunks.writing(location, store_id) as store:
         for name, field in arrays.items():
-            array = location.array(store, name, store_id).with_config({"write_empty_chunks": True})
-            check_unsharded(array)
-            array[grid.slices(index)] = field.spread(box, grid.extent(index))
+            array = location.array(store, name, store_id)
+            chunks.write_region(array, grid.slices(index), field.spread(box, grid.extent(index)))
 
 
 class WriteBoxes(Boxes):

@@ -147,10 +147,6 @@ def joining(
     return Joining(new.table(), np.insert(of_whole, 0, shares, axis=0), targets + 1, of_replicate)
 
 
-def least_weight(bundle: Bundle) -> int:
-    return bundle.layout.order if bundle.kind == "kstat" else 0
-
-
 def joining_of_results(least_weight: int, *tables_and_summaries: Any) -> Joining:
     """Join several results member by member. The merge has the fewest batches of any."""
     tables: Sequence[Floats] = tables_and_summaries[::2]

@@ -26,7 +26,7 @@ from daskcum._planning.sizes import with_masks
 from daskcum._samples.first_pass import KnownTotals
 from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary, exact_mean_of, gap_between, mean_tensor
-from daskcum._sums.jackknife import BatchTable, batches_of
+from daskcum._sums.jackknife import BatchTable, ReplicatesAccumulator, batches_of
 from daskcum._sums.products import BlockAccumulator, Summation
 from daskcum._sums.sums import Sums
 from daskcum._tensors.bundle import Replicates
@@ -201,15 +201,10 @@ class OverlapEstimates(BlockAccumulator):
 
 
 @dataclass(frozen=True)
-class OverlapReplicates(OverlapEstimates):
+class OverlapReplicates(ReplicatesAccumulator, OverlapEstimates):
     """The same from all rows, then without each batch of them."""
 
     label = "pairwise_replicates"
-    n_batches: int
-
-    @property
-    def replicates(self) -> int:
-        return self.n_batches + 1
 
     def sum_runs(self, runs: Runs, totals: KnownTotals) -> _ByBatch:
         runs = _own_variables(runs, self.block)

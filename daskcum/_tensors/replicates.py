@@ -15,7 +15,7 @@ from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import Keep, Node, TensorRecipe
 from daskcum._engine.values import apply
 from daskcum._layout import Floats
-from daskcum._samples.summary import mean_of
+from daskcum._samples.summary import Summary, mean_of
 from daskcum._tensors.batches import replicate_summary, standard_errors, terms_by_member
 from daskcum._tensors.bundle import Bundle, Replicates
 from daskcum._tensors.conversion import cumulants_of, from_central, from_cumulants
@@ -156,7 +156,7 @@ def recentred(kind: str, about: ByOrder, summary: Node, batches: Node) -> dict[i
 
 
 @np.errstate(all="ignore")
-def unless_lost(second: Floats, shifts: Floats, order: int, single: bool) -> Floats:
+def unless_lost(second: Floats, shifts: Floats, order: int, summary: Summary) -> Floats:
     """Give NaN for the replicates' variances, or covariances, that rounding has decided.
 
     Each is summed about the mean of all samples. If one batch holds nearly all of a variable's
@@ -164,6 +164,6 @@ def unless_lost(second: Floats, shifts: Floats, order: int, single: bool) -> Flo
     """
     matrices = second.ndim > shifts.ndim
     variances = np.diagonal(second, axis1=-2, axis2=-1) if matrices else second
-    lost = shifts**2 > variances * (1e4 if single else 1e12) ** (2 / order)
+    lost = shifts**2 > variances * (1e4 if summary.single else 1e12) ** (2 / order)
     lost[0] = False
     return np.where(lost[..., None, :] if matrices else lost, np.nan, second)

@@ -27,11 +27,14 @@ def _too_few_samples(summary: Summary, min_samples: int, least_weight: int) -> N
     return np.asarray(_is_undefined(summary, min_samples, least_weight) & has_rows)
 
 
+def least_weight_of(bundle: Bundle) -> int:
+    """Give the weight that all its orders need: a k-statistic of order `d` needs `d` samples."""
+    return bundle.layout.order if bundle.kind == "kstat" else 0
+
+
 def _withheld_members(bundle: Bundle) -> Node:
-    # A k-statistic of order d needs d samples.
-    least_weight = bundle.layout.order if bundle.kind == "kstat" else 0
-    min_samples = bundle.members.min_samples
-    return apply("short", _too_few_samples, bundle.summary, min_samples, least_weight)
+    least = bundle.members.min_samples, least_weight_of(bundle)
+    return apply("short", _too_few_samples, bundle.summary, *least)
 
 
 def _replaced(where: NDArray[np.bool_], new: Floats | float, block: Floats) -> Floats:
