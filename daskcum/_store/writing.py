@@ -85,7 +85,10 @@ def write_store(
     location = Location.of(store, storage_options)
     location.check_writable()
     resumed = read_header(location) if resume and not overwrite else None
-    bundle = resuming.as_begun(resumed, bundle) if resumed else bundle.to_keep()
+    # A store that was being cleared has no fingerprint, and is started afresh.
+    bundle = (
+        resuming.as_begun(resumed, bundle) if resumed and resumed.fingerprint else bundle.to_keep()
+    )
     behind = _behind(bundle)
     destination.check_apart(location, dict.fromkeys(node.recipe for node in behind))
 

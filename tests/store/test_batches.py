@@ -43,6 +43,16 @@ def test_xarray_passes_over_it_and_it_may_be_removed(shape, store, cli):
     np.testing.assert_allclose(*ends)
 
 
+def test_a_store_that_was_being_cleared_does_not_decide_what_is_kept(store):
+    dc.cumulants(X).to_zarr(store)
+    group = zarr.open_group(store, mode="a", use_consolidated=False)
+    cleared = {"version": "0.2.0", "complete": False, "fingerprint": None}
+    group.attrs["daskcum"] = group.attrs["daskcum"] | cleared
+    result = dc.cumulants(X, errors=True)
+    result.to_zarr(store, resume=True)
+    assert dc.open_zarr(store).interval().low == result.interval().low
+
+
 def test_another_number_of_batches_does_not_resume(store):
     dc.cumulants(X, batches=8).to_zarr(store)
     with pytest.raises(ValueError, match="cannot resume"):
