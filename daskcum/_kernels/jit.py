@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
@@ -56,7 +56,8 @@ def compiled(
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             if not ready:
                 with lock:
-                    ready.append(ready[0] if ready else _compile(function, signature, any_order))
+                    if not ready:
+                        ready.append(_compile(function, signature, any_order))
             return ready[0](*args, **kwargs)
 
         return call
@@ -75,12 +76,17 @@ def cpu_features() -> str:
 
 
 @cache
+def cpu_name() -> str:
+    """Give the processor that code is compiled for, as LLVM names it."""
+    return str(numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name())  # type: ignore[attr-defined]
+
+
+@cache
 def _checksum() -> int:
     """Hash all that the code depends on. The shape of a tile follows from the features."""
-    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()  # type: ignore[attr-defined]
     sources = [source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py"))]
     return zlib.crc32(
-        b"".join([*sources, f"{processor} {cpu_features()} {numba.__version__}".encode()])
+        b"".join([*sources, f"{cpu_name()} {cpu_features()} {numba.__version__}".encode()])
     )
 
 
@@ -103,6 +109,13 @@ def _compile(
             with contextlib.suppress(RuntimeError, OSError):
                 numba.njit(cache=True)(function).recompile()  # this empties the index
     return cast("Callable[P, R]", numba.njit([signature], **options)(function))
+
+
+def specialized(function: Callable[P, R], label: str, names: Mapping[str, Any]) -> Callable[P, R]:
+    """Copy a function, with other values for some global names. Numba caches no such closure."""
+    copy = FunctionType(function.__code__, {**function.__globals__, **names})
+    copy.__qualname__ = f"{function.__qualname__}_{label}"
+    return cast("Callable[P, R]", copy)
 
 
 def emitted(function: Callable[..., Any]) -> Callable[..., Any]:

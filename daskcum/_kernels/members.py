@@ -5,12 +5,16 @@ The data comes variable by variable: its nearest floats, and any remainders that
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
+from daskcum._kernels.dots import add_slab, untile
 from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
-from daskcum._kernels.moments import add_slab, slab_depth, untile, work_for
-from daskcum._kernels.staircase import VARIABLES, WEIGHTS, staircase
-from daskcum._kernels.tiles import STRIDE, TILE_COLUMNS
+from daskcum._kernels.moments import driver, slab_depth, tiling_of
+from daskcum._kernels.monomials import STRIDE, VARIABLES, WEIGHTS, put_centred
+from daskcum._kernels.tiling import Tables
 from daskcum._kernels.vectors import LANES
 from daskcum._layout import Factors, Floats, Ints, n_entries
 
@@ -97,27 +101,26 @@ def member_sums(
 
     `centres` and `units` are by member, and each member has as many runs, in turn.
     """
-    plan = staircase(factors, len(weights) > 0, constant)
-    room = work_for(plan, len(columns) + constant)
+    tiling = tiling_of(factors, len(weights) > 0, constant)
+    room = tiling.room()
     sums = np.empty((n_entries(factors), len(starts)))
     gathered = (
         sums.T if len(starts) == 1 else np.empty((min(_SIDE_BY_SIDE, len(starts)), len(sums)))
     )
     runs = (columns, fine, weights, starts, stops)
-    _sums(*runs, centres, units, int(constant), *plan, *room, gathered, sums)
+    per_member = (centres, units, int(constant))
+    _summer(tiling.kind)(tiling.tables, *runs, *per_member, tiling.depth, *room, gathered, sums)
     return sums
 
 
-@compiled(
-    *_RUNS,
-    reads(FLOAT, 3),
-    reads(FLOAT),
-    INT,
-    *[reads(INT, 2)] * 4,
-    *[writes(FLOAT)] * 2,
-    *[writes(FLOAT, 2)] * 2,
-)
+@cache
+def _summer(kind: str) -> Callable[..., None]:
+    room = (writes(FLOAT), writes(FLOAT), writes(FLOAT, 2), writes(FLOAT, 2))
+    return driver(_sums, kind, *_RUNS, reads(FLOAT, 3), reads(FLOAT), INT, INT, *room)
+
+
 def _sums(
+    tables: Tables,
     values: Floats,
     fine: Floats,
     weights: Floats,
@@ -126,10 +129,7 @@ def _sums(
     centres: Floats,
     units: Floats,
     constant: int,
-    products: Ints,
-    rows: Ints,
-    columns: Ints,
-    places: Ints,
+    most: int,
     work: Floats,
     tiles: Floats,
     gathered: Floats,
@@ -138,31 +138,28 @@ def _sums(
     n, runs_of_a_member = len(values), len(starts) // len(units)
     for run in range(len(starts)):
         member = run // runs_of_a_member
-        tiles[:] = 0.0
-        depth = slab_depth(work, len(columns), stops[run] - starts[run])
+        for k in range(len(tiles)):
+            tiles[k] = 0.0
+        depth = slab_depth(work, most, stops[run] - starts[run])
         for start in range(starts[run], stops[run], depth):
             length = min(depth, stops[run] - start)
             count = (length + LANES - 1) // LANES
             for variable in range(n):
-                source, centred = (
-                    values[variable, start:],
-                    work[(VARIABLES + constant + variable) * STRIDE :],
-                )
+                row = VARIABLES + constant + variable
+                address = np.int64(values.ctypes.data) + 8 * (variable * values.shape[1] + start)
                 mean, remainder = centres[0, variable, member], centres[1, variable, member]
-                for k in range(length):
-                    centred[k] = (source[k] - mean) - remainder
-                for k in range(length if len(fine) else 0):
-                    centred[k] = (source[k] - mean) + fine[variable, start + k] - remainder
-                for k in range(length, count * LANES):
-                    centred[k] = 0.0
+                put_centred((work, row, address, 8, length, mean, remainder, 1.0))
+                for k in range(start, start + length if len(fine) else 0):
+                    centred = (values[variable, k] - mean) + fine[variable, k] - remainder
+                    work[row * STRIDE + k - start] = centred
             if len(weights):
                 own, unit, shares = weights[start:], units[member], work[WEIGHTS * STRIDE :]
                 for k in range(count * LANES):
                     shares[k] = own[k] / unit if k < length else 0.0
-            add_slab(work, tiles, n + constant, products, rows, columns, places, length, 0, 0)
+            add_slab(work, tiles, tables, length, 0, 0)
         place = run % len(gathered)
         out, divisor = gathered[place], 1.0 if len(weights) else units[member]
-        untile(tiles, TILE_COLUMNS, places, len(columns), out)
+        untile(work, tiles, tables, out)
         for at in range(len(out)):
             out[at] /= divisor
         if constant and not len(weights):  # the constant alone has counted the padding too

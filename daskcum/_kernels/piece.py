@@ -18,7 +18,7 @@ Omit: TypeAlias = bool | Literal["weights"]
 class Piece(NamedTuple):
     """The rows that count, among some consecutive samples."""
 
-    #: C-ordered float64, or wide numbers where float64 would round the input
+    #: Float64 that lies by rows or by columns, or wide numbers where float64 would round the input
     values: NDArray[Any]
     weights: Floats | None
     n_omitted: int = 0  #: rows dropped for a missing value
@@ -113,14 +113,20 @@ def _join(arrays: list[Any], axis: int) -> Any:
     return np.concatenate(arrays, axis)
 
 
+def _as_it_lies(matrix: Any) -> NDArray[Any]:
+    """Convert as `real_array` does, but take columns of floats as they come, with no copy."""
+    floats = type(matrix) is np.ndarray and matrix.dtype == np.float64 and matrix.flags.aligned
+    return matrix if floats and matrix.strides[0] == matrix.itemsize else real_array(matrix)
+
+
 def make_piece(
     chunks: list[list[Any]], weights: list[Any] | None, rows: slice, omit: Omit
 ) -> Piece:
     """Join a grid of chunks, take `rows` of it, and drop the rows that do not count."""
     if len(chunks) == 1:
-        values = real_array(_join([chunk[rows] for chunk in chunks[0]], 1))
+        values = _as_it_lies(_join([chunk[rows] for chunk in chunks[0]], 1))
     else:
-        values = real_array(_join([_join(band, 1) for band in chunks], 0)[rows])
+        values = _as_it_lies(_join([_join(band, 1) for band in chunks], 0)[rows])
 
     counts = None
     if weights is not None:

@@ -8,15 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from daskcum._kernels.jit import FLOAT, compiled, reads, writes
-from daskcum._kernels.tiles import (
-    SLAB,
-    STRIDE,
-    TILE,
-    TILE_COLUMNS,
-    TILE_ROWS,
-    add_tile,
-    aligned_zeros,
-)
+from daskcum._kernels.monomials import SLAB, STRIDE
+from daskcum._kernels.tiles import TILE, TILE_COLUMNS, TILE_ROWS, add_tile
+from daskcum._kernels.vectors import aligned_zeros
 from daskcum._layout import Floats
 
 #: Tiles of rows for each sweep through the matrix.

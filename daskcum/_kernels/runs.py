@@ -196,7 +196,7 @@ def _adjoining(runs: Runs) -> tuple[Floats, Floats | None, Floats, Ints]:
     values, centre = Piece(runs.values, None).centred(runs.subtracted)
     weights = None if runs.weights is None else runs.weights / runs.unit
     edges = np.append(runs.starts, runs.stops.flat[-1])
-    return np.ascontiguousarray(values), weights, np.ascontiguousarray(centre), edges
+    return values, weights, np.ascontiguousarray(centre), edges
 
 
 def _by_tiles(
@@ -216,5 +216,6 @@ def _diagonal_sums(runs: Runs, block: Block) -> Floats:
         assert block.all_orders
         return runs.in_lanes(member_powers(*runs.for_kernel(), *_per_member(runs), layout.order))
     values, weights, centre, edges = _adjoining(runs)
-    sums = power_sums(values, weights, centre, layout.span(block.at[0]), layout.order, edges)
+    span = layout.span(block.at[0])
+    sums = power_sums(np.ascontiguousarray(values), weights, centre, span, layout.order, edges)
     return sums.reshape(*runs.starts.shape, -1)

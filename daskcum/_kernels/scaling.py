@@ -1,67 +1,137 @@
-"""Scale by powers of two, which is exact, so that high powers stay within float32."""
+"""Scale the variables by powers of two, which is exact.
+
+That keeps high powers within float32, and gives the two sides of Winograd's pairs one size.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+from typing import NamedTuple
 
-from daskcum._kernels.jit import FLOAT, INT, compiled, reads, writes
-from daskcum._kernels.positions import advance
-from daskcum._layout import Factors, Floats, Ints, bounds
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._kernels.jit import FLOAT, INT, compiled, reads, strided, writes
+from daskcum._kernels.staircase import Staircase
+from daskcum._layout import Floats, Ints
 
 #: In bits: the largest product, which leaves room for the sum of a slab; how far below it a
 #: typical one may lie; and what float64 can scale back by.
 _TOP, _SPAN, _REACH = 118, 190, 800
+#: In bits: how far the terms of pairs could at worst exceed the products that they stand for.
+_MOST_LOSS = 11
+#: A zero counts as a value so many bits below the largest. A few do no harm.
+_ZERO = 64
 
 
-@compiled(reads(FLOAT, 2), reads(FLOAT, 2), reads(INT), writes(INT, 2))
-def _exponents(values: Floats, centre: Floats, variables: Ints, found: Ints) -> None:
-    """Give the highest binary exponent of each variable, their sum and their count."""
-    for row in range(len(values)):
+class Sizes(NamedTuple):
+    """The sizes of the centred variables, in bits, and last that of the weights."""
+
+    highest: Floats  #: the exponent that all values are below
+    typical: Floats  #: the geometric mean of those that are not zero
+    zeros: Floats  #: their share
+    fourth: Floats  #: the fourth root of the mean fourth power
+    lightest: float  #: the exponent of the least weight
+    varies: NDArray[np.bool_]  #: false for the constant, and for weights that are not given
+
+
+@compiled(strided(FLOAT, 2), reads(FLOAT, 2), reads(INT), writes(FLOAT, 2), any_order=True)
+def _measure(values: Floats, centre: Floats, variables: Ints, found: Floats) -> None:
+    """Give the highest binary exponent of each variable, their sum, their count and the powers."""
+    own = np.empty(64)
+    for top in range(0, len(values), len(own)):
+        height = min(len(own), len(values) - top)
         for local in range(len(variables)):
             at = np.uint64(variables[local])
-            value = (values[row, at] - centre[0, at]) - centre[1, at]
-            exponent = (np.float64(value).view(np.int64) >> 52) & 2047
-            counts = value != 0 and exponent < 2047
-            found[0, local] = max(found[0, local], exponent * counts)
-            found[1, local] += exponent * counts
-            found[2, local] += counts
+            mean, remainder = centre[0, at], centre[1, at]
+            for row in range(np.uint64(height)):
+                own[row] = values[np.uint64(top) + row, at] - mean
+            highest = total = count = np.int32(0)
+            fourth = 0.0
+            for row in range(np.uint64(height)):
+                value = own[row] - remainder
+                exponent = np.int32((np.float64(value).view(np.int64) >> 52) & 2047)
+                counts = np.int32((value != 0) & (exponent < 2047))
+                highest = max(highest, np.int32(exponent * counts))
+                total, count = np.int32(total + exponent * counts), np.int32(count + counts)
+                fourth += (value * value) * (value * value)
+            found[0, local] = max(found[0, local], highest)
+            found[1, local] += total
+            found[2, local] += count
+            found[3, local] += fourth
 
 
-def single_scales(
-    values: Floats, weights: Floats, centre: Floats, variables: Ints, order: int, constant: bool
-) -> Floats | None:
+@np.errstate(all="ignore")
+def sizes_of(
+    values: Floats, weights: Floats | None, centre: Floats, variables: Ints, constant: bool
+) -> Sizes:
+    found, lightest = np.zeros((4, len(variables) + 1)), 0.0
+    _measure(values, centre, variables, found)
+    varies = np.ones(len(variables) + 1, dtype=bool)
+    varies[0], varies[-1] = not constant, weights is not None
+    if weights is not None:
+        own = np.zeros((4, 1))
+        _measure(weights[:, None], np.zeros((2, 1)), np.zeros(1, dtype=np.int64), own)
+        found[:, -1:], sizes = own, np.abs(weights)
+        lightest = np.frexp(sizes.min(where=sizes > 0, initial=sizes.max(initial=0)))[1]
+    highest, total, count, fourth = found
+    used = varies & (count > 0)
+    return Sizes(
+        np.where(used, highest - 1022, 0),
+        np.where(used, total / count - 1022.5, 0),
+        np.where(varies, 1 - count / len(values), 0),
+        np.where(varies, np.log2(fourth / len(values)) / 4, 0),
+        lightest,
+        varies,
+    )
+
+
+def _within_reach(sizes: Sizes, order: int) -> bool:
+    return bool(order * np.abs(sizes.highest[:-1]).max() + abs(sizes.highest[-1]) <= _REACH)
+
+
+def single_scales(sizes: Sizes, order: int) -> Floats | None:
     """Give a factor for each variable and one for the weights; None if float32 cannot hold them."""
-    found = np.zeros((3, len(variables)), dtype=np.int64)
-    _exponents(values, centre, variables, found)
-    highest, total, count = found
-    below = highest - total / np.maximum(count, 1)
-    tops = np.where(count > 0, highest - 1022, 0)
-    sizes = np.abs(weights) if len(weights) else np.ones(1)
-    heaviest, lightest = np.frexp([sizes.max(), sizes.min(where=sizes > 0, initial=sizes.max())])[1]
-    if (
-        order * below.max() + 2 * (heaviest - lightest) > _SPAN
-        or order * np.abs(tops).max() + abs(heaviest) > _REACH
-    ):
+    below = (sizes.highest - sizes.typical)[:-1].max() - 0.5
+    span = order * below + 2 * (sizes.highest[-1] - sizes.lightest)
+    if span > _SPAN or not _within_reach(sizes, order):
         return None
-    powers = _TOP // max(order, 2) - tops
-    powers[0] *= not constant
-    return np.asarray(np.ldexp(1.0, np.append(powers, -heaviest * bool(len(weights)))))
+    powers = -sizes.highest
+    powers[:-1] += _TOP // max(order, 2)
+    return np.exp2(powers * sizes.varies)
 
 
-def unscale(sums: Floats, factors: Factors, scales: Floats) -> None:
-    _unscale(sums, *bounds(factors), 1 / scales)
+@np.errstate(invalid="ignore")
+def paired_scales(sizes: Sizes, row_order: int, column_order: int) -> Floats | None:
+    """Give the factors that make all sizes one; None if pairs could cost digits.
+
+    The rounding of a pair goes with the squares of a row and of a column. By Hölder's inequality,
+    those are at most products of the variables' norms, and by Jensen's, an entry's magnitude is at
+    least the product of their geometric means. Sparse or heavy-tailed data has those far apart.
+    """
+    order, power = row_order + column_order, max(4, 2 * row_order, 2 * column_order)
+    norms = (4 * sizes.fourth + (power - 4) * sizes.highest) / power
+    norms[-1] = sizes.highest[-1]
+    losses = norms - sizes.typical + _ZERO * sizes.zeros
+    loss = order * losses[:-1].max() + losses[-1]
+    if not (loss <= _MOST_LOSS and np.isfinite(norms).all() and _within_reach(sizes, order)):
+        return None
+    return np.exp2(-np.rint(sizes.typical + 0.5) * sizes.varies)
 
 
-@compiled(writes(FLOAT, 2), reads(INT), reads(INT), reads(FLOAT))
-def _unscale(sums: Floats, low: Ints, high: Ints, units: Floats) -> None:
-    last, index = len(low) - 1, low.copy()
-    at, more = 0, True
-    while more:
-        unit, length = units[-1], high[last] - index[last]
-        for mode in range(last):
-            unit *= units[index[mode]]
-        for run in range(len(sums)):
-            for k in range(np.uint64(length)):
-                sums[run, np.uint64(at) + k] *= unit * units[np.uint64(index[last]) + k]
-        at += length
-        more = advance(index, low, high, last)
+def unscale(sums: Floats, steps: Staircase, scales: Floats) -> None:
+    """Undo the scales, in the sums of a block for each run."""
+    units = 1 / scales
+    of_rows, of_columns = units[steps.rows].prod(axis=1), units[steps.columns].prod(axis=1)
+    _unscale(sums, steps.firsts, steps.offsets, of_rows * units[-1], of_columns)
+
+
+@compiled(writes(FLOAT, 2), reads(INT), reads(INT), reads(FLOAT), reads(FLOAT))
+def _unscale(
+    sums: Floats, firsts: Ints, offsets: Ints, of_rows: Floats, of_columns: Floats
+) -> None:
+    for run in range(len(sums)):
+        for row in range(len(firsts)):
+            unit, first = of_rows[row], np.uint64(firsts[row])
+            at = np.uint64(offsets[row] + firsts[row])
+            for k in range(np.uint64(len(of_columns)) - first):
+                sums[run, at + k] *= unit * of_columns[first + k]

@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._kernels.jit import BITS, FLOAT, INT, compiled, emitted, inlined, reads, writes
+from daskcum._kernels.columns import DEPTH, MIXER, scan_column
+from daskcum._kernels.jit import (
+    BITS,
+    FLOAT,
+    INT,
+    compiled,
+    emitted,
+    inlined,
+    reads,
+    strided,
+    writes,
+)
 from daskcum._layout import Floats, Ints
 
 _BASE = 0x9E3779B97F4A7C15
-_MIXER = np.uint64(0xD6E8FEB86659FD93)
+_MIXER = np.uint64(MIXER)
 _MODULUS = 2**64
-# Narrow tables are scanned several rows at a time, so that the loop fills vectors.
-_MIN_WIDTH = 256
+_NO_WEIGHTS = np.empty(0)
+#: A table that lies row after row is scanned down its columns if it is so narrow, and so tall.
+_NARROW, _TALL = 48, 8 * DEPTH
 
 
 class Checksum(NamedTuple):
@@ -80,21 +92,12 @@ def _mixed(value: float) -> np.uint64:
 
 
 @compiled(reads(FLOAT, 2), reads(FLOAT), BITS, writes(FLOAT, 2), writes(BITS))
-def _scan(
+def _scan_rows(
     values: Floats, weights: Floats, base: np.uint64, state: Floats, hashes: NDArray[np.uint64]
 ) -> None:
+    """Take rows into the state, with the vectors across the columns."""
     totals, remainders, lows, highs = state[0], state[1], state[2], state[3]
-    paired = 0 if len(weights) else len(values) - len(values) % 2
-    for row in range(0, paired, 2):  # so the state is loaded and stored half as often
-        for column in range(values.shape[1]):
-            first, second = values[row, column], values[row + 1, column]
-            total, error = _two_sum(totals[column], first)
-            totals[column], more = _two_sum(total, second)
-            remainders[column] += error + more
-            low, high = _widened(lows[column], highs[column], first)
-            lows[column], highs[column] = _widened(low, high, second)
-            hashes[column] = (hashes[column] * base + _mixed(first)) * base + _mixed(second)
-    for row in range(paired, len(values)):
+    for row in range(len(values)):
         weight = weights[row] if len(weights) else 1.0
         for column in range(values.shape[1]):
             value = values[row, column]
@@ -104,43 +107,76 @@ def _scan(
             hashes[column] = hashes[column] * base + _mixed(value)
 
 
-def _scan_rows(values: Floats, weights: Floats | None) -> ColumnTotals:
-    width = values.shape[1]
-    state = np.zeros((4, width))
+@compiled(strided(FLOAT, 2), reads(FLOAT), reads(FLOAT), BITS, writes(FLOAT, 2), writes(BITS))
+def _scan_slabs(
+    values: Floats,
+    weights: Floats,
+    powers: Floats,
+    shift: np.uint64,
+    state: Floats,
+    hashes: NDArray[np.uint64],
+) -> None:
+    """Take whole slabs into the state, with the vectors down the columns."""
+    n, (down, across) = len(hashes), values.strides
+    for start in range(0, len(values), DEPTH):
+        address = np.int64(values.ctypes.data) + start * down
+        own = np.int64(weights.ctypes.data) + 8 * start if len(weights) else 0
+        for column in range(n):
+            hashes[column] *= shift
+            ahead = address + DEPTH * down + column * max(across, 8 * DEPTH)
+            at = address + column * across
+            scan_column((state, hashes, column, n, at, down, own, powers, ahead))
+
+
+@lru_cache(maxsize=16)
+def _powers(exponent: int, count: int) -> NDArray[np.uint64]:
+    """Give the first powers of a power of the base, the highest first."""
+    base = np.uint64(pow(_BASE, exponent, _MODULUS))
+    return base ** np.arange(count - 1, -1, -1, dtype=np.uint64)
+
+
+def scan(values: Floats, weights: Floats | None = None, by_column: bool = False) -> ColumnTotals:
+    """Scan the columns of a table. NaN and infinity spoil a column's total.
+
+    The checksum takes row after row, or else column after column, however they lie in memory.
+    """
+    n_rows, n = values.shape
+    down, across = (1, n_rows) if by_column else (n, 1)
+    weights = _NO_WEIGHTS if weights is None else weights
+    state, hashes = np.zeros((4, n)), np.zeros(n, dtype=np.uint64)
     state[2], state[3] = np.inf, -np.inf
-    hashes = np.zeros(width, dtype=np.uint64)
-    base = np.uint64(pow(_BASE, width, _MODULUS))
-    _scan(values, np.empty(0) if weights is None else weights, base, state, hashes)
-    powers = np.uint64(_BASE) ** np.arange(width, dtype=np.uint64)[::-1]
-    return ColumnTotals(state[:2], state[2], state[3], Checksum(int(hashes @ powers), values.size))
+    shift, base = _powers(down, DEPTH + 1)[[0, -2]]
 
-
-def scan(values: Floats, weights: Floats | None = None) -> ColumnTotals:
-    """Scan the columns of a table. NaN and infinity spoil a column's total."""
-    if not values.flags.c_contiguous:
-        each = [scan(np.ascontiguousarray(column[:, None]), weights) for column in values.T]
-        totals, lows, highs, checksums = zip(*each, strict=True)
-        checksum = reduce(Checksum.then, checksums)
-        return ColumnTotals(np.hstack(totals), np.hstack(lows), np.hstack(highs), checksum)
-    rows, width = values.shape
-    fold = 8 * -(-_MIN_WIDTH // (8 * width))
-    if weights is not None or width >= _MIN_WIDTH or rows < 16 * fold:
-        return _scan_rows(values, weights)
-    whole = rows - rows % fold
-    body = _scan_rows(values[:whole].reshape(-1, fold * width), None)
-    tail = _scan_rows(values[whole:], None)
-    return ColumnTotals(
-        exact_sum(np.vstack([body.total.reshape(-1, width), tail.total])),
-        np.minimum(body.low.reshape(-1, width).min(axis=0), tail.low),
-        np.maximum(body.high.reshape(-1, width).max(axis=0), tail.high),
-        body.checksum.then(tail.checksum),
-    )
+    if n_rows >= _TALL and (n < _NARROW or not values.flags.c_contiguous):
+        whole, powers = n_rows - n_rows % DEPTH, _powers(down, DEPTH)
+        swapped = powers << np.uint64(32) | powers >> np.uint64(32)
+        both = np.append(powers, swapped).view(np.float64)
+        _scan_slabs(values[:whole], weights, both, shift, state, hashes)
+        rest, weights = values[whole:], weights[whole:]
+    else:
+        rest = values
+    _scan_rows(np.ascontiguousarray(rest), weights, base, state, hashes)
+    checksum = Checksum(int(hashes @ _powers(across, n)), values.size)
+    return ColumnTotals(state[:2], state[2], state[3], checksum)
 
 
 def exact_sum(rows: Floats, weights: Floats | None = None) -> Floats:
     """Sum rows in twice the working precision: the nearest floats, then the remainders."""
-    total = _scan_rows(np.ascontiguousarray(rows), weights).total
-    return _scan_rows(total, None).total
+    out = np.zeros((2, rows.shape[1]))
+    _exact_sum(np.ascontiguousarray(rows), _NO_WEIGHTS if weights is None else weights, out)
+    return out
+
+
+@compiled(reads(FLOAT, 2), reads(FLOAT), writes(FLOAT, 2))
+def _exact_sum(rows: Floats, weights: Floats, out: Floats) -> None:
+    for row in range(len(rows)):
+        weight = weights[row] if len(weights) else 1.0
+        for column in range(rows.shape[1]):
+            value = rows[row, column]
+            out[0, column], error = _two_sum(out[0, column], weight * value)
+            out[1, column] += error + _fma(weight, value, -(weight * value))
+    for column in range(rows.shape[1]):
+        out[0, column], out[1, column] = _two_sum(out[0, column], out[1, column])
 
 
 def exact_ratio(total: Floats, weight: Floats) -> Floats:

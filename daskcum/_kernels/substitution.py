@@ -14,17 +14,11 @@ import numba
 import numpy as np
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, emitted, reads, writes
+from daskcum._kernels.monomials import SLAB, STRIDE
 from daskcum._kernels.products import head_starts
 from daskcum._kernels.projection import plain_product
-from daskcum._kernels.tiles import (
-    SLAB,
-    STRIDE,
-    TILE_COLUMNS,
-    TILE_ROWS,
-    aligned_zeros,
-    copy_columns,
-    scatter_tile,
-)
+from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS, copy_columns, scatter_tile
+from daskcum._kernels.vectors import aligned_zeros
 from daskcum._layout import Factors, Floats, Ints, n_unique
 
 _PANEL = 256

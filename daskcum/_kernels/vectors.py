@@ -1,20 +1,46 @@
-"""What the loops of `tiles` are written with: LLVM IR for vectors of either precision."""
+"""What the vector loops are written with: LLVM IR for vectors of either precision.
+
+LLVM's vectoriser does not keep a tile of sums in registers, so those loops are spelled out with
+vector types. The IR is portable: only the width of a vector and the shape of a tile depend on the
+processor.
+"""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import llvmlite.binding
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
 from daskcum._kernels.jit import cpu_features, emitted
+from daskcum._layout import Floats
 
 _FEATURES = cpu_features().split(",")
 #: The doubles in a vector.
 LANES = 8 if "+avx512f" in _FEATURES else 4 if "+avx" in _FEATURES else 2
+CACHE_LINE, _HUGE_PAGE = 64, 2**21
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def aligned_zeros(size: int, dtype: Any = np.float64) -> Floats:
+    """Give room to work in that starts on a cache line; or if it is large, on a huge page.
+
+    NumPy asks Linux for those from 4 MiB on. Small pages take longer to get than to fill.
+    """
+    itemsize = np.dtype(dtype).itemsize
+    nbytes, edge = size * itemsize, CACHE_LINE
+    if nbytes >= _HUGE_PAGE // 2:
+        nbytes, edge = nbytes + -nbytes % _HUGE_PAGE, _HUGE_PAGE
+    room = np.empty((nbytes + edge) // itemsize, dtype)
+    first = -room.ctypes.data % edge // itemsize
+    room = room[first : first + size]
+    room.fill(0)
+    return room
 
 
 class Row:
@@ -31,9 +57,15 @@ class Row:
         return cls(builder, data, kind.dtype == numba.float32)
 
     def at(self, offset: Any, times: int = 1) -> Row:
-        offset = INT64(offset) if isinstance(offset, int) else offset
-        pointer = self.builder.gep(self.pointer, [self.builder.mul(offset, INT64(times))])
+        if isinstance(offset, int):
+            offset = INT64(offset * times)
+        elif times != 1:
+            offset = self.builder.mul(offset, INT64(times))
+        pointer = self.builder.gep(self.pointer, [offset])
         return Row(self.builder, pointer, self.single)
+
+    def from_address(self, address: Any) -> Row:
+        return Row(self.builder, self.builder.inttoptr(address, self.pointer.type), self.single)
 
     def _as_vector(self) -> Any:
         return self.builder.bitcast(self.pointer, self.vector.as_pointer())
@@ -62,6 +94,30 @@ def vector_of(builder: Any, values: list[Any]) -> Any:
     return vector
 
 
+def broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, INT32(0))
+    return shuffled(builder, first, first, [0] * lanes)
+
+
+def load_from(builder: Any, address: Any, step: Any, number: Any, kind: Any) -> Any:
+    place = builder.add(address, builder.mul(number, step))
+    return builder.load(builder.inttoptr(place, kind.as_pointer()), align=1)
+
+
+def each_vector(
+    builder: Any, address: Any, step: Any, length: Any, lanes: int, take: Callable[..., None]
+) -> None:
+    """Loop over doubles that lie `step` bytes apart: `take` gets a place, and the vector there."""
+    double = ir.DoubleType()
+    with builder.if_else(builder.icmp_signed("==", step, INT64(8))) as (adjacent, apart):
+        with adjacent, cgutils.for_range_slice(builder, INT64(0), length, INT64(lanes)) as (k, _):
+            take(k, load_from(builder, address, INT64(8), k, ir.VectorType(double, lanes)))
+        with apart, cgutils.for_range_slice(builder, INT64(0), length, INT64(lanes)) as (k, _):
+            places = (builder.add(k, INT64(lane)) for lane in range(lanes))
+            values = [load_from(builder, address, step, place, double) for place in places]
+            take(k, vector_of(builder, values))
+
+
 def shuffled(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
     chosen = list(lanes)
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(chosen))(chosen))
@@ -83,6 +139,57 @@ def transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     return vectors
 
 
+def multiply_add(builder: Any, a: Any, b: Any, total: Any) -> Any:
+    single = total.type.element == ir.FloatType()
+    name = f"llvm.fmuladd.v{total.type.count}f{32 if single else 64}"
+    kind = ir.FunctionType(total.type, [total.type] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, total])
+
+
+def multiply_add_in_place(builder: Any, a: Any, b: Any, total: Any) -> Any:
+    """Keep the total in its register, on x86. LLVM would move it to that of a spent operand."""
+    llvmlite.binding.initialize_native_asmparser()
+    single = total.type.element == ir.FloatType()
+    kind = ir.FunctionType(total.type, [total.type] * 3)
+    instruction = f"vfmadd231p{'s' if single else 'd'} $2, $1, $0"
+    return builder.asm(kind, instruction, "=v,v,v,0", [a, b, total], side_effect=False)
+
+
+def sum_products(
+    builder: Any,
+    work: Row,
+    size: int,
+    count: Any,
+    operands: Callable[[Any], Iterable[Any]],
+    add_product: Callable[..., Any] = multiply_add,
+) -> list[list[Any]]:
+    """Sum products in `size` registers, and give each of those as vectors of doubles.
+
+    In each of `count` turns, `operands` gives pairs of vectors, for one register after another.
+    """
+    sums = [cgutils.alloca_once_value(builder, work.vector(None)) for _ in range(size)]
+    with cgutils.for_range(builder, count) as loop:
+        for total, pair in zip(itertools.cycle(sums), operands(loop.index)):
+            builder.store(add_product(builder, *pair, builder.load(total)), total)
+    totals = [builder.load(total) for total in sums]
+    if not work.single:
+        return [[total] for total in totals]
+    halves = (range(LANES), range(LANES, 2 * LANES))
+    doubles = ir.VectorType(ir.DoubleType(), LANES)
+    return [[builder.fpext(shuffled(builder, v, v, h), doubles) for h in halves] for v in totals]
+
+
+def add_to(builder: Any, out: Row, vectors: Iterable[Any]) -> None:
+    for k, vector in enumerate(vectors):
+        out.at(k * LANES).store(builder.fadd(out.at(k * LANES).load(), vector))
+
+
+def _as_argument(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, numba.types.Array):
+        return Row.of(context, builder, kind, value)
+    return value if kind == numba.float64 else context.cast(builder, value, kind, numba.int64)
+
+
 def loop_writer(write: Callable[..., None]) -> Callable[..., Any]:
     """Let compiled code call `write`, with a tuple whose arrays it gets as `Row`s."""
 
@@ -90,15 +197,7 @@ def loop_writer(write: Callable[..., None]) -> Callable[..., Any]:
     def call(typing: Any, given: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             values = zip(given, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
-            write(
-                builder,
-                *(
-                    Row.of(context, builder, kind, value)
-                    if isinstance(kind, numba.types.Array)
-                    else context.cast(builder, value, kind, numba.int64)
-                    for kind, value in values
-                ),
-            )
+            write(builder, *(_as_argument(context, builder, *each) for each in values))
 
         return numba.void(given), emit
 

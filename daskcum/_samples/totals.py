@@ -58,9 +58,9 @@ def total_piece(
         return found._replace(columns=columns, present=scan(1.0 - missing, weights).total)
     with np.errstate(all="ignore"):
         nearest = np.ascontiguousarray(values.real) if values.dtype.kind == "c" else values
-        columns = scan(nearest, weights)
+        columns = _scanned(piece, nearest)
         if nearest is not values and len(values):
-            fine = scan(np.where(np.isnan(nearest), nearest, values.imag), weights)
+            fine = _scanned(piece, np.where(np.isnan(nearest), nearest, values.imag))
             total = exact_sum(np.vstack([columns.total, fine.total]))
             checksum = columns.checksum.then(fine.checksum)
             columns = ColumnTotals(total, np.fmin.reduce(values), np.fmax.reduce(values), checksum)
@@ -77,6 +77,12 @@ def total_piece(
     whole = bool((weights == np.rint(weights)).all())
     totals = scan(weights[:, None])
     return PieceTotals(len(values), piece.n_omitted, columns, totals, whole, *rest)
+
+
+def _scanned(piece: Piece, values: Floats) -> ColumnTotals:
+    """Scan values on a piece's rows. A stack's fingerprint takes them as they lie in memory."""
+    by_column = piece.placing is not None and not values.flags.c_contiguous
+    return scan(values, piece.weights, by_column)
 
 
 def _place(places: Sequence[Locator | None], variable: int, infinite: bool) -> str:

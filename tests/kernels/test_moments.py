@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from daskcum._kernels.moments import moment_sums
-from daskcum._kernels.tiles import SLAB
+from daskcum._kernels.monomials import SLAB
 from daskcum._layout import Layout
 from tests.processes import ROOT
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import daskcum as dc
+from daskcum._kernels.monomials import SLAB
 from daskcum._kernels.products import combine, splits
-from daskcum._kernels.tiles import SLAB
 from daskcum._layout import Layout
 
 

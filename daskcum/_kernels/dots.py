@@ -1,0 +1,118 @@
+"""Sum a small block in tiles of dot products, whose vectors run along the samples.
+
+The operands come straight from the table of monomials, so nothing is copied or transposed, and the
+tiles are small enough to follow a short staircase closely.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from daskcum._kernels.jit import inlined
+from daskcum._kernels.monomials import (
+    ONES,
+    SLAB,
+    STRIDE,
+    WEIGHTS,
+    Monomials,
+    fetch_ahead,
+    multiply,
+    rows_named,
+)
+from daskcum._kernels.staircase import covered, sides, staircase
+from daskcum._kernels.tiling import Choice, Tables, Tiling
+from daskcum._kernels.vectors import (
+    LANES,
+    Row,
+    add_to,
+    crossed,
+    lanes_of,
+    loop_writer,
+    sum_products,
+)
+from daskcum._layout import Factors, Floats, n_entries, order_of
+
+#: With its operands, a tile must fit 16 registers, or 32 with AVX-512.
+HEIGHT, WIDTH = (4, 6) if LANES == 8 else (3, 4)
+_TILE = HEIGHT * WIDTH
+#: The most monomials in a table, which stays within the second-level cache.
+_MOST_MONOMIALS = 260
+#: The time of a multiply-add here, and that to build a monomial, in multiply-adds of a panel.
+_PRODUCT_COST, _MONOMIAL_COST = 1.12, 3.5
+
+
+def choices(factors: Factors, weighted: bool) -> Iterator[Choice]:
+    """Give each way to cover a block whose monomials are few enough."""
+    for split in range(1, order_of(factors) + 1):
+        rows, columns = sides(factors, split)
+        shared = rows == columns and not weighted
+        n_monomials = n_entries(rows) + (0 if shared else n_entries(columns))
+        if n_monomials <= _MOST_MONOMIALS:
+            n_products = covered(factors, split, HEIGHT, WIDTH)
+            yield Choice(_PRODUCT_COST * n_products + _MONOMIAL_COST * n_monomials, "dots", split)
+
+
+def tiling(factors: Factors, split: int, weighted: bool, constant: bool) -> Tiling:
+    """List the monomials of each tile, and the place of each entry among the tiles."""
+    steps, table = staircase(factors, split), Monomials(factors, constant)
+    left, right = sides(factors, split)
+    rows = np.append(table.find(left, steps.rows, WEIGHTS if weighted else ONES), [ONES] * HEIGHT)
+    columns = np.append(table.find(right, steps.columns), [ONES] * WIDTH)
+
+    tiles: list[list[int]] = []
+    places = np.empty((n_entries(factors), 1), dtype=np.int64)
+    for top in range(0, len(steps.rows), HEIGHT):
+        start = steps.firsts[top]
+        for row in range(top, min(top + HEIGHT, len(steps.rows))):
+            own = np.arange(steps.firsts[row], len(steps.columns))
+            tile, within = np.divmod(own - start, WIDTH)
+            at = (len(tiles) + tile) * _TILE + (row - top) * WIDTH + within
+            places[steps.offsets[row] + own, 0] = at
+        for first in range(start, len(steps.columns), WIDTH):
+            tiles.append([*rows[top : top + HEIGHT], *columns[first : first + WIDTH]])
+    tables = (table.products, np.array(tiles), places)
+    return Tiling.of("dots", steps, tables, SLAB, table.size * STRIDE, _TILE * len(tiles))
+
+
+@loop_writer
+def add_dots(builder: Any, sums: Row, work: Row, tiles: Row, number: Any, count: Any) -> None:
+    """Add to one tile the dot products of `count` vectors of its rows with its columns."""
+    named = rows_named(work, tiles.at(number, HEIGHT + WIDTH), HEIGHT + WIDTH)
+
+    def operands(index: Any) -> Iterable[Any]:
+        rows = [row.at(index, work.lanes).load() for row in named[:HEIGHT]]
+        columns = (column.at(index, work.lanes).load() for column in named[HEIGHT:])
+        return ((row, column) for column in columns for row in rows)
+
+    found = sum_products(builder, work, _TILE, count, operands)
+    by_column = [reduce(builder.fadd, vectors) for vectors in found]
+    totals = [total for row in range(HEIGHT) for total in by_column[row::HEIGHT]]
+    for step in (2**power for power in range(LANES.bit_length() - 1)):
+        pairs = (totals[k : k + 2] for k in range(0, len(totals), 2))
+        totals = [builder.fadd(*crossed(builder, a, b, step)) for a, b in pairs]
+    add_to(builder, sums.at(number, _TILE), totals)
+
+
+@inlined
+def add_slab(work: Floats, sums: Floats, tables: Tables, length: int, ahead: int, end: int) -> None:
+    """Add the samples whose variables are in the table. Meanwhile, fetch the bytes `ahead`."""
+    products, tiles, _ = tables
+    count = (length + lanes_of(work) - 1) // lanes_of(work)
+    share = (end - ahead) // len(tiles)
+    for k in range(len(products)):
+        multiply((work, products, k, count))
+    for k in range(len(tiles)):
+        add_dots((sums, work, tiles, k, count))
+        ahead = fetch_ahead(work, ahead, end, share)
+
+
+@inlined
+def untile(work: Floats, sums: Floats, tables: Tables, out: Floats) -> None:
+    """Put the sums in the block's order."""
+    places = tables[2]
+    for k in range(len(out)):
+        out[k] = sums[np.uint64(places[k, 0])]
