@@ -20,12 +20,14 @@ import pandas as pd
 import xarray as xr
 
 import daskcum as dc
-from benchmarks.tools import samples, table, timed
+from benchmarks.tools import operations, samples, table, timed
 from tests.release.record import unpack
 
 ROOT = Path(__file__).parents[1]
 #: Each job takes turns for about this many seconds, and at least so many times.
 SECONDS, ROUNDS = 12, 10
+#: Widths on either side of where tiles, panels and blocks change.
+SWEEP = (2, 4, 7, 15, 20, 21, 25, 33, 47, 56, 66, 82, 83, 100, 130)
 
 
 def call(t, n, *arguments, estimator=dc.cumulants, missing=0.0, **options):
@@ -33,6 +35,10 @@ def call(t, n, *arguments, estimator=dc.cumulants, missing=0.0, **options):
     if missing:
         x[np.random.default_rng(1).random(x.shape) < missing] = np.nan
     return partial(estimator, x, *arguments, **options)
+
+
+def swept(n):
+    return call(min(3e10 / operations(n, 4, 1), 3e7 / n), n)
 
 
 def cube(n_cells, t):
@@ -87,9 +93,12 @@ JOBS = {
     "n=20, d=6, t=100,000": lambda: call(1e5, 20, 6),
     "n=8, d=10, t=500,000": lambda: call(5e5, 8, 10),
     "n=200, d=3, t=30,000": lambda: call(3e4, 200, 3),
+    "n=5, d=5, t=10,000,000": lambda: call(1e7, 5, 5),
+    **{f"sweep, n={n}": partial(swept, n) for n in SWEEP},
     "n=10, t=10,000,000": lambda: call(1e7, 10),
     "n=3, t=10,000,000": lambda: call(1e7, 3),
     "a small call": lambda: call(1000, 6),
+    "a small call on a frame": lambda: partial(dc.cumulants, pd.DataFrame(samples(1000, 6))),
     "a small call with errors": lambda: call(1000, 6, errors=True),
     "the first answer of a process": first_answer,
     "single precision, n=60": lambda: call(1e5, 60, precision="single"),
@@ -128,6 +137,7 @@ JOBS = {
     "stack of cells, written": lambda: then(cells(50_000, 30), write),
     "stack of cells, read": lambda: stored(cells(50_000, 30)),
     "a small stack": lambda: groups(10, 1000),
+    "rolling kurtosis": lambda: then(call(1e5, 12, window=250, lazy=True), lambda s: s.describe()),
     "rolling": lambda: call(2500, 10, estimator=lambda x: list(dc.rolling(x, window=250, step=5))),
 }
 #: Lazy stacks, whose tasks are counted.

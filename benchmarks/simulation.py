@@ -23,31 +23,48 @@ def job(n):
     return dc.cumulants(da.random.default_rng(0).random((CHUNKS * rows, n), chunks=(rows, n)))
 
 
-def kind(key):
-    return (key if isinstance(key, str) else key[0]).partition("-")[0]
+class SubmittedError(Exception):
+    """Carries a graph out of the scheduler."""
+
+
+def submitted_graph(n):
+    """Give the graph that `compute` hands to a scheduler."""
+
+    def stop(graph, keys):
+        raise SubmittedError(graph)
+
+    try:
+        with dask.config.set(scheduler=stop):
+            job(n).compute()
+    except SubmittedError as error:
+        return error.args[0]
+
+
+def kind(graph, key):
+    """Tell tasks apart by their names, and by whether they read a chunk that others do too."""
+    name = (key if isinstance(key, str) else key[0]).partition("-")[0]
+    return name, name == "fused_partial_moments" and bool(graph[key].dependencies)
 
 
 def task_times(graph):
-    """Time each kind of task, up to the first merge. The first pass ends on copies of a scan."""
+    """Time each kind of task: the first merge and all behind it, and likewise the last one."""
     times, values = collections.defaultdict(list), {}
 
     def run(key):
         task = graph[key]
-        inputs = {
-            other: values[other] if other in values else run(other) for other in task.dependencies
-        }
-        seconds, value = timed(lambda: task(inputs))
-        times[kind(key)].append(seconds)
-        values.update({key: value} if kind(key) != "random" else {})
-        return value
+        inputs = {k: values[k] if k in values else run(k) for k in task.dependencies}
+        seconds, values[key] = timed(lambda: task(inputs))
+        times[kind(graph, key)].append(seconds)
+        return values[key]
 
-    run(next(key for key in graph if kind(key) == "reduce_moments"))
-    scan = next(value for key, value in values.items() if kind(key) == "scan")
-    values.update({key: scan for key in graph if kind(key) == "scan"})
-    for key in [key for key in graph if kind(key) == "mean"]:
+    merges = sorted(k for k in graph if kind(graph, k)[0] == "fused_reduce_moments" and not k[1])
+    for key in (merges[0], merges[-2]):
         run(key)
+        values.clear()
     seconds = {name: sorted(each)[len(each) // 2] for name, each in times.items()}
-    return {key: seconds.get(kind(key), 0) for key in graph}
+    # The few tasks at the end cannot be run alone. Each is taken to cost as much as a merge.
+    merge = seconds["fused_reduce_moments", False]
+    return {key: seconds.get(kind(graph, key), merge) for key in graph}
 
 
 def scheduler_time(count=3000):
@@ -63,7 +80,7 @@ def scheduler_time(count=3000):
 def simulate(graph, seconds, overhead, workers):
     """Give the time to the end. One scheduler takes `overhead` for each task, in turn.
 
-    A task that reads a chunk or a piece runs on the worker that has it, and any other where a
+    A task that reads a chunk runs on the worker that has it, and any other where a
     thread is free. Each worker takes the task that is first in Dask's order.
     """
     rank, needs = dask.order.order(graph), {k: len(task.dependencies) for k, task in graph.items()}
@@ -97,14 +114,14 @@ def simulate(graph, seconds, overhead, workers):
         for user in users[key]:
             needs[user] -= 1
             if not needs[user]:
-                large = [k for k in graph[user].dependencies if kind(k) in ("random", "load")]
+                large = [k for k in graph[user].dependencies if kind(graph, k)[0] == "random"]
                 heapq.heappush(own[home[large[0]]] if large else anywhere, (rank[user], user))
 
 
 def simulation():
     overhead, rows = scheduler_time(), []
     for n in (60, 30):
-        building, graph = timed(lambda n=n: dict(job(n).__dask_graph__()))
+        building, graph = timed(lambda n=n: submitted_graph(n))
         seconds = task_times(graph)
         rows.append([n, f"{len(graph):,}", f"{sum(seconds.values()) / CHUNKS:.1f} s"])
         for workers in (32, 100, 1000):

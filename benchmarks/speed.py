@@ -1,19 +1,27 @@
 """Efficiency, start-up, a cluster against threads, and unhelpful chunks."""
 
+import compileall
 import itertools
+import os
+import shutil
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
+from timeit import timeit
 
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
 import zarr
 from zarr.codecs import ZstdCodec
 
 import daskcum as dc
 from benchmarks.peak import peak_rate
-from benchmarks.tools import best, operations, samples, scratch, table, two_workers
+from benchmarks.reading import as_table
+from benchmarks.tools import best, figure, operations, samples, scratch, table, two_workers
 
 #: n, d, t and the target. Those without one lie between the others.
 SHAPES = [
@@ -21,25 +29,49 @@ SHAPES = [
     (120, 4, 20_000, 0.90),
     (20, 6, 200_000, 0.70),
     (8, 10, 1_000_000, 0.55),
-    (87, 4, 41_000, None),
     (200, 3, 100_000, None),
     (30, 5, 200_000, None),
     (13, 7, 430_000, None),
-    (10, 4, 10_000_000, None),
+    (10, 4, 10_000_000, 0.50),
+    (5, 5, 10_000_000, 0.35),
     (4, 6, 20_000_000, None),
 ]
+#: The sweep takes about so many operations at each `n`, unless that needs more than so many values.
+SWEEP_OPERATIONS, SWEEP_VALUES = 1e11, 1e8
+
+
+def _share_of_peak(n, d, t, repeats):
+    """Give the seconds of a call, the peak beside it, and its share of that."""
+    before = peak_rate()
+    (seconds,) = best(partial(dc.cumulants, samples(t, n), d), repeats=repeats)
+    rate = max(before, peak_rate())
+    return seconds, rate, operations(n, d, t) / seconds / rate
 
 
 def efficiency():
     rows = []
     for n, d, t, target in SHAPES:
-        before = peak_rate()
-        (seconds,) = best(partial(dc.cumulants, samples(t, n), d))
-        rate = max(before, peak_rate())
-        found = f"**{operations(n, d, t) / seconds / rate:.2f}**"
-        wanted = f"{target:.2f}" if target else ""
-        rows.append([n, d, f"{t:,}", f"{seconds:.2f}", f"{rate / 1e9:.0f}", found, wanted])
+        seconds, rate, share = _share_of_peak(n, d, t, repeats=5)
+        found = [f"{seconds:.2f}", f"{rate / 1e9:.0f}", f"**{share:.2f}**"]
+        rows.append([n, d, f"{t:,}", *found, f"{target:.2f}" if target else ""])
     return table(["n", "d", "t", "seconds", "peak, GFLOP/s", "share of it", "target"], rows)
+
+
+def sweep():
+    """Order 4 at every `n`, in two rounds, so that a noisy minute makes no cliff."""
+    shares = dict.fromkeys(range(2, 131), 0.0)
+    for n in [*shares] * 2:
+        t = int(min(SWEEP_OPERATIONS / operations(n, 4, 1), SWEEP_VALUES / n))
+        shares[n] = max(shares[n], _share_of_peak(n, 4, t, repeats=1)[2])
+    with figure("sweep", xlabel="variables", ylabel="share of the peak", ylim=(0, 1.1)) as axes:
+        axes.plot(list(shares), list(shares.values()), ".-", label="cumulants to order 4")
+    rows = []
+    for low, high in itertools.pairwise([2, 5, 10, 20, 36, 56, 83, 131]):
+        own = {n: shares[n] for n in range(low, high)}
+        worst = min(own, key=own.get)
+        found = [f"{own[worst]:.2f}, at {worst}", f"**{np.median([*own.values()]):.2f}**"]
+        rows.append([f"{low} to {high - 1}", *found, f"{max(own.values()):.2f}"])
+    return table(["n", "least share", "median", "most"], rows)
 
 
 def _single():
@@ -50,6 +82,39 @@ def _single():
 def _narrow():
     x = samples(1e7, 3)
     return partial(dc.cumulants, x), x.sum
+
+
+def _parquet(folder):
+    x, path = samples(1e7, 10), folder / "x.parquet"
+    pq.write_table(as_table(x), path)
+    return lambda: dc.cumulants(path).compute(), lambda: (len(pq.read_table(path)), dc.cumulants(x))
+
+
+def _small():
+    x, (i, j) = samples(1000, 6), np.triu_indices(6)
+    pair = np.zeros((6, 6), dtype=int)
+    pair[i, j] = pair[j, i] = np.arange(len(i))
+
+    def five_lines():
+        z = np.ascontiguousarray(x.T) - x.mean(axis=0)[:, None]
+        pairs = z[i] * z[j]
+        c2, c3, m4 = (a @ b.T / len(x) for a, b in [(z, z), (pairs, z), (pairs, pairs)])
+        s = np.multiply.outer(c2, c2)
+        return c2, c3[pair], m4[pair][..., pair] - s - s.swapaxes(1, 2) - s.swapaxes(1, 3)
+
+    np.testing.assert_allclose(five_lines()[2], dc.cumulants(x)[4].to_numpy(), atol=1e-12)
+    return [partial(timeit, each, number=1000) for each in (partial(dc.cumulants, x), five_lines)]
+
+
+def _rolling():
+    frame = pd.DataFrame(samples(1e5, 12))
+    rolling = frame.rolling(250)
+
+    def ours():
+        return dc.cumulants(frame, window=250, lazy=True).describe()
+
+    np.testing.assert_allclose(ours()["std"], rolling.std(ddof=0)[249:])
+    return ours, lambda: (rolling.mean(), rolling.var(), rolling.skew(), rolling.kurt())
 
 
 def _errors():
@@ -63,7 +128,7 @@ def _recursion(n, d):
 
 
 def _transform():
-    x, matrix = samples(2000, 120), np.random.default_rng(0).normal(size=(120, 120))
+    x, matrix = samples(2000, 130), np.random.default_rng(0).normal(size=(130, 130))
     return partial(dc.cumulant(x, 4).transform, matrix), partial(dc.cumulant, x, 4)
 
 
@@ -77,15 +142,22 @@ def _storing(folder, reading):
     return lambda: dc.open_zarr(folder / "ours").compute(), lambda: zarr.open(folder / "plain")[...]
 
 
+PANDAS = "pandas' rolling mean, variance, skewness and kurtosis"
+READ_AND_SUM = "`read_table`, and the same data in memory"
+
+
 def ratio_jobs(folder):
     """List each job, its baseline, what makes the two calls, and the target."""
     return [
         ('`precision="single"`, n=60, t=100,000', "double", _single, 0.59),
         ("n=3, t=10,000,000", "`x.sum()`", _narrow, 3),
+        ("1,000 small calls, n=6, t=1,000", "five lines of NumPy", _small, 10),
+        ("`describe` of every window of 250, n=12, t=100,000", PANDAS, _rolling, 3),
+        ("Parquet, n=10, t=10,000,000", READ_AND_SUM, partial(_parquet, folder), 1.2),
         ("`errors=True`, n=60, t=10,000", "none", _errors, 2.5),
         ("cumulants, n=30, d=6, t=500", "central moments", partial(_recursion, 30, 6), 2),
         ("cumulants, n=8, d=10, t=500", "central moments", partial(_recursion, 8, 10), 10),
-        ("`transform` by a square matrix, n=120", "the tensor from 2,000 rows", _transform, 2.5),
+        ("`transform` by a square matrix, n=130", "the tensor from 2,000 rows", _transform, 2.5),
         ("writing 80 MB", "Zarr on the packed entries", partial(_storing, folder, False), 3),
         ("reading it", "the same", partial(_storing, folder, True), 3),
     ]
@@ -101,15 +173,30 @@ def ratios():
     return table(["job", "time", "over", "its time", "ratio", "target"], rows)
 
 
+FIRST_ANSWER = """
+import time, numpy, daskcum
+start = time.perf_counter()
+daskcum.cumulants(numpy.random.rand(150, 13))
+print(time.perf_counter() - start)
+"""
+
+
 def start_up():
-    programs = [
-        "import dask.array, xarray, zarr",
-        "import numpy, daskcum; daskcum.cumulants(numpy.random.rand(150, 13))",
-    ]
-    runs = (partial(subprocess.run, [sys.executable, "-c", each], check=True) for each in programs)
-    imports, whole = best(*runs, repeats=7)
-    header = ["importing dask.array, xarray and zarr", "a 150 by 13 table", "ratio", "target"]
-    return table(header, [[f"{imports:.2f} s", f"{whole:.2f} s", f"**{whole / imports:.2f}**", 2]])
+    def run(program, **variables):
+        words, environment = [sys.executable, "-c", program], {**os.environ, **variables}
+        return subprocess.run(words, env=environment, check=True, capture_output=True).stdout
+
+    with scratch() as folder:
+        # Each library has its bytecode, as after an install.
+        shutil.copytree(Path(dc.__file__).parent, folder / "daskcum")
+        compileall.compile_dir(folder / "daskcum", quiet=1)
+        ours = partial(run, FIRST_ANSWER, PYTHONPATH=str(folder), PYTHONSAFEPATH="1")
+        theirs = partial(run, "import pandas, scipy.stats")
+        imports, whole = best(theirs, ours, repeats=9)
+        first = min(float(ours(NUMBA_CACHE_DIR=str(folder / f"{k}"))) for k in range(3))
+    answer = [f"{whole:.2f} s", f"{imports:.2f} s", f"**{whole / imports:.2f}** (target 0.8)"]
+    header = ["a new process to its first answer", "importing pandas and `scipy.stats`", "ratio"]
+    return table([*header, "the first call ever"], [[*answer, f"**{first:.1f} s** (target 3)"]])
 
 
 def cluster():
@@ -142,4 +229,4 @@ def chunks():
     return table(header, rows)
 
 
-BENCHMARKS = [efficiency, ratios, start_up, cluster, chunks]
+BENCHMARKS = [efficiency, sweep, ratios, start_up, cluster, chunks]

@@ -31,11 +31,16 @@ class Tuning:
     panes_seconds: float = 0.06
     #: The most windows that `rolling` computes at once.
     rolling_windows: int = 4096
+    #: So little work on data in memory is done at once, with no scheduler.
+    slight_reading_seconds: float = 0.005
     #: The saving for which a lazy result leaves the route that keeps more digits.
     route_saving_seconds: float = 0.02
     #: The most numbers in a chunk of a stored tensor, and in one of a stored stack.
     tensor_chunk_values: int = 2**19
     stack_chunk_values: int = 2**22
+
+    def values(self) -> tuple[float, ...]:
+        return tuple(getattr(self, name) for name in self.__slots__)
 
 
 tuning = Tuning()

@@ -7,6 +7,7 @@ from distributed import Client, LocalCluster
 
 import daskcum as dc
 from daskcum._cli import main
+from daskcum._tuning import tuning
 
 
 def local_cluster(scheduler_port=0, **options):
@@ -38,7 +39,8 @@ def cluster():
 
 
 @pytest.fixture
-def client(cluster):
+def client(cluster, monkeypatch):
+    monkeypatch.setattr(tuning, "slight_reading_seconds", 0)  # small data goes to it too
     with Client(cluster) as connected:
         yield connected
 
@@ -51,7 +53,9 @@ def anywhere(request):
 
 
 @pytest.fixture
-def no_computing():
+def no_computing(monkeypatch):
+    monkeypatch.setattr(tuning, "slight_reading_seconds", 0)
+
     def refuse(*_, **__):
         raise AssertionError("something was computed")
 
@@ -59,8 +63,9 @@ def no_computing():
 
 
 @pytest.fixture
-def tasks_run():
+def tasks_run(monkeypatch):
     """Give a context that lists the keys of the tasks that run in it."""
+    monkeypatch.setattr(tuning, "slight_reading_seconds", 0)  # small data needs no scheduler
 
     @contextlib.contextmanager
     def record():

@@ -9,14 +9,18 @@ from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
 from daskcum._sums.estimate import estimate
+from daskcum._sums.small import computed_if_small
 
 
 def _estimate(data: Any, kind: str, order: int, options: StackOptions, alone: bool = False) -> Any:
     samples, request, stacking = prepare_any(data, kind, order, options)
     cls = TensorStack if stacking else SymmetricTensor if alone else TensorSet
+    lazy = options.get("lazy") or not samples.in_memory
+    if not (lazy or stacking) and (small := computed_if_small(samples, request, alone)):
+        return cls._of(small)
     bundle = estimate(samples, request, stacking)
     bundle = bundle.only(request.layout.order) if alone else bundle
-    return cls._of(bundle if options.get("lazy") or not samples.in_memory else bundle.computed())
+    return cls._of(bundle if lazy else bundle.computed())
 
 
 def _moment_kind(central: bool) -> str:

@@ -9,7 +9,6 @@ from functools import cache, partial
 from typing import Any
 
 import dask
-import dask.array as da
 import dask.local
 import dask.threaded
 from dask._task_spec import convert_legacy_graph
@@ -20,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import GraphNode, Task, TaskRef
 
 from daskcum._engine.recipe import Key
-from daskcum._extras import is_a
+from daskcum._extras import da, is_a
 
 
 class TaskLayer(MaterializedLayer):

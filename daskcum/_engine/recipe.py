@@ -47,6 +47,8 @@ class Recipe:
     keep = Keep.WHILE_NEEDED
     #: Whether a cluster should run it. Work on values held by the client stays there.
     remote = False
+    #: The tasks of its `foreign_graph`, if they only take chunks of data that is in memory here.
+    tasks_at_hand: Mapping[Key, Any] | None = None
     #: The files and stores that it reads.
     paths: tuple[str, ...] = ()
     #: How many nodes it has, if that is known and they are no blocks of a tensor.
@@ -78,6 +80,10 @@ class Recipe:
 
     def work_on_pieces(self, index: Index) -> list[Key]:
         """List the tasks that each work on one piece of the samples, which reading waits for."""
+        return []
+
+    def best_together(self, index: Index) -> list[list[Key]]:
+        """List groups of tasks, its own and those of its inputs, that are best run as one each."""
         return []
 
     def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from daskcum._engine.cluster import ClusterRunner, DataLostError
 from daskcum._engine.dask_internals import annotations_of, fetching_tasks, name_of
+from daskcum._engine.fusing import fused
 from daskcum._engine.graphs import renamed
 from daskcum._engine.pacing import pace
 from daskcum._engine.progress import Progress, Report
@@ -16,6 +17,7 @@ from daskcum._engine.sharing import must_stay
 from daskcum._engine.values import Known
 from daskcum._engine.waves import Wave, plan_waves
 from daskcum._hashing import unique_name
+from daskcum._tuning import tuning
 
 _ATTEMPTS = 3
 _SLIGHT_BYTES, _SLIGHT_SECONDS = 2**23, 0.02
@@ -24,8 +26,8 @@ _SLIGHT_BYTES, _SLIGHT_SECONDS = 2**23, 0.02
 class Session:
     """Several requests that share the first pass over the samples."""
 
-    def __init__(self, local: bool = False) -> None:
-        self._local = local
+    def __init__(self, local: bool = False, only_request: bool = False) -> None:
+        self._local, self._only_request = local, only_request
         self._held: dict[Node, dict[Key, Any]] = {}
         self._runner: LocalRunner | ClusterRunner | None = None
         self._remote = False
@@ -68,7 +70,7 @@ class Session:
 
     def _compute(self, targets: list[Node], label: str | None) -> Iterator[tuple[Node, Any]]:
         inputs = walk(targets, self._held)
-        if not self._held and _is_slight(inputs):
+        if not self._held and is_slight(inputs, self._only_request):
             found = evaluate(inputs)
             yield from ((node, found[node.key]) for node in targets)
             return
@@ -124,6 +126,10 @@ class Session:
         outputs = dict.fromkeys(wave.targets + wave.keeps)
         keys = [key for node in outputs for key in node.recipe.keys(node.at)]
         pace(graph, keys, wave.nodes, ahead=runner.machine().threads + 1)
+        groups = [group for node in wave.nodes for group in node.recipe.best_together(node.at)]
+        if groups and not notes:  # annotations go by the names of the tasks
+            foreign, graph = graph.keys() - own, fused(graph, groups, keys)
+            own = [key for key in graph if key not in foreign]
         asked = keys
         if isinstance(runner, ClusterRunner):
             # The cluster may hold these keys from persist(), whose tasks Dask has fused otherwise.
@@ -142,21 +148,24 @@ def _foreign(nodes: Iterable[Node], optimized: bool) -> Iterable[Mapping[Key, An
 
 
 def results(targets: Sequence[Node], label: str | None) -> Iterator[tuple[Node, Any]]:
-    return Session().results(targets, label)
+    """Give the values of one request, which no other follows."""
+    return Session(only_request=True).results(targets, label)
 
 
-def _is_slight(nodes: Iterable[Node]) -> bool:
-    """Tell work on values at hand that takes less time than a scheduler would add."""
-    nbytes, seconds = 0, 0.0
-    for node in nodes:
-        nbytes += node.recipe.footprint(node.at, 1)
-        seconds += node.recipe.seconds(node.at)
-        if (
-            node.recipe.remote
-            or node.recipe.foreign_graph(optimized=False)
-            or nbytes > _SLIGHT_BYTES
-            or seconds > _SLIGHT_SECONDS
-        ):
+def is_slight(nodes: Iterable[Node], may_read: bool) -> bool:
+    """Tell work on values at hand that takes less time than a scheduler would add.
+
+    With `may_read`, samples in memory count as such values.
+    """
+    nbytes, seconds, most_seconds = 0, 0.0, _SLIGHT_SECONDS
+    for recipe, index in nodes:
+        nbytes += recipe.footprint(index, 1)
+        seconds += recipe.seconds(index)
+        if may_read and recipe.tasks_at_hand:
+            most_seconds = tuning.slight_reading_seconds
+        elif recipe.remote or recipe.foreign_graph(optimized=False):
+            return False
+        if nbytes > _SLIGHT_BYTES or seconds > most_seconds:
             return False
     return True
 
@@ -164,7 +173,9 @@ def _is_slight(nodes: Iterable[Node]) -> bool:
 def evaluate(nodes: Iterable[Node]) -> dict[Key, Any]:
     """Run the tasks of some nodes, whose inputs come first, here and now."""
     values: dict[Key, Any] = {}
-    for node in nodes:
-        for task in node.recipe.tasks(node.at):
+    for recipe, index in nodes:
+        for key, task in (recipe.tasks_at_hand or {}).items():
+            values[key] = task(values)
+        for task in recipe.tasks(index):
             values[task.key] = task(values)
     return values

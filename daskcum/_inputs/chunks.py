@@ -4,25 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, Task
+from dask.task_spec import Task
 from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
 from daskcum._engine.sharing import Unshared, must_stay
+from daskcum._extras import da, is_dask_array
 from daskcum._hashing import unique_name
 from daskcum._kernels.piece import dense_chunk
 from daskcum._planning.boxes import box_within
+from daskcum._samples.arrays import ArrayAtHand, Chunked, as_dask
 
 #: The bytes that a reader aims to put in one chunk.
 CHUNK_BYTES = 2**25
 #: The fewest values that are worth reading in one run.
 _SHORTEST_READ = 2**14
+
+
+def calls_at_hand(calls: Sequence[tuple[Any, ...]], rows: Sequence[Any], width: int) -> ArrayAtHand:
+    """Make a matrix with a chunk for each function and its arguments."""
+    name = unique_name("read")
+    tasks = {(name, k, 0): Task((name, k, 0), *call) for k, call in enumerate(calls)}
+    return ArrayAtHand(name, tasks, (tuple(rows), (width,)), np.dtype(float))
 
 
 def from_calls(
@@ -31,34 +39,27 @@ def from_calls(
     width: int,
     graph: Mapping[Any, Any] | None = None,
 ) -> da.Array:
-    """Make a matrix with a chunk for each function and its arguments, which may read `graph`."""
-    name = unique_name("read")
-    layer = {(name, k, 0): Task((name, k, 0), *call) for k, call in enumerate(calls)}
-    return _array(name, {**(graph or {}), **layer}, (tuple(rows), (width,)), np.dtype(float))
+    """Make a dask array of such calls, which may read `graph`."""
+    matrix = calls_at_hand(calls, rows, width)
+    return as_dask(replace(matrix, tasks={**(graph or {}), **matrix.tasks}))
 
 
 def row_edges(matrix: Any) -> list[int]:
     """Cut an array or a frame that is in memory into equal chunks of rows."""
     count = 2 ** math.ceil(math.log2(max(1, 8 * matrix.size / CHUNK_BYTES)))
-    return np.linspace(0, len(matrix), min(count, max(len(matrix), 1)) + 1).astype(int).tolist()  # type: ignore[no-any-return]
+    count = min(count, max(len(matrix), 1))
+    return [len(matrix) * k // count for k in range(count + 1)]
+
+
+def at_hand(matrix: Any) -> ArrayAtHand:
+    """Chunk an array that is in memory."""
+    axis = int(math.prod(matrix.shape[1:-1]) > len(matrix))  # many cells are cut before the rows
+    edges = row_edges(matrix.swapaxes(0, axis))
+    return ArrayAtHand.of(matrix, [stop - start for start, stop in pairwise(edges)], axis)
 
 
 def from_memory(matrix: Any) -> da.Array:
-    """Chunk an array into views. `dask.array.from_array` would copy it and hash it."""
-    axis = int(math.prod(matrix.shape[1:-1]) > len(matrix))  # many cells are cut before the rows
-    name, edges = unique_name("array"), row_edges(matrix.swapaxes(0, axis))
-    chunks: list[tuple[int, ...]] = list(zip(matrix.shape))
-    layer = {}
-    chunks[axis] = tuple(np.diff(edges).tolist())
-    for k, part in enumerate(np.split(matrix, edges[1:-1], axis)):
-        key = (name, *(k * (each == axis) for each in range(matrix.ndim)))
-        layer[key] = DataNode(key, part)
-    return _array(name, layer, tuple(chunks), matrix.dtype)
-
-
-def _array(name: str, layer: dict[Any, Any], chunks: Any, dtype: np.dtype[Any]) -> da.Array:
-    graph = HighLevelGraph({name: MaterializedLayer(layer)}, {name: set()})
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+    return as_dask(at_hand(matrix))
 
 
 def _take(chunk: Any, columns: list[int]) -> Any:
@@ -103,7 +104,7 @@ def flattened(cube: Any, n_samples: int, n_cells: int) -> Any:
     """Join the leading axes, of the samples, and those after the cells', of the variables."""
     last = n_samples + n_cells
     cube = cube[..., None] if cube.ndim == last else cube
-    if not isinstance(cube, da.Array):
+    if not is_dask_array(cube):
         return _flat(cube, n_samples, n_cells)
     if not (inner := [*range(1, n_samples), *range(last + 1, cube.ndim)]):
         return cube
@@ -139,10 +140,11 @@ class FileArray:
         return self.read(self, region if isinstance(region, tuple) else (region,), *self.arguments)
 
 
-def with_known_rows(array: da.Array, rows: Sequence[int] = ()) -> da.Array:
+def with_known_rows(array: Chunked, rows: Sequence[int] = ()) -> Chunked:
     """Find the sizes of chunks, if they are unknown: from `rows`, or by reading the array once."""
     if not math.isnan(array.shape[0]):
         return array
+    array = as_dask(array)
     if len(rows) == array.numblocks[0]:
         chunks = (tuple(rows), *array.chunks[1:])
         return da.Array(array.dask, array.name, chunks, meta=meta_of(array))

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
+from daskcum._extras import is_dask_array
 from daskcum._kernels.piece import real_array
 from daskcum._kernels.wide import rounded_off, wide_sum
 from daskcum._names import listing
@@ -142,17 +142,17 @@ class Conventions(NamedTuple):
     def decode(self, array: Any) -> Any:
         """Decode a NumPy array now, or a dask array lazily."""
         unmasks = "mask" in self.earlier and self.masks.warn
-        changes = self.missing or np.isfinite(self.valid).any() or unmasks
+        changes = self.missing or self.range_text or unmasks
         changes = changes or (is_masked(array) and "mask" not in self.masks.applied)
         if not changes and not (self.unpack and self.packing != Packing(_native(array.dtype))):
             return array
-        if isinstance(array, da.Array):
+        if is_dask_array(array):
             return array.map_blocks(self._decode, meta=np.empty((0,) * array.ndim))
         return self._decode(array)
 
 
 def is_masked(array: Any) -> bool:
-    return isinstance(meta_of(array) if isinstance(array, da.Array) else array, np.ma.MaskedArray)
+    return isinstance(meta_of(array) if is_dask_array(array) else array, np.ma.MaskedArray)
 
 
 def _native(dtype: Any) -> np.dtype[Any]:
@@ -203,7 +203,7 @@ def find_conventions(
     earlier = ("mask",) * (masked and "mask" in masks.applied) + _applied_by_xarray(
         encoding, masks, where
     )
-    if dtype.kind not in "iuf":
+    if dtype.kind not in "iuf" or not (attributes or encoding):
         return Conventions(Packing(dtype), masks=masks, where=where, earlier=earlier)
     found = {name: _numbers(attributes, name, where) for name in (*_FILLS, *_UNITS)}
     if encoding is not None and "source" not in encoding and dtype.kind == "f":

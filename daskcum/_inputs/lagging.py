@@ -8,18 +8,19 @@ from dataclasses import replace
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from daskcum._engine.dask_internals import meta_of
+from daskcum._extras import da
 from daskcum._hashing import digest
 from daskcum._inputs import chunks
 from daskcum._kernels.piece import dense_chunk, real_array
 from daskcum._layout import Ints
 from daskcum._names import check_distinct
+from daskcum._samples.arrays import as_dask
 from daskcum._samples.samples import Samples
 
 #: For each row, the code of its group, which is -1 for none. None puts all rows in one.
@@ -149,7 +150,7 @@ def lagged(samples: Samples, lags: Sequence[int], groups: Groups = None) -> tupl
     """Drop the rows that lack a lag in their own group. The rows of each chunk must be known."""
     names = tuple(f"{name}[-{lag}]" if lag else name for lag in lags for name in samples.variables)
     check_distinct(names, "the variables and their lags", "rename the variables")
-    data, depth = samples.data.rechunk({-1: -1}, method="tasks"), max(lags)
+    data, depth = as_dask(samples.data).rechunk({-1: -1}, method="tasks"), max(lags)
     edges = np.cumsum([0, *data.chunks[0]]).tolist()
     most = max(depth, 1, chunks.CHUNK_BYTES // (8 * len(lags) * math.prod(data.chunksize[1:])))
     spans = [span for span in _spans(edges, most, groups, depth) if span.n_kept]
@@ -161,7 +162,7 @@ def lagged(samples: Samples, lags: Sequence[int], groups: Groups = None) -> tupl
         )
     values, weights = _values(data, edges, spans, lags, groups), samples.weights
     if weights is not None:
-        weights = _weights(weights, edges, spans, values.name)
+        weights = _weights(as_dask(weights), edges, spans, values.name)
     if groups is not None:
         groups = np.concatenate([groups[s.rows.start : s.rows.stop][s.kept] for s in spans])
     places = samples.locators and [samples.locators[span.chunk] for span in spans]

@@ -7,7 +7,6 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, TypeAlias
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +14,7 @@ from daskcum._inputs.conventions import Packing
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype, number_array, real_array
+from daskcum._samples.arrays import Chunked, as_dask
 
 #: One for each column.
 Flags: TypeAlias = NDArray[np.bool_]
@@ -54,7 +54,7 @@ def _in_parts(chunk: Any, is_complex: Flags) -> NDArray[Any]:
     return np.stack(parts, axis=-1).reshape(len(numbers), 2 * chunk.shape[1])
 
 
-def _are_complex(table: Table, columns: list[int], matrix: da.Array) -> Flags:
+def _are_complex(table: Table, columns: list[int], matrix: Chunked) -> Flags:
     if not table.dtypes:
         return np.full(len(columns), matrix.dtype.kind == "c")
     return np.array([getattr(table.dtypes[k], "kind", "") == "c" for k in columns])
@@ -66,7 +66,7 @@ def _check_real(table: Table, columns: list[int], is_complex: Flags) -> None:
         check_dtype(np.dtype(complex), column * (not is_complex.all()) + table.where)
 
 
-def read_masked(table: Table, columns: list[int], reading: Reading) -> da.Array:
+def read_masked(table: Table, columns: list[int], reading: Reading) -> Chunked:
     """Read a table's columns. The readers of text have seen to the words of `na_values`."""
     matrix, codes = table.read(columns), reading.missing.per_column(table.names, table.where)
     is_complex = _are_complex(table, columns, matrix)
@@ -76,12 +76,12 @@ def read_masked(table: Table, columns: list[int], reading: Reading) -> da.Array:
     for at, column in enumerate(columns):
         for number in codes[column].numbers:
             spans[_packing(table, column).span(number)][at] = True
-    meta = np.empty((0,) * matrix.ndim)
+    meta = np.empty((0,) * len(matrix.chunks))
     if spans:
         mask = _Mask(dict(spans), [0, *accumulate(matrix.chunks[-1])], is_complex)
-        matrix = matrix.map_blocks(mask, meta=meta)
+        matrix = as_dask(matrix).map_blocks(mask, meta=meta)
     if reading.in_parts:
-        matrix, chunks = matrix.rechunk({1: -1}), (matrix.chunks[0], (2 * len(columns),))
+        matrix, chunks = as_dask(matrix).rechunk({1: -1}), (matrix.chunks[0], (2 * len(columns),))
         matrix = matrix.map_blocks(
             partial(_in_parts, is_complex=is_complex), chunks=chunks, meta=meta
         )

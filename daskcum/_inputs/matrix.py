@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.base import is_dask_collection
 
+from daskcum._extras import da
 from daskcum._inputs.masking import read_masked
 from daskcum._inputs.na_values import NaValues
 from daskcum._inputs.options import Reading
@@ -19,6 +19,7 @@ from daskcum._inputs.variables import Choice
 from daskcum._inputs.weights import as_declared, pair_weights
 from daskcum._kernels.piece import check_finite_weights
 from daskcum._names import find
+from daskcum._samples.arrays import Chunked, as_dask
 from daskcum._samples.samples import Samples
 from daskcum._samples.totals import Locator
 
@@ -40,16 +41,16 @@ def _finite_weights(where: Callable[[bool], str], may_lack: bool, weights: Any) 
     return weights
 
 
-def _with_named_weights(choice: Choice, reading: Reading) -> tuple[da.Array, da.Array]:
+def _with_named_weights(choice: Choice, reading: Reading) -> tuple[Chunked, Chunked]:
     table, columns, weight, _ = choice
     name, role = reading.weights, reading.role
     if weight is not None:
-        both = read_masked(table, choice.read, reading)
+        both = as_dask(read_masked(table, choice.read, reading))
         dtype = table.dtypes[weight] if table.dtypes else None
         weights = as_declared(both[..., -1], dtype)
         if table.locate and role == "weights":
             check = partial(_finite_weights, partial(table.locate, weight), reading.may_lack_weight)
-            weights = weights.map_blocks(check, meta=np.empty(0))
+            weights = as_dask(weights).map_blocks(check, meta=np.empty(0))
         return both[..., :-1], weights
     matrix, weights = read_masked(table, columns, reading), _in_row_order(name, [table], role)
     if isinstance(weights, str):
@@ -80,12 +81,16 @@ def _locator(choice: Choice, reading: Reading) -> Locator | None:
     return partial(_in_array, [causes[id(table.conventions[k])] for k in own])
 
 
+def _joined(parts: Sequence[Chunked]) -> Chunked:
+    return parts[0] if len(parts) == 1 else da.concatenate(list(map(as_dask, parts)))
+
+
 def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     tables, weights, given_weights = [choice.table for choice in choices], None, reading.weights
     if isinstance(given_weights, str):
         pairs = [_with_named_weights(choice, reading) for choice in choices]
         parts = [part for part, _ in pairs]
-        weights = da.concatenate([part for _, part in pairs])
+        weights = _joined([part for _, part in pairs])
     else:
         parts = [read_masked(choice.table, choice.columns, reading) for choice in choices]
     locators = [
@@ -93,7 +98,7 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         for choice, part in zip(choices, parts, strict=True)
         for locate in [_locator(choice, reading)] * part.numblocks[0]
     ]
-    matrix = parts[0] if len(parts) == 1 else da.concatenate(parts)
+    matrix = _joined(parts)
     if weights is None and given_weights is not None:
         weights = _in_row_order(given_weights, tables, reading.role)
         matrix, weights = pair_weights(matrix, weights, reading.role)

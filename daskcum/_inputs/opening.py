@@ -7,11 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
-from daskcum._extras import is_a
-from daskcum._inputs.formats.files import file_tables
+from daskcum._extras import is_a, is_dask_array
 from daskcum._inputs.objects.arrays import array_table, as_numpy, attributes_of, decoded
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
@@ -20,6 +18,8 @@ from daskcum._inputs.table import Table
 def open_tables(data: Any, reading: Reading) -> list[Table]:
     paths = data if isinstance(data, list | tuple) and data else [data]
     if all(isinstance(path, str | os.PathLike) for path in paths):
+        from daskcum._inputs.formats.files import file_tables
+
         return file_tables(paths, reading)
     if is_a(data, "xarray", "DataArray", "Dataset"):
         from daskcum._inputs.objects.labelled import labelled_table
@@ -38,7 +38,7 @@ def open_tables(data: Any, reading: Reading) -> list[Table]:
         reading.refuse(f"data of type {type(data).__name__}")
         return [_frame_table(data, reading)]
     reading.refuse(f"data of type {type(data).__name__}", but=["dim"])
-    if isinstance(data, da.Array):
+    if is_dask_array(data):
         return [array_table(data, reading)]
     if reading.masks not in (None, True) and is_a(data, "netCDF4", "Variable") and data.mask:
         raise ValueError(

@@ -7,9 +7,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import dask.array as da
-
 from daskcum._inputs.conventions import Conventions
+from daskcum._samples.arrays import Chunked, as_dask
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +39,7 @@ class SampleAxes(NamedTuple):
 class Table:
     names: tuple[str, ...]
     #: Gives the matrix of the columns at some positions. Any cells have axes in between.
-    read: Callable[[list[int]], da.Array]
+    read: Callable[[list[int]], Chunked]
     #: The columns that are not variables unless they are asked for, and what they hold.
     left_out: Mapping[int, str] = field(default_factory=dict)
     where: str = "the data"
@@ -83,4 +82,4 @@ def label_parts(table: Table, column: int, chosen: list[int]) -> list[Any]:
     """Give a column of any table as `Table.labels` does."""
     if table.labels:
         return table.labels(column, chosen)
-    return list(table.read([column])[:, 0].to_delayed())
+    return list(as_dask(table.read([column]))[:, 0].to_delayed())

@@ -95,6 +95,8 @@ def _reasons(tables: Sequence[Table], weights: Any) -> str:
 
 def _without_empty(tables: Sequence[Table]) -> list[Table]:
     """Leave out the columns that are empty in every file."""
+    if not all(table.empty for table in tables):
+        return list(tables)
     empty = set.intersection(*({table.names[k] for k in table.empty} for table in tables))
     return [
         replace(t, left_out={k: "empty" for k in t.empty if t.names[k] in empty} | dict(t.left_out))
@@ -113,17 +115,22 @@ def _labelling(table: Table, reading: Reading) -> dict[int, str]:
     return {k: "" for k in wanted if k is not None}
 
 
+def _as_meant(table: Table, reading: Reading) -> Table:
+    """Find the column of dates, and leave out those that label the rows of a stack."""
+    if not table.left_out and reading.by is None and not reading.windowed:
+        return table
+    dates = (table.names[k] for k, reason in table.left_out.items() if reason == "dates")
+    table = replace(table, dates=table.dates or next(dates, None))
+    notes = tuple(note for note in table.notes if reading.by is None or POOLED not in note)
+    return replace(table, left_out={**table.left_out, **_labelling(table, reading)}, notes=notes)
+
+
 def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     name = as_name(reading.weights) if isinstance(reading.weights, str) else None
     choices: list[Choice] = []
     for table in tables if reading.keep_empty else _without_empty(tables):
         weight = table.names.index(name) if name in table.names else None
-        dates = (table.names[k] for k, reason in table.left_out.items() if reason == "dates")
-        table = replace(table, dates=table.dates or next(dates, None))
-        notes = tuple(note for note in table.notes if reading.by is None or POOLED not in note)
-        table = replace(
-            table, left_out={**table.left_out, **_labelling(table, reading)}, notes=notes
-        )
+        table = _as_meant(table, reading)
         own = _variables(table, reading.columns, weight)
         if weight is not None and table.left_out.get(weight) == OFF_THE_SAMPLES:
             weight = None  # it is spread over the grid, as a coordinate is

@@ -7,54 +7,59 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskcum._engine.dask_internals import has_shuffle
-from daskcum._inputs.chunks import from_memory, with_known_rows
+from daskcum._extras import is_dask_array
+from daskcum._inputs.chunks import at_hand, with_known_rows
 from daskcum._inputs.objects.arrays import decoded
 from daskcum._kernels.piece import check_dtype, float_array, real_array
+from daskcum._samples.arrays import ArrayAtHand, Chunked, as_dask
 from daskcum._samples.samples import Samples
 from daskcum._samples.weighting import check_not_negative
 
 
-def _as_dask(weights: Any, cells: tuple[Any, ...], role: str) -> da.Array:
+def _checked(weights: Any, cells: tuple[Any, ...], role: str) -> Any:
+    """Give a dask array, or floats of our own."""
     if hasattr(weights, "to_dask_array"):
         from daskcum._inputs.objects.dask_frames import repeatable
 
         with repeatable():
             weights = weights.to_dask_array()
-    if not isinstance(weights, da.Array):
+    if not is_dask_array(weights):
         weights = decoded(weights, f"the {role}")
     if not weights.ndim or weights.shape[1:] not in (
         (),
-        cells if isinstance(weights, da.Array) else (),
+        cells if is_dask_array(weights) else (),
     ):
         raise ValueError(
             f"{role} must be a column's name or have one value for each row, "
             f"not shape {weights.shape}"
         )
     check_dtype(weights.dtype, role)
-    if isinstance(weights, da.Array):
+    if is_dask_array(weights):
         return weights
     values = float_array(weights, role)  # the user's may change
     if role == "weights":
         check_not_negative(np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0))
         if not values.any():
             raise ValueError("all the weights are zero; at least one must be positive")
-    return as_declared(from_memory(values[:, None])[:, 0], weights.dtype)
+    return as_declared(values, weights.dtype)
 
 
-def as_declared(weights: da.Array, dtype: Any) -> da.Array:
+def as_declared(weights: Any, dtype: Any) -> Any:
     """Give weights back the narrow floats that they came in, which tell what they can mean."""
     dtype = getattr(dtype, "numpy_dtype", dtype)  # of pandas' own types
     narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
-    return weights.astype(dtype) if narrow else weights
+    if not narrow or weights.dtype == dtype:
+        return weights
+    return (as_dask(weights) if isinstance(weights, ArrayAtHand) else weights).astype(dtype)
 
 
-def pair_weights(data: da.Array, weights: Any, role: str) -> tuple[da.Array, da.Array]:
+def pair_weights(data: Chunked, weights: Any, role: str) -> tuple[Chunked, Chunked]:
     """Give the data and the weights, with the same chunks of rows."""
-    counts = _as_dask(weights, data.shape[1:-1], role)
+    values = _checked(weights, data.shape[1:-1], role)
+    counts = values if is_dask_array(values) else at_hand(values)
     unknown = math.isnan(data.shape[0]), math.isnan(counts.shape[0])
     if data.numblocks[0] == counts.numblocks[0] and (
         all(unknown) or (any(unknown) and data.numblocks[0] == 1)
@@ -64,6 +69,8 @@ def pair_weights(data: da.Array, weights: Any, role: str) -> tuple[da.Array, da.
     if len(counts) != len(data):
         what = role.replace("factor", "values of the factor")
         raise ValueError(f"there are {len(counts):,} {what} for {len(data):,} rows")
+    if isinstance(counts, ArrayAtHand):
+        return data, ArrayAtHand.of(values, data.chunks[0])
     return data, counts.rechunk({0: data.chunks[0]}, method="tasks")
 
 
@@ -77,8 +84,8 @@ def _beside(chunk: Any, factor: Any, codes: Sequence[Any]) -> Any:
 
 def with_factor(samples: Samples, codes: Sequence[Any]) -> Samples:
     """Make a last variable of what was read as the weights. In it, `codes` mean missing."""
-    data, factor = samples.data.rechunk({1: -1}, method="tasks"), samples.weights
-    assert factor is not None
+    assert samples.weights is not None
+    data, factor = as_dask(samples.data).rechunk({1: -1}, method="tasks"), as_dask(samples.weights)
     chunks, meta = (data.chunks[0], (data.shape[1] + 1,)), np.empty((0, 0))
     data = data.map_blocks(_beside, factor[:, None], codes, chunks=chunks, meta=meta)
     return replace(samples, data=data, variables=(*samples.variables, "the factor"), weights=None)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import logging
+import math
 import threading
+import time
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
@@ -14,6 +17,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 import llvmlite.binding
 import numba
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 P = ParamSpec("P")
@@ -90,6 +95,34 @@ def _checksum() -> int:
     )
 
 
+class _Notice:
+    """Says once why the process is waiting, when it has compiled for long enough."""
+
+    patience: float = 2.0  #: the seconds that are left
+
+    def _say(self) -> None:
+        self.patience = math.inf
+        logging.getLogger("daskcum").warning(
+            "daskcum is compiling its loops for this processor. Each takes a second or two when it "
+            "is first needed, and is then kept on disk for later runs."
+        )
+
+    @contextlib.contextmanager
+    def if_slow(self) -> Iterator[None]:
+        with global_compiler_lock:  # Numba compiles one function at a time
+            start, timer = time.monotonic(), threading.Timer(self.patience, self._say)
+            if self.patience < math.inf:
+                timer.start()
+            try:
+                yield
+            finally:
+                timer.cancel()
+                self.patience -= time.monotonic() - start
+
+
+_notice = _Notice()
+
+
 def _compile(
     function: Callable[P, R], signature: tuple[Any, ...], any_order: bool
 ) -> Callable[P, R]:
@@ -97,18 +130,36 @@ def _compile(
         raise RuntimeError("daskcum's kernels run only when compiled; unset NUMBA_DISABLE_JIT")
     # Numba names cache files after the function, and watches only the function's own file. Two
     # kinds of processor would share one index, and in a race it names the other one's code.
-    name = f"{function.__qualname__}_{zlib.crc32(str(signature).encode(), _checksum()):08x}"
-    function = FunctionType(function.__code__, function.__globals__)
-    function.__qualname__ = name
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    function = specialized(function, f"{zlib.crc32(str(signature).encode(), _checksum()):08x}", {})
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     options["fastmath"] = {"reassoc"} if any_order else False
-    for _ in range(2):
-        try:
-            return cast("Callable[P, R]", numba.njit([signature], cache=True, **options)(function))
-        except Exception:  # a damaged cache, no folder for one, or no room in it
-            with contextlib.suppress(RuntimeError, OSError):
-                numba.njit(cache=True)(function).recompile()  # this empties the index
-    return cast("Callable[P, R]", numba.njit([signature], **options)(function))
+    with contextlib.suppress(Exception):  # Numba's own way comes next
+        if cached := _from_cache(numba.njit(cache=True, **options)(function), signature):
+            return cast("Callable[P, R]", cached)
+    with _notice.if_slow():
+        for _ in range(2):
+            try:
+                dispatcher = numba.njit([signature], cache=True, **options)(function)
+                return cast("Callable[P, R]", dispatcher)
+            except Exception:  # a damaged cache, no folder for one, or no room in it
+                with contextlib.suppress(RuntimeError, OSError):
+                    numba.njit(cache=True)(function).recompile()  # this empties the index
+        return cast("Callable[P, R]", numba.njit([signature], **options)(function))
+
+
+def _from_cache(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
+    """Load cached code, if there is any. This leans on Numba's internals, and a test pins them.
+
+    Numba itself would first load all that it needs to compile, which takes ten times as long.
+    """
+    with global_compiler_lock:
+        rtsys.initialize(dispatcher.targetctx)
+        code = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+        if code is None:
+            return None
+        dispatcher.add_overload(code)
+        dispatcher.disable_compile()
+    return dispatcher
 
 
 def specialized(function: Callable[P, R], label: str, names: Mapping[str, Any]) -> Callable[P, R]:

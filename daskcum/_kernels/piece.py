@@ -114,9 +114,9 @@ def _join(arrays: list[Any], axis: int) -> Any:
 
 
 def _as_it_lies(matrix: Any) -> NDArray[Any]:
-    """Convert as `real_array` does, but take columns of floats as they come, with no copy."""
+    """Convert as `real_array` does, but take rows or columns of floats as they come."""
     floats = type(matrix) is np.ndarray and matrix.dtype == np.float64 and matrix.flags.aligned
-    return matrix if floats and matrix.strides[0] == matrix.itemsize else real_array(matrix)
+    return matrix if floats and matrix.itemsize in matrix.strides else real_array(matrix)
 
 
 def make_piece(
@@ -167,7 +167,7 @@ def usable(values: NDArray[Any], counts: Floats | None, omit: Omit) -> tuple[Pie
         if not (kept & ~incomplete).any():
             gaps = missing[incomplete].sum(axis=0)
         kept, omitted = kept & ~incomplete, omitted | incomplete
-    if np.all(kept):
+    if kept is True or kept.all():
         return Piece(values, counts), None, None
     counts = None if counts is None else counts[kept]
     return Piece(values[kept], counts, int(omitted.sum()), lowest, gaps), kept, omitted

@@ -12,6 +12,7 @@ listed once, and the loop over both lists has no arithmetic on indices left to d
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._kernels.jit import FLOAT, INT, SMALL, compiled, reads, writes
+from daskcum._kernels.jit import BITS, FLOAT, INT, SMALL, compiled, reads, writes
 from daskcum._layout import (
     Factors,
     Floats,
@@ -128,6 +129,17 @@ def _halves(factors: Factors, times: tuple[int, ...]) -> tuple[Ints, NDArray[np.
     return rows[rows[:, 0].argsort(kind="stable")], np.vstack(tails)
 
 
+@lru_cache(maxsize=32)
+def _all_halves(
+    factors: Factors, splits: tuple[tuple[int, ...], ...]
+) -> tuple[Ints, NDArray[np.uint32], Ints]:
+    """Join the heads and the tails of several splits, and give where each one's begin."""
+    halves = [_halves(factors, times) for times in splits]
+    heads, tails = zip(*halves, strict=True)
+    places = np.cumsum([(0, 0), *((len(head), len(tail)) for head, tail in halves)], axis=0)
+    return np.vstack(heads), np.vstack(tails), places
+
+
 def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands: Floats) -> Floats:
     """Sum scaled blocks and scaled pointed products.
 
@@ -136,9 +148,8 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
     then a value for each. Lanes lie innermost in memory, so the work on indices is done once.
     """
     lanes = operands[1].shape[:-1]
-    out = np.zeros((n_entries(factors), *reversed(lanes)))
-    rows = out.reshape(len(out), -1)
-    remaining, halves, blocks = iter(operands), [], []
+    out, n_lanes = np.zeros((n_entries(factors), *reversed(lanes))), math.prod(lanes)
+    remaining, splits, blocks = iter(operands), [], []
 
     def next_block() -> Floats:
         block = next(remaining)
@@ -148,57 +159,63 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
         scale = np.full(lanes, next(remaining), dtype=np.float64).T.ravel()
         first = next_block()
         if times is None:
-            _add_scaled(rows, scale, np.ascontiguousarray(first))
+            _add_scaled(out.ravel(), scale, first.ravel())
             continue
-        halves.append(_halves(factors, times))
-        blocks += [(first, scale), (next_block(), np.ones(1))]
-    if halves:
-        edges = np.cumsum([0, *(len(block) for block, _ in blocks)])
-        pool = np.empty((edges[-1], rows.shape[1]))
+        splits.append(times)
+        blocks += [(first, scale), (next_block(), 1.0)]
+    if splits:
+        edges = [0, *itertools.accumulate(len(block) for block, _ in blocks)]
+        pool = np.empty((edges[-1], n_lanes))
         with np.errstate(over="ignore", invalid="ignore"):
             for (block, factor), edge in zip(blocks, edges, strict=False):
                 np.multiply(block, factor, out=pool[edge : edge + len(block)])
-        heads, tails = zip(*halves, strict=True)
-        places = np.cumsum([(0, 0), *((len(head), len(tail)) for head, tail in halves)], axis=0)
-        _add_products(rows, pool, edges, np.vstack(heads), np.vstack(tails), places)
+        heads, tails, places = _all_halves(factors, tuple(splits))
+        tables = (np.array(edges), heads, tails, places, places[:-1, 0].copy())
+        _add_products(out.ravel(), pool.ravel(), n_lanes, *tables)
     return out.T
 
 
 def add_share(total: Floats | None, share: Floats, block: Floats) -> Floats:
     """Add each lane's share of a block to a total, in place. No share of NaN is nothing."""
     total = np.zeros(block.shape, order="F") if total is None else total
-    size = block.shape[-1]
-    rows = np.ascontiguousarray(block.T).reshape(size, -1)
-    _add_scaled(total.T.reshape(size, -1), share.T.ravel(), rows)
+    _add_scaled(total.T.reshape(-1), share.T.ravel(), block.T.ravel())
     return total
 
 
-@compiled(writes(FLOAT, 2), reads(FLOAT), reads(FLOAT, 2))
+@compiled(writes(FLOAT), reads(FLOAT), reads(FLOAT))
 def _add_scaled(out: Floats, scale: Floats, block: Floats) -> None:
-    if len(scale) == 1:
-        target, source, factor = out.reshape(-1), block.reshape(-1), scale[0]
-        for at in range(len(target) if factor else 0):  # no share of NaN is nothing
-            target[at] += factor * source[at]
+    n_lanes = np.uint64(len(scale))
+    if n_lanes <= 1:
+        factor = scale[0] if n_lanes else 0.0
+        for at in range(len(out) if factor else 0):  # no share of NaN is nothing
+            out[at] += factor * block[at]
         return
-    for at in range(len(out)):
-        for member in range(len(scale)):
-            term = scale[member] * block[at, member]
-            out[at, member] += term if scale[member] else 0.0
+    for start in range(np.uint64(0), np.uint64(len(out)), n_lanes):
+        for lane in range(n_lanes):
+            term = scale[lane] * block[start + lane]
+            out[start + lane] += term if scale[lane] else 0.0
 
 
-@compiled(
-    writes(FLOAT, 2), reads(FLOAT, 2), reads(INT), reads(INT, 2), reads(SMALL, 2), reads(INT, 2)
-)
+_HALVES = (reads(INT, 2), reads(SMALL, 2), reads(INT, 2))
+
+
+@compiled(writes(FLOAT), reads(FLOAT), BITS, reads(INT), *_HALVES, writes(INT))
 def _add_products(
-    out: Floats, pool: Floats, edges: Ints, heads: Ints, tails: NDArray[np.uint32], places: Ints
+    target: Floats,
+    source: Floats,
+    batch: np.uint64,
+    edges: Ints,
+    heads: Ints,
+    tails: NDArray[np.uint32],
+    places: Ints,
+    cursors: Ints,
 ) -> None:
     """Add all the products, a head at a time, so that its entries stay in the cache.
 
-    The blocks lie in `pool` between `edges`, two for each product. Its heads and its tails
-    begin at its row of `places`. Every product has every head.
+    The blocks lie in `source` between `edges`, two for each product, with a `batch` of lanes for
+    each entry. A product's heads and tails begin at its row of `places`, as does its cursor.
+    Every product has every head.
     """
-    batch, target, source = np.uint64(out.shape[1]), out.reshape(-1), pool.reshape(-1)
-    cursors = places[:-1, 0].copy()
     while cursors[0] < places[1, 0]:
         start = heads[cursors[0], 0]
         for term in range(len(cursors)):

@@ -195,7 +195,7 @@ def _adjoining(runs: Runs) -> tuple[Floats, Floats | None, Floats, Ints]:
     """Give the values, the weights, the centre and the edges of a single result's runs."""
     values, centre = Piece(runs.values, None).centred(runs.subtracted)
     weights = None if runs.weights is None else runs.weights / runs.unit
-    edges = np.append(runs.starts, runs.stops.flat[-1])
+    edges = np.array([*runs.starts.flat, runs.stops.flat[-1]])
     return values, weights, np.ascontiguousarray(centre), edges
 
 
@@ -203,7 +203,7 @@ def _by_tiles(
     runs: Runs, variables: Ints, factors: Factors, constant: bool, single: bool
 ) -> Floats:
     values, weights, centre, edges = _adjoining(runs)
-    variables = np.append(0, variables) if constant else variables
+    variables = np.concatenate([[0], variables]) if constant else variables
     sums = moment_sums(values, weights, centre, variables, factors, constant, single, edges)
     if weights is None and runs.unit != 1:
         sums /= runs.unit

@@ -77,7 +77,7 @@ def _widened(typing: Any, low: Any, high: Any, value: Any) -> Any:
 
 
 @inlined
-def _two_sum(before: float, term: float) -> tuple[float, float]:
+def two_sum(before: float, term: float) -> tuple[float, float]:
     """Give a sum and its rounding error, by Knuth's method."""
     total = before + term
     added = total - before
@@ -101,7 +101,7 @@ def _scan_rows(
         weight = weights[row] if len(weights) else 1.0
         for column in range(values.shape[1]):
             value = values[row, column]
-            totals[column], error = _two_sum(totals[column], weight * value)
+            totals[column], error = two_sum(totals[column], weight * value)
             remainders[column] += error + _fma(weight, value, -(weight * value))
             lows[column], highs[column] = _widened(lows[column], highs[column], value)
             hashes[column] = hashes[column] * base + _mixed(value)
@@ -145,17 +145,17 @@ def scan(values: Floats, weights: Floats | None = None, by_column: bool = False)
     weights = _NO_WEIGHTS if weights is None else weights
     state, hashes = np.zeros((4, n)), np.zeros(n, dtype=np.uint64)
     state[2], state[3] = np.inf, -np.inf
-    shift, base = _powers(down, DEPTH + 1)[[0, -2]]
+    powers = _powers(down, DEPTH + 1)
 
     if n_rows >= _TALL and (n < _NARROW or not values.flags.c_contiguous):
-        whole, powers = n_rows - n_rows % DEPTH, _powers(down, DEPTH)
-        swapped = powers << np.uint64(32) | powers >> np.uint64(32)
-        both = np.append(powers, swapped).view(np.float64)
-        _scan_slabs(values[:whole], weights, both, shift, state, hashes)
+        whole, of_rows = n_rows - n_rows % DEPTH, powers[1:]
+        swapped = of_rows << np.uint64(32) | of_rows >> np.uint64(32)
+        both = np.append(of_rows, swapped).view(np.float64)
+        _scan_slabs(values[:whole], weights, both, powers[0], state, hashes)
         rest, weights = values[whole:], weights[whole:]
     else:
         rest = values
-    _scan_rows(np.ascontiguousarray(rest), weights, base, state, hashes)
+    _scan_rows(np.ascontiguousarray(rest), weights, powers[-2], state, hashes)
     checksum = Checksum(int(hashes @ _powers(across, n)), values.size)
     return ColumnTotals(state[:2], state[2], state[3], checksum)
 
@@ -173,10 +173,10 @@ def _exact_sum(rows: Floats, weights: Floats, out: Floats) -> None:
         weight = weights[row] if len(weights) else 1.0
         for column in range(rows.shape[1]):
             value = rows[row, column]
-            out[0, column], error = _two_sum(out[0, column], weight * value)
+            out[0, column], error = two_sum(out[0, column], weight * value)
             out[1, column] += error + _fma(weight, value, -(weight * value))
     for column in range(rows.shape[1]):
-        out[0, column], out[1, column] = _two_sum(out[0, column], out[1, column])
+        out[0, column], out[1, column] = two_sum(out[0, column], out[1, column])
 
 
 def exact_ratio(total: Floats, weight: Floats) -> Floats:
@@ -185,9 +185,9 @@ def exact_ratio(total: Floats, weight: Floats) -> Floats:
         each = zip(total.T, weight.T, strict=True)
         return np.hstack([exact_ratio(top[:, None], bottom[:, None]) for top, bottom in each])
     estimate = total[0] / weight[0, 0]
-    rows = np.vstack([total, estimate, estimate])
+    rows = np.array([total[0], total[1], estimate, estimate])
     residual = exact_sum(rows, np.array([1.0, 1.0, -weight[0, 0], -weight[1, 0]]))
-    return exact_sum(np.vstack([estimate, residual[0] / weight[0, 0]]))
+    return exact_sum(np.array([estimate, residual[0] / weight[0, 0]]))
 
 
 def exact_products(matrix: Floats, *parts: Floats) -> Floats:
@@ -226,7 +226,7 @@ def _average(weights: Floats, means: Floats, out: Floats) -> None:
         weight = weight_error = 0.0
         for part in range(len(shares)):
             shares[part] = math.ldexp(weights[part, lane], -exponent)  # exact, and cannot overflow
-            weight, error = _two_sum(weight, shares[part])
+            weight, error = two_sum(weight, shares[part])
             weight_error += error
         for k in range(out.shape[2]):
             near, left = means[heaviest, 0, lane, k], means[heaviest, 1, lane, k]
@@ -239,12 +239,12 @@ def _average(weights: Floats, means: Floats, out: Floats) -> None:
                 )
                 if share != 0:
                     equal = equal and own == near and remainder == left
-                    total, error = _two_sum(total, share * own)
+                    total, error = two_sum(total, share * own)
                     total_error += error + _fma(share, own, -(share * own)) + share * remainder
             if not equal:
                 near = total / weight
                 left = (_fma(-near, weight, total) + total_error - near * weight_error) / weight
-            out[0, lane, k], out[1, lane, k] = _two_sum(near, left)
+            out[0, lane, k], out[1, lane, k] = two_sum(near, left)
 
 
 def rounded_sum(near: Floats, left: Floats) -> Floats:
@@ -269,6 +269,6 @@ def _run_totals(
         total = remainder = 0.0
         for value in values[starts[run] : stops[run]]:
             share = value / units[run]
-            total, error = _two_sum(total, share if power == 1 else share**power)
+            total, error = two_sum(total, share if power == 1 else share**power)
             remainder += error
         totals[run] = total + remainder

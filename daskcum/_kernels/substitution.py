@@ -14,14 +14,16 @@ import numba
 import numpy as np
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, emitted, reads, writes
-from daskcum._kernels.monomials import SLAB, STRIDE
+from daskcum._kernels.monomials import SLAB, STRIDE, fetch_ahead
 from daskcum._kernels.products import head_starts
 from daskcum._kernels.projection import plain_product
 from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS, copy_columns, scatter_tile
 from daskcum._kernels.vectors import aligned_zeros
 from daskcum._layout import Factors, Floats, Ints, n_unique
 
-_PANEL = 256
+_PANEL = 128
+#: The last step takes so many values at a time, which stay in the cache.
+_CACHED_VALUES = 2**17
 
 
 class Substitution(NamedTuple):
@@ -77,8 +79,10 @@ def _add_step(
     out: Floats,
 ) -> None:
     if width == 1 and sum(times for _, times in factors[0]) == 1:
-        values = np.hstack(sources)
-        _scatter(plain_product(values, matrix, np.zeros((2, values.shape[1]))), places, out)
+        zero, step = np.zeros((2, matrix.shape[1])), max(64, _CACHED_VALUES // matrix.shape[1])
+        for top in range(0, len(places), step):
+            values = np.hstack([source[top : top + step] for source in sources])
+            _scatter(plain_product(values, matrix, zero), places[top : top + step], out)
         return
     lines = np.vstack([_lines(*pair, width) for pair in zip(sources, factors, strict=True)])
     panel_at = -(-len(matrix) // TILE_ROWS) * TILE_ROWS * STRIDE
@@ -129,8 +133,17 @@ def _add_tiles(
                     for k in range(TILE_COLUMNS):
                         inside = first <= left + k < high
                         work[at + np.uint64(k)] = source[left + k] if inside else 0.0
+            # Meanwhile, the lines of the next panel come into the cache, a share after each tile.
+            next_row, next_low = (row, high) if high < width else (row + 1, 0)
+            next_high, fetched = min(next_low + _PANEL, width), 0
+            share = -(-depth * TILE_ROWS * TILE_COLUMNS // (len(starts) * (high - low)))
             for top in range(0, len(starts), TILE_ROWS):
                 for left in range(low, high, TILE_COLUMNS):
+                    for i in range(fetched, min(fetched + share, depth)):
+                        line = lines[i, 0] + next_row * lines[i, 1]
+                        begin = line + 8 * max(next_low, lines[i, 2])
+                        fetch_ahead(work, begin, line + 8 * next_high, 8 * _PANEL)
+                    fetched += share
                     columns = panel_at + (left - low) * depth
                     length = depths[np.uint64(left - low) // np.uint64(TILE_COLUMNS)]
                     scatter_tile((out, starts, top, left, work, top * STRIDE, columns, length))

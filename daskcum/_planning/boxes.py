@@ -74,6 +74,16 @@ def row_time(layout: Layout) -> float:
     return Block.up_to(layout).size * product + 2 * layout.n * VALUE_TIME
 
 
+def is_univariate(layout: Layout) -> bool:
+    """Tell a layout in which each variable is on its own."""
+    return isinstance(layout, Diagonal) or layout.n == 1
+
+
+def window_time(layout: Layout) -> float:
+    """Estimate the time to merge one window from panes."""
+    return (0.5 if is_univariate(layout) else 6) * merge_time(layout)
+
+
 def merge_time(layout: Layout) -> float:
     return member_values(layout) * layout.order**2 * VALUE_TIME
 
@@ -105,7 +115,7 @@ class StackJob(NamedTuple):
     def seconds(self) -> float:
         """Estimate the sums of all members: from their own rows, or from panes."""
         direct = self.rows * row_time(self.layout)
-        from_panes = direct / max(1, self.overlap) + 6 * merge_time(self.layout)
+        from_panes = direct / max(1, self.overlap) + window_time(self.layout)
         return self.n_members * (min(direct, from_panes) + merge_time(self.layout))
 
 
@@ -150,9 +160,10 @@ def choose_boxes(job: StackJob) -> Boxing:
     count = max(1, min(job.length, members // cells))
 
     direct, overlap = job.rows * row_time(job.layout), max(1, job.overlap)
-    merged = direct * (1 / overlap + 1 / count) + 6 * merge_time(job.layout)
+    merged = direct * (1 / overlap + 1 / count) + window_time(job.layout)
     fades = job.unfaded_rows < job.rows
-    quicker = merged + tuning.panes_seconds / (count * cells) < direct
+    rounds = 0 if is_univariate(job.layout) else tuning.panes_seconds
+    quicker = merged + rounds / (count * cells) < direct
     panes = overlap > 1 and (fades if job.second_pass else quicker)
     if job.second_pass or not panes:
         own_rows = min(job.rows, job.unfaded_rows)

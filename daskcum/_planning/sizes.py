@@ -22,6 +22,8 @@ FAN_IN = 4
 _MIN_ROWS = 2048
 _PARALLEL_TASKS = 32
 _MANY_TASKS, _MANY_PIECES = 100_000, 4096
+#: Behind so many chunks, a last share is cut into up to so many parts, of at least these seconds.
+_MANY_CHUNKS, _LAST_SHARE, _LAST_PARTS, _LAST_SECONDS = 512, 0.25, 3, 3.0
 
 # Nominal times in seconds on one core. Only their ratios steer the choices.
 MULTIPLY_ADD_TIME = 4.5e-11
@@ -127,7 +129,8 @@ def cut_samples(chunk_rows: Sequence[float], layout: Layout) -> list[Cut]:
     """Make a piece of each chunk, but split huge chunks and join tiny ones.
 
     A chunk is split into ``round(rows / most)`` equal parts. Chunks are joined until they
-    have three quarters of the fewest rows.
+    have three quarters of the fewest rows. In a very large job the last chunks are cut finer, or
+    thousands of threads would wait for the few that have one chunk more.
     """
     n_samples = sum(chunk_rows)
     if math.isnan(n_samples) or not n_samples:
@@ -136,6 +139,9 @@ def cut_samples(chunk_rows: Sequence[float], layout: Layout) -> list[Cut]:
     cuts, first, gathered = [], 0, 0.0
     for chunk, rows in enumerate(chunk_rows):
         parts = round(rows / most)
+        if chunk >= (1 - _LAST_SHARE) * len(chunk_rows) >= _MANY_CHUNKS and is_swept(layout):
+            seconds = rows * n_unique(layout.n + 1, layout.order) * MULTIPLY_ADD_TIME
+            parts = max(parts, min(_LAST_PARTS, int(seconds / _LAST_SECONDS)))
         if parts > 1:
             if first < chunk:
                 cuts.append(Cut(range(first, chunk)))

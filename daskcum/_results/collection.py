@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
-import dask.array as da
 import dask.threaded
 import numpy as np
 from dask.base import DaskMethodsMixin
@@ -16,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from daskcum._engine.dask_internals import DeferredGraph
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Key, recipes_behind
+from daskcum._extras import da
 from daskcum._hashing import digest
 from daskcum._names import BadNameError, find_variables
 from daskcum._planning.limits import check_tensor
@@ -28,6 +28,13 @@ from daskcum._steps.step import Step
 from daskcum._steps.subset import Subset
 from daskcum._steps.transform import Transform
 from daskcum._tensors.bundle import Bundle
+
+
+class _ArrayOptimizer:
+    """Sharing dask.array's optimiser lets a joint compute read the input once for both."""
+
+    def __get__(self, *_: Any) -> Any:
+        return da.Array.__dask_optimize__
 
 
 class Collection(DaskMethodsMixin):
@@ -271,8 +278,7 @@ class Collection(DaskMethodsMixin):
     def __dask_tokenize__(self) -> tuple[Any, ...]:
         return type(self).__name__, self._bundle.token
 
-    # Sharing dask.array's optimiser lets a joint compute read the input once for both.
-    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
+    __dask_optimize__ = _ArrayOptimizer()
     __dask_scheduler__ = staticmethod(dask.threaded.get)
 
     def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:

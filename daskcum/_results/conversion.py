@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -15,6 +14,7 @@ from dask.task_spec import Task, TaskRef
 from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Node, TensorRecipe
+from daskcum._extras import da
 from daskcum._hashing import unique_name
 from daskcum._kernels.positions import gather
 from daskcum._layout import Floats, Index, Ints, Layout, dimension_names, entries

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
@@ -16,6 +15,7 @@ from daskcum._engine.dask_internals import TaskLayer
 from daskcum._engine.graphs import build_graph
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import apply, known_value
+from daskcum._extras import da
 from daskcum._hashing import unique_name
 from daskcum._layout import Index, dimension_names, entries, n_unique
 from daskcum._planning.limits import check_memory

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 from dask.delayed import Delayed
 
+from daskcum._extras import da
 from daskcum._layout import Floats
 from daskcum._names import find
 from daskcum._results import construction, conversion, entries

@@ -31,7 +31,7 @@ _NARROW = [
     np.float32(size) for size in _SIZES if size > 1e14 or float(str(np.float32(size))) == size
 ]
 #: The sizes of usual codes, also as float32 holds them.
-_CODES = np.array([*_SIZES, *_NARROW, 2**31 - 1, 2**32 - 1], dtype=np.float64)
+_CODES = np.sort(np.array([*_SIZES, *_NARROW, 2**31 - 1, 2**32 - 1], dtype=np.float64))
 
 
 class Suspects(NamedTuple):
@@ -43,13 +43,14 @@ class Suspects(NamedTuple):
 
 
 def _are_codes(values: Floats) -> np.typing.NDArray[np.bool_]:
-    return np.isin(np.abs(values).astype(np.float64), _CODES)
+    sizes = np.abs(values)
+    return np.asarray(_CODES.take(_CODES.searchsorted(sizes), mode="clip") == sizes)
 
 
 def suspects(values: Floats, low: Floats, high: Floats) -> dict[int, Suspects]:
     """Look only at the columns of a piece whose lowest or highest value is like a code."""
     found = {}
-    for k in np.flatnonzero(_are_codes(np.array([low, high])).any(axis=0)).tolist():
+    for k in sorted(set(_are_codes(np.array([low, high])).nonzero()[1].tolist())):
         rest = values[:, k][~np.isnan(values[:, k])]
         counts: Counter[float] = Counter()
         while len(rest) and _are_codes(ends := np.array([rest.min(), rest.max()])).any():

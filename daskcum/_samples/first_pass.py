@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from daskcum._samples.totals import PieceTotals
 from daskcum._samples.weighting import Weighting, check_not_negative
 
 _LOG_HUGE, _LOG_TINY = math.log(1e308), math.log(1e-295)
+_MODERATE = 1e150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +54,7 @@ class KnownTotals(Summary, ABC):
     @cached_property
     def weight_unit(self) -> PerMember:
         """A power of two near the mean weight: dividing by it is exact, and keeps range."""
-        mean_weight = self.total_weight / np.maximum(self.n_samples, 1)
+        mean_weight = self.total_weight / (self.n_samples + (self.n_samples == 0))
         return np.ldexp(1.0, np.frexp(mean_weight)[1] - 1)
 
     @np.errstate(invalid="ignore")
@@ -111,6 +113,12 @@ def out_of_range(
     return too_large, (low != high) & (power * spread < _LOG_TINY) & (power > 1)
 
 
+def _is_moderate(low: Floats, high: Floats, power: int) -> bool:
+    """Tell at a glance the usual data, whose powers are far from the ends of float64."""
+    edge = _MODERATE ** (1 / power)
+    return bool(-edge < low.min() and high.max() < edge and (high - low).min() > 1 / edge)
+
+
 def _check_range(
     variables: Sequence[str],
     checks: SampleChecks,
@@ -154,7 +162,8 @@ def exact_mean(total: Floats, weight: Floats, ranges: Floats) -> Floats:
     """Divide sums of two rows by their weight. A constant variable gives its very value."""
     mean, (low, high) = exact_ratio(total, weight), ranges
     constant = ~np.isnan(total[0]) & (low == high)
-    mean[:, constant] = low[constant].real, low[constant].imag
+    if constant.any():
+        mean[:, constant] = low[constant].real, low[constant].imag
     return mean
 
 
@@ -189,25 +198,22 @@ def finish_first_pass(
         if n_omitted:
             raise ValueError(_no_complete_row(variables, n_omitted, parts))
         raise ValueError("there are no samples: the data is empty, or all its weights are zero")
-    weight = exact_sum(np.vstack([part.weights.total for part in parts]))
-    if not np.isfinite(weight[0, 0]):
+    weight = exact_sum(np.concatenate([part.weights.total for part in parts]))
+    if not math.isfinite(total_weight := float(weight[0, 0])):
         raise ValueError("the sum of the weights overflows float64; rescale them")
-    totals = np.vstack([part.columns.total for part in parts])
-    lows, highs = (
-        np.array([p.columns.low for p in parts]),
-        np.array([p.columns.high for p in parts]),
-    )
-    low, high = lows.min(axis=0), highs.max(axis=0)
+    totals = np.concatenate([part.columns.total for part in parts])
+    lows = np.array([part.columns.low for part in parts])
+    highs = np.array([part.columns.high for part in parts])
+    ranges = np.array([lows.min(axis=0), highs.max(axis=0)])
     warn_of_codes(variables, [part.codes for part in parts], lows.real, highs.real)
 
-    sound = np.asarray(~np.isnan(totals).any(axis=0) & (n_samples > 0))
-    ranges = np.array([low, high])
     present = [part.present for part in parts if part.present is not None]
     own = exact_sum(np.vstack(present)) if present else weight
-    mean, sound = exact_mean(exact_sum(totals), own, ranges), sound & (own[0] > 0)
-    _check_range(variables, checks, sound, mean[0], ranges, n_samples)
+    mean = exact_mean(exact_sum(totals), own, ranges)
+    if not (_is_moderate(*ranges.real, checks.power) and total_weight < _MODERATE):
+        sound = ~np.isnan(totals).any(axis=0) & (n_samples > 0) & (own[0] > 0)
+        _check_range(variables, checks, sound, mean[0], ranges, n_samples)
 
-    total_weight = float(weight[0, 0])
     checksums = [part.checksums for part in parts]
     first_pass = FirstPass(
         fingerprint=digest(*(reduce(Checksum.then, run) for run in zip(*checksums, strict=True))),
@@ -222,9 +228,9 @@ def finish_first_pass(
         checksums=checksums,
         centre=mean,
         ranges=ranges,
-        rows_before=np.cumsum([0, *(part.n_samples for part in parts[:-1])]),
-        weight_before=np.cumsum([0.0, *(part.weights.total[0, 0] for part in parts[:-1])]),
+        rows_before=np.array([0, *accumulate(part.n_samples for part in parts[:-1])]),
+        weight_before=np.array([0.0, *accumulate(p.weights.total[0, 0] for p in parts[:-1])]),
     )
     if checks.check:
         checks.check(first_pass)
-    return with_centre(first_pass, checks.raw)
+    return with_centre(first_pass, raw=True) if checks.raw else first_pass

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 from numpy.typing import NDArray
@@ -22,6 +21,7 @@ from daskcum._kernels.runs import Runs
 from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats, Ints
 from daskcum._planning.boxes import Boxing, Grid
+from daskcum._samples.arrays import Chunked
 from daskcum._samples.first_pass import KnownTotals, raw_centre
 from daskcum._samples.grouping import Grouping, Stretch
 from daskcum._samples.linear_map import LinearMap, noise_of
@@ -114,7 +114,7 @@ def _load(shape: Sequence[int], stretch: Stretch, omit: Omit, data: Any, weights
 class StackPieces(Pieces):
     def __init__(self, samples: Samples, grouping: Grouping, boxing: Boxing, omit: Omit) -> None:
         self.grouping, (self.cells, self.stretches) = grouping, self.cut_of(samples, boxing)
-        arrays = [samples.data] if samples.weights is None else [samples.data, samples.weights]
+        arrays = samples.arrays
         self._edges = {a.name: [[0, *itertools.accumulate(c)] for c in a.chunks] for a in arrays}
         edges = self._edges[samples.data.name][0]
         chunks = {
@@ -137,11 +137,11 @@ class StackPieces(Pieces):
     def cut_of(samples: Samples, boxing: Boxing) -> tuple[Grid, list[range]]:
         """Give the boxes of cells and the stretches of rows, whose product are the pieces."""
         grid = boxing.grid
-        first = len(grid.shape) - (samples.data.ndim - 2)
+        first = len(grid.shape) - (len(samples.data.shape) - 2)
         stretches = list(itertools.starmap(range, itertools.pairwise(boxing.edges)))
         return Grid(grid.shape[first:], grid.box[first:]), stretches
 
-    def _parts(self, array: da.Array, wanted: Slices, rename: Callable[[Key], Key]) -> List:
+    def _parts(self, array: Chunked, wanted: Slices, rename: Callable[[Key], Key]) -> List:
         along = map(_overlaps, self._edges[array.name], wanted)
         parts = (zip(*each, strict=True) for each in itertools.product(*along))
         return List(

@@ -33,6 +33,7 @@ class Pieces(Recipe):
         self.samples, self.cuts, self.omit = samples, cuts, omit
         self.keep = Keep.ALWAYS if samples.cached else Keep.NEVER
         self.remote, self.paths = samples.remote, samples.paths
+        self.tasks_at_hand = samples.tasks_at_hand
 
     def inputs(self, index: Index) -> list[Node]:
         return []

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import dask.array as da
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
 from daskcum._engine.dask_internals import has_shuffle, optimized_tasks
 from daskcum._engine.recipe import Key
+from daskcum._samples.arrays import ArrayAtHand, Chunked, as_dask
 from daskcum._samples.totals import Locator
 from daskcum._tuning import tuning
 
@@ -22,9 +22,9 @@ from daskcum._tuning import tuning
 class Samples:
     """Any input, as a lazy samples-by-variables matrix. A stack's cells have axes in between."""
 
-    data: da.Array
+    data: Chunked
     variables: tuple[str, ...]
-    weights: da.Array | None = None  #: chunked as the rows of `data` are
+    weights: Chunked | None = None  #: chunked as the rows of `data` are
     in_memory: bool = False
     remote: bool = True  #: whether it may be sent to a cluster
     paths: tuple[str, ...] = ()
@@ -56,13 +56,25 @@ class Samples:
         shuffled = not self.in_memory and has_shuffle(self.graph)
         return bool(self.nbytes <= tuning.cached_data_bytes or whole or shuffled)
 
+    @property
+    def arrays(self) -> list[Chunked]:
+        return [self.data] if self.weights is None else [self.data, self.weights]
+
+    @cached_property
+    def tasks_at_hand(self) -> dict[Key, Any] | None:
+        """The tasks of all the chunks, if those are at hand."""
+        own = [array for array in self.arrays if isinstance(array, ArrayAtHand)]
+        if len(own) < len(self.arrays):
+            return None
+        return {key: task for array in own for key, task in array.tasks.items()}
+
     @cached_property
     def graph(self) -> HighLevelGraph:
-        arrays = [self.data] if self.weights is None else [self.data, self.weights]
-        return HighLevelGraph.merge(*(array.dask for array in arrays))
+        return HighLevelGraph.merge(*(array.dask for array in self.arrays))
 
     @cached_property
     def optimized_graph(self) -> dict[Key, Any]:
-        arrays = [self.data] if self.weights is None else [self.data, self.weights]
-        keys = [key for array in arrays for key in flatten(array.__dask_keys__())]
+        if self.tasks_at_hand:
+            return self.tasks_at_hand
+        keys = [key for array in self.arrays for key in flatten(as_dask(array).__dask_keys__())]
         return optimized_tasks(self.graph, keys)

@@ -17,6 +17,9 @@ from daskcum._samples.codes import Suspects, suspects
 Locator: TypeAlias = Callable[[int, bool], str]
 
 
+_ONE = np.ones(1)
+
+
 class PieceTotals(NamedTuple):
     n_samples: int
     n_omitted: int
@@ -64,15 +67,14 @@ def total_piece(
             total = exact_sum(np.vstack([columns.total, fine.total]))
             checksum = columns.checksum.then(fine.checksum)
             columns = ColumnTotals(total, np.fmin.reduce(values), np.fmax.reduce(values), checksum)
-    for column in np.flatnonzero(~np.isfinite(columns.total[0])).tolist():
+    for column in (~np.isfinite(columns.total[0])).nonzero()[0].tolist():
         where = partial(_place, places, column)
         _explain(values[:, column], variables[column], nan_policy == "propagate", where)
     codes = suspects(nearest, columns.low.real, columns.high.real) if look_for_codes else {}
     rest = (piece.lowest_weight, piece.missing, codes)
 
     if weights is None:
-        one = np.ones(1)
-        unit = ColumnTotals(np.array([[len(values)], [0.0]]), one, one, Checksum())
+        unit = ColumnTotals(np.array([[len(values)], [0.0]]), _ONE, _ONE, Checksum())
         return PieceTotals(len(values), piece.n_omitted, columns, unit, True, *rest)
     whole = bool((weights == np.rint(weights)).all())
     totals = scan(weights[:, None])

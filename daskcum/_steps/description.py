@@ -72,11 +72,11 @@ def _columns(like: _Facts, summary: Summary, *diagonals: Floats) -> dict[str, Fl
         columns["mean"][summary.n_samples < like.min_samples] = np.nan
     if 2 in own:
         columns["std"] = np.sqrt(np.maximum(own[2], 0))
-        unit = np.where(own[2] > 0, columns["std"], np.nan)
+        variance = np.where(own[2] > 0, own[2], np.nan)
         if 3 in own:
-            columns["skewness"] = own[3] / unit**3
+            columns["skewness"] = own[3] / (variance * columns["std"])
         if 4 in own:
-            columns["kurtosis"] = own[4] / unit**4 - 3 * like.kind.endswith("moment")
+            columns["kurtosis"] = own[4] / variance**2 - 3 * like.kind.endswith("moment")
     return columns
 
 

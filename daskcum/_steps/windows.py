@@ -9,6 +9,7 @@ import numpy as np
 
 from daskcum._engine.progress import Progress
 from daskcum._planning.boxes import member_values
+from daskcum._samples.arrays import as_dask
 from daskcum._samples.grouping import Grouping, Stacking
 from daskcum._samples.samples import Samples
 from daskcum._steps.select import each_member
@@ -20,8 +21,8 @@ _STACK_BYTES = 2**25
 
 
 def _rows(samples: Samples, start: int, stop: int) -> Samples:
-    weights = None if samples.weights is None else samples.weights[start:stop]
-    return replace(samples, data=samples.data[start:stop], weights=weights, locators=())
+    weights = None if samples.weights is None else as_dask(samples.weights)[start:stop]
+    return replace(samples, data=as_dask(samples.data)[start:stop], weights=weights, locators=())
 
 
 def _stack(samples: Samples, request: Request, starts: range, window: int) -> Bundle:

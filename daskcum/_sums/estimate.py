@@ -133,9 +133,14 @@ def estimate(
         return replace(bundle, origin=replace(origin, request=asked))
     if request.min_samples > 1:
         origin = replace(origin, request=digest(origin.request, request.min_samples))
+    return replace(bundle, n_samples=known_count(samples, request), origin=origin)
+
+
+def known_count(samples: Samples, request: Request) -> int | None:
+    """Give the number of samples, if that is known without reading them."""
     rows = samples.data.shape[0]
     counted = isinstance(rows, int) and samples.weights is None and request.nan_policy != "omit"
-    return replace(bundle, n_samples=rows if counted else None, origin=origin)
+    return rows if counted else None
 
 
 def bundle_of(source: Source, layout: Layout) -> Bundle:

@@ -19,7 +19,7 @@ from daskcum._algebra.entrywise import OneBlock, Vector
 from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.shifting import shift
 from daskcum._algebra.subtensor import reblock
-from daskcum._engine.recipe import Keep, Node, TensorRecipe
+from daskcum._engine.recipe import Keep, Key, Node, TensorRecipe
 from daskcum._engine.reduce import Accumulator, Reduce
 from daskcum._engine.values import apply
 from daskcum._kernels.piece import Piece
@@ -28,7 +28,7 @@ from daskcum._kernels.scan import Checksum
 from daskcum._layout import Block, Floats, Index, Layout
 from daskcum._planning.sizes import MULTIPLY_ADD_TIME, is_swept
 from daskcum._samples.first_pass import KnownTotals, exact_mean, joint_range, stays_near_mean
-from daskcum._samples.passes import CHANGED, Passes
+from daskcum._samples.passes import CHANGED, FirstPassRecipe, Passes
 from daskcum._samples.projection import Projection
 from daskcum._samples.summary import Summary
 from daskcum._samples.totals import PieceTotals
@@ -111,7 +111,21 @@ class _Sweep(Accumulator):
 
 
 class Sweep(Reduce):
+    """The sums of all orders, made beside the first pass."""
+
     keep = Keep.ALWAYS
+
+    def __init__(self, sweep: _Sweep, first: FirstPassRecipe, passes: Passes) -> None:
+        pieces = Node(first.loaded), Node(first.scans)
+        super().__init__(sweep, *pieces, at_end=[passes.first_pass], n_rows=passes.n_rows)
+        self.first = first
+
+    def best_together(self, index: Index) -> list[list[Key]]:
+        """Read, scan and sum a piece in one task, and take the trees of both passes as one."""
+        own, theirs = self.partials(index), self.first.partials(())
+        own_keys = [task.key for task in [*own, *self.merges(index, own)]]
+        their_keys = [*self.first.scans.keys(()), *(t.key for t in self.first.merges((), theirs))]
+        return [list(pair) for pair in zip(own_keys, their_keys, strict=True)]
 
 
 def can_sweep(passes: Passes, layout: Layout) -> bool:
@@ -149,8 +163,7 @@ class WholeSummation(Summation):
             return {d: tensors[d] for d in orders}
         first = passes.first
         sweep = _Sweep(Block.up_to(layout), raw, first.checks.single)
-        pieces = Node(first.loaded), Node(first.scans)
-        moments = Node(Sweep(sweep, *pieces, at_end=[passes.first_pass], n_rows=passes.n_rows))
+        moments = Node(Sweep(sweep, first, passes))
         whole = {
             d: OneBlock("one_order", layout.with_order(d), getitem, moments, d) for d in orders
         }

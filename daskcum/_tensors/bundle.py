@@ -339,8 +339,15 @@ class Bundle:
             source=self.source and replace(self.source, part=part),
         )
 
-    def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> Bundle:
-        """Replace each tensor."""
+    def map(
+        self,
+        function: Callable[[TensorRecipe], TensorRecipe],
+        small: Callable[[Node], Node] = lambda node: node,
+    ) -> Bundle:
+        """Replace each tensor, and with `small`, each node that is no block."""
+        replicates = self.replicates and replace(
+            self.replicates.map(function), batches=small(self.replicates.batches)
+        )
         return replace(
             self,
             values={order: function(tensor) for order, tensor in self.values.items()},
@@ -348,17 +355,11 @@ class Bundle:
             counts={order: function(tensor) for order, tensor in self.counts.items()},
             withheld={order: function(tensor) for order, tensor in self.withheld.items()},
             second=self.second and function(self.second),
-            replicates=self.replicates and self.replicates.map(function),
+            replicates=replicates,
+            summary=small(self.summary),
+            losses={order: small(loss) for order, loss in self.losses.items()},
             source=None,
         )
-
-    def _map_small(self, function: Callable[[Node], Node]) -> Bundle:
-        """Replace the nodes that are no blocks."""
-        losses = {order: function(loss) for order, loss in self.losses.items()}
-        replicates = self.replicates and replace(
-            self.replicates, batches=function(self.replicates.batches)
-        )
-        return replace(self, summary=function(self.summary), losses=losses, replicates=replicates)
 
     def adopted(self, graph: Mapping[Key, Any], rename: Mapping[str, str]) -> Bundle:
         """Point at the keys of a graph that Dask has rewritten, in place of the recipes."""
@@ -372,7 +373,7 @@ class Bundle:
         if self.is_stack:
             boxes = AdoptedBoxes(name(self.boxes), graph, self.members.grid)
             return self.in_boxes(boxes, overall=small(self.overall))
-        return self.map(lambda t: AdoptedTensor(name(t), graph, t))._map_small(small)
+        return self.map(lambda t: AdoptedTensor(name(t), graph, t), small)
 
     def filled(self, values: Mapping[Node, Any]) -> Bundle:
         """Replace the recipes with the values of their nodes."""
@@ -381,13 +382,13 @@ class Bundle:
             return Node(Constant("known", values[node]))
 
         def fill(tensor: TensorRecipe) -> TensorRecipe:
-            blocks = {node.at: values[node] for node in tensor.nodes()}
+            blocks = {index: values[Node(tensor, index)] for index in tensor.layout.indices()}
             return Computed(self.kind, tensor.layout, blocks, tensor.replicates)
 
         if self.is_stack:
             boxes = {node.at: values[node] for node in self.boxes.nodes()}
             return self.in_boxes(KnownBoxes(self.members.grid, boxes), overall=small(self.overall))
-        return self.map(fill)._map_small(small)
+        return self.map(fill, small)
 
     def gathered(self, node: Node, size: int) -> dict[str, NDArray[Any]]:
         """Compute a node that gives named arrays, of about `size` numbers in all, for each member.

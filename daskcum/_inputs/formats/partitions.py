@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._inputs.chunks import with_known_rows
 from daskcum._inputs.table import Table, label_parts
 from daskcum._kernels.piece import real_array
+from daskcum._samples.arrays import Chunked, as_dask
 from daskcum._urls import Url, redact
 
 _FOLDER = re.compile(r"/([^/=?]+)=([^/]*)(?=/)")
@@ -63,13 +63,13 @@ def with_folder_columns(table: Table, given: Url, url: Url) -> Table:
         text, matrix = folders[names[column]].replace(_NO_VALUE, ""), table.read(own(chosen))
         return [np.broadcast_to(text, rows) for rows in with_known_rows(matrix).chunks[0]]
 
-    def read(columns: list[int]) -> da.Array:
+    def read(columns: list[int]) -> Chunked:
         constants = {at: number(k) for at, k in enumerate(columns) if k >= n}
         matrix = table.read(own(columns))
         if not constants:
             return matrix
         chunks = (matrix.chunks[0], (len(columns),))
-        return matrix.map_blocks(  # type: ignore[no-any-return]
+        return as_dask(matrix).map_blocks(  # type: ignore[no-any-return]
             _with_constants, constants, len(columns), chunks=chunks, meta=np.empty((0, 0))
         )
 

@@ -7,11 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from daskcum._extras import is_a
+from daskcum._extras import da, is_a
 from daskcum._inputs.chunks import (
     cube_chunks,
     lazy_array,
@@ -39,8 +38,8 @@ def array_table(
     axes = [0] if reading.dim is None else sample_axes(reading.dim, array.ndim, where)
     if reading.keep is None and (reading.dim is None or (len(axes) == 1 and array.ndim <= 2)):
         table = matrix_table(array.T if axes == [1] else array, where=where)
-        if reading.dim is None:
-            table = replace(table, notes=transposed_note(array.shape, where, "1", "0"))
+        if reading.dim is None and (notes := transposed_note(array.shape, where, "1", "0")):
+            table = replace(table, notes=notes)
     else:
         import xarray as xr
 

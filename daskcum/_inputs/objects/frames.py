@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
 from numbers import Number
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from daskcum._inputs.chunks import from_calls, from_memory, row_edges
+from daskcum._inputs.chunks import at_hand, calls_at_hand, row_edges
 from daskcum._inputs.guessing.cells import Numerals, to_numbers, warn_of_signs, what_it_holds
 from daskcum._inputs.guessing.columns import (
     DURATIONS,
@@ -29,8 +27,11 @@ from daskcum._inputs.na_values import Codes, NaValues
 from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype, number_array, real_array
 from daskcum._names import as_name
+from daskcum._samples.arrays import Chunked
 
 _SAMPLE_ROWS = 2000
+#: A frame of so few floats is made a matrix at once, and a larger one in the tasks.
+_SMALL_VALUES = 2**16
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -120,7 +121,7 @@ def _as_labels(column: pd.Series) -> list[str]:
 
 def label_columns(frame: pd.DataFrame, left_out: Iterable[int]) -> dict[str, list[str]]:
     """Give, as text, the first rows of the columns that may tell the rows apart."""
-    head = frame.iloc[:SEEN_ROWS]
+    head = frame.iloc[:SEEN_ROWS] if len(frame) > SEEN_ROWS else frame
     columns = {as_name(frame.columns[k]): head.iloc[:, k] for k in list(left_out)[:4]}
     if columns or head.index.nlevels > 1:
         levels = map(head.index.get_level_values, range(head.index.nlevels))
@@ -132,8 +133,12 @@ def label_columns(frame: pd.DataFrame, left_out: Iterable[int]) -> dict[str, lis
     return {name: _as_labels(column) for name, column in columns.items()}
 
 
+def _is_all_float(frame: pd.DataFrame) -> bool:
+    return all(dtype == np.float64 for dtype in frame.dtypes.tolist())
+
+
 def frame_matrix(frame: pd.DataFrame, where: str) -> NDArray[Any]:
-    if all(dtype == np.float64 for dtype in frame.dtypes):
+    if _is_all_float(frame):
         return frame.to_numpy()
     columns = [_values(c, f"column {as_name(name)!r} of {where}") for name, c in frame.items()]
     return np.column_stack(columns)
@@ -164,23 +169,26 @@ def frame_table(
         {names.index(name): why for name, why in (known or {}).items() if name in names}
     )
 
-    def read(columns: list[int]) -> da.Array:
-        chosen = frame.iloc[:, columns]
-        if not all(
-            isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(chosen.dtypes)
-        ):
-            return from_memory(frame_matrix(chosen, "the data"))  # any fault is found now
+    def read(columns: list[int]) -> Chunked:
+        chosen = frame if columns == list(range(len(names))) else frame.iloc[:, columns]
+        kinds = {dtypes[k] for k in columns}
+        if kinds == {np.dtype(float)} and chosen.size <= _SMALL_VALUES:
+            return at_hand(chosen.to_numpy())
+        if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in kinds):
+            return at_hand(frame_matrix(chosen, "the data"))  # any fault is found now
         spans = list(pairwise(row_edges(chosen)))
         calls = [(frame_matrix, chosen.iloc[start:stop], "the data") for start, stop in spans]
-        return from_calls(calls, [stop - start for start, stop in spans], len(columns))
+        return calls_at_hand(calls, [stop - start for start, stop in spans], len(columns))
 
-    table = Table(
-        names, read, left_out, in_memory=True, estimated_rows=len(frame), row_labels=frame.index
-    )
-    labels = label_columns(frame, left_out)
-    return replace(
-        table,
-        dtypes=list(frame.dtypes),
+    dtypes, labels = frame.dtypes.tolist(), label_columns(frame, left_out)
+    return Table(
+        names,
+        read,
+        left_out,
+        dtypes=dtypes,
+        in_memory=True,
+        estimated_rows=len(frame),
+        row_labels=frame.index,
         notes=long_table_note(labels, "the data"),
         dates=find_dates(labels),
         labels=lambda column, _: [frame.index if column is None else frame.iloc[:, column]],

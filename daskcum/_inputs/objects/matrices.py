@@ -7,15 +7,16 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskcum._engine.dask_internals import meta_of
-from daskcum._inputs.chunks import from_memory, take_columns
+from daskcum._extras import is_dask_array
+from daskcum._inputs.chunks import at_hand, take_columns
 from daskcum._inputs.table import Table
 from daskcum._kernels.piece import check_dtype, dense_chunk, is_sparse
 from daskcum._names import numbered
 from daskcum._planning.limits import check_tensor
+from daskcum._samples.arrays import Chunked, as_dask
 
 
 def _axes_hint(ndim: int) -> str:
@@ -40,15 +41,15 @@ def matrix_table(array: Any, names: Sequence[str] | None = None, where: str = "t
     """Describe a NumPy array or a dask array. With `names`, it may have axes of cells."""
     check_shape((array.shape[0], array.shape[-1]) if names else array.shape, where)
     check_dtype(array.dtype, where, real=False)
-    if isinstance(array, da.Array) and is_sparse(meta_of(array)):
+    if is_dask_array(array) and is_sparse(meta_of(array)):
         array = array.map_blocks(dense_chunk, meta=np.empty((0,) * array.ndim, array.dtype))
     matrix = array[:, None] if array.ndim == 1 else array
-    lazy, n = isinstance(array, da.Array), matrix.shape[-1]
+    lazy, n = is_dask_array(array), matrix.shape[-1]
     check_tensor(n, 1, matrix.shape[0])
 
-    def read(columns: list[int]) -> da.Array:
-        whole = matrix if lazy else from_memory(matrix)
-        return whole if columns == list(range(n)) else take_columns(whole, columns)
+    def read(columns: list[int]) -> Chunked:
+        whole = matrix if lazy else at_hand(matrix)
+        return whole if columns == list(range(n)) else take_columns(as_dask(whole), columns)
 
     return Table(
         tuple(names or numbered(n)),

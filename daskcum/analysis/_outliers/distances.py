@@ -20,6 +20,7 @@ from daskcum._layout import Floats
 from daskcum._planning.limits import check_tensor
 from daskcum._planning.sizes import default_layout
 from daskcum._results.entries import dense
+from daskcum._samples.arrays import as_dask
 from daskcum._steps.whiten import whitening
 from daskcum._sums.estimate import Request, estimate
 from daskcum.analysis._checks import number, raise_or_omit
@@ -43,7 +44,7 @@ def whiten(data: Any, nan_policy: str, options: ReadOptions) -> Whitened:
     n = len(samples.variables)
     check_tensor(n, 2, samples.n_rows)
     request = Request("kstat", default_layout(n, 2), nan_policy, None)
-    rows = samples.data if samples.data.numblocks[1] == 1 else samples.data.rechunk({1: -1})
+    rows = as_dask(samples.data).rechunk({1: -1})
     steps = []
     for _ in range(2):
         found = estimate(samples, request).computed()

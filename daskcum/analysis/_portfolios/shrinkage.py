@@ -20,6 +20,7 @@ from daskcum._layout import Floats
 from daskcum._planning.limits import check_tensor, fits_memory, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout
 from daskcum._results.tensor_set import TensorSet
+from daskcum._samples.arrays import as_dask
 from daskcum._samples.samples import Samples
 from daskcum._steps.route import on_blocks
 from daskcum._steps.subset import Subset
@@ -78,7 +79,7 @@ def _on_overlaps(chunk: Any) -> Any:
 def _pairwise_loadings(whole: TensorSet, samples: Samples) -> Floats:
     """Scale each overlap's correlation by the variable's own deviation, so none can exceed it."""
     shape = (samples.data.chunks[0], (2 * len(samples.variables) - 2,))
-    pairs = samples.data.map_blocks(_on_overlaps, chunks=shape, meta=np.empty((0, 0)))
+    pairs = as_dask(samples.data).map_blocks(_on_overlaps, chunks=shape, meta=np.empty((0, 0)))
     variances = moment(pairs, 2, central=True, nan_policy="pairwise", dim=0, na_values=[])
     products = np.sqrt(variances.diagonal()).reshape(2, -1).prod(axis=0)
     correlations = np.nan_to_num(whole[2][-1, :-1] / np.where(products > 0, products, np.inf))

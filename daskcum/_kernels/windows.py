@@ -1,0 +1,134 @@
+"""Merge each variable's own moments over sliding windows, with three merges for each.
+
+A window is cut at a pivot that it shares with its neighbours. It is the merge of a running merge
+back from there, and of one onward. Nothing is subtracted.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
+from daskcum._kernels.scan import two_sum
+from daskcum._layout import Floats, Ints
+
+#: The first rows of `Parts.sums`. The moment of each order from two is in the row of that number.
+NEAREST, REMAINDER = 0, 1
+
+
+class Parts(NamedTuple):
+    """Some sets of rows, along the last axes."""
+
+    weights: Floats
+    times: Ints  #: at which the weights hold, if they decay
+    sums: Floats  #: the two rows of the mean and then the moments, by variable
+
+
+def merge_windows(
+    panes: Parts, firsts: Ints, stops: Ints, n_cells: int, centred: bool, halflife: float
+) -> Parts:
+    """Give the windows that have the panes from `firsts` to `stops`, which both ascend.
+
+    Each pane and each window has a part for each cell. The moments are raw unless `centred`.
+    """
+    n_panes, n_windows = len(panes.weights), len(firsts) * n_cells
+    # The running merges take the place of the panes, and the onward one follows them.
+    running = [np.empty((*each.shape[:-1], n_panes + n_cells), each.dtype) for each in panes]
+    for room, each in zip(running, panes, strict=True):
+        room[..., :n_panes] = each
+    windows = [np.empty((*each.shape[:-1], n_windows), each.dtype) for each in panes]
+    orders = range(len(panes.sums))
+    binomials = np.array([[math.comb(d, k) * centred for k in orders] for d in orders], float)
+    _merge_windows(*running, firsts, stops, n_cells, binomials, halflife, *windows)
+    return Parts(*windows)
+
+
+@inlined
+def _copy(sums: Floats, part: np.uint64, out: Floats, target: np.uint64) -> None:
+    for row in range(len(sums)):
+        for k in range(sums.shape[1]):
+            out[row, k, target] = sums[row, k, part]
+
+
+@inlined
+def _average(
+    sums: Floats,
+    heavy: np.uint64,
+    light: np.uint64,
+    share: float,
+    binomials: Floats,
+    out: Floats,
+    target: np.uint64,
+) -> None:
+    """Move two parts to their joint mean, and average them. The lighter one has this `share`."""
+    rest, centred = 1 - share, binomials[0, 0] != 0
+    for k in range(sums.shape[1]):
+        near, left = sums[NEAREST, k, heavy], sums[REMAINDER, k, heavy]
+        gap = (sums[NEAREST, k, light] - near) + (sums[REMAINDER, k, light] - left)
+        to_heavy, to_light = -share * gap, rest * gap
+        for order in range(len(sums) - 1, 1, -1):  # the highest first, as the target may be a part
+            of_heavy = of_light = 0.0
+            if centred:  # the binomial theorem, by Horner's rule
+                of_heavy, of_light = to_heavy * to_heavy, to_light * to_light
+                for lower in range(2, order):
+                    ways = binomials[order, lower]
+                    of_heavy = (of_heavy + ways * sums[lower, k, heavy]) * to_heavy
+                    of_light = (of_light + ways * sums[lower, k, light]) * to_light
+            of_heavy += sums[order, k, heavy]
+            of_light += sums[order, k, light]
+            out[order, k, target] = of_heavy + share * (of_light - of_heavy)
+        near, error = two_sum(near, -to_heavy)
+        out[NEAREST, k, target], out[REMAINDER, k, target] = two_sum(near, left + error)
+
+
+_PARTS = (writes(FLOAT), writes(INT), writes(FLOAT, 3))
+
+
+@compiled(*_PARTS, reads(INT), reads(INT), INT, reads(FLOAT, 2), FLOAT, *_PARTS)
+def _merge_windows(
+    weights: Floats,
+    times: Ints,
+    sums: Floats,
+    firsts: Ints,
+    stops: Ints,
+    n_cells: int,
+    binomials: Floats,
+    halflife: float,
+    out_weights: Floats,
+    out_times: Ints,
+    out_sums: Floats,
+) -> None:
+    def merge(earlier: int, later: int, into: Parts, place: int) -> None:
+        into_weights, into_times, into_sums = into
+        for cell in range(n_cells):
+            a, b = np.uint64(earlier * n_cells + cell), np.uint64(later * n_cells + cell)
+            target, of_a, of_b = np.uint64(place * n_cells + cell), weights[a], weights[b]
+            time = max(times[a], times[b])
+            if halflife and of_a and of_b:
+                of_a *= np.exp2((times[a] - time) / halflife)
+                of_b *= np.exp2((times[b] - time) / halflife)
+            heavy, light = (a, b) if of_a >= of_b else (b, a)
+            share = min(of_a, of_b) / (of_a + of_b)
+            if share > 0:
+                _average(sums, heavy, light, share, binomials, into_sums, target)
+            else:  # no share of NaN is nothing
+                _copy(sums, heavy, into_sums, target)
+            into_weights[target], into_times[target] = of_a + of_b, time
+
+    running, onward = (weights, times, sums), len(weights) // n_cells - 1
+    pivot = reached = 0
+    for window in range(len(firsts)):
+        first, stop = firsts[window], stops[window]
+        if first >= pivot:
+            pivot = reached = stop
+            for pane in range(pivot - 2, first - 1, -1):
+                merge(pane, pane + 1, running, pane)
+            for part in range(onward * n_cells, len(weights)):
+                weights[part], times[part] = 0.0, np.iinfo(np.int64).min
+        for pane in range(reached, stop):
+            merge(onward, pane, running, onward)
+        reached = stop
+        merge(first, onward, (out_weights, out_times, out_sums), window)
