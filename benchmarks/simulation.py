@@ -4,6 +4,7 @@ import collections
 import heapq
 import itertools
 import time
+from functools import partial
 
 import dask
 import dask.array as da
@@ -40,31 +41,26 @@ def submitted_graph(n):
         return error.args[0]
 
 
-def kind(graph, key):
-    """Tell tasks apart by their names, and by whether they read a chunk that others do too."""
-    name = (key if isinstance(key, str) else key[0]).partition("-")[0]
-    return name, name == "fused_partial_moments" and bool(graph[key].dependencies)
+def kind(key):
+    return (key if isinstance(key, str) else key[0]).partition("-")[0]
 
 
 def task_times(graph):
-    """Time each kind of task: the first merge and all behind it, and likewise the last one."""
-    times, values = collections.defaultdict(list), {}
-
-    def run(key):
+    """Run the graph. One task stands for all that do the same to like inputs."""
+    forms, found, values = {}, {}, {}
+    for key in dask.core.toposort(graph):
         task = graph[key]
-        inputs = {k: values[k] if k in values else run(k) for k in task.dependencies}
-        seconds, values[key] = timed(lambda: task(inputs))
-        times[kind(graph, key)].append(seconds)
-        return values[key]
-
-    merges = sorted(k for k in graph if kind(graph, k)[0] == "fused_reduce_moments" and not k[1])
-    for key in (merges[0], merges[-2]):
-        run(key)
-        values.clear()
-    seconds = {name: sorted(each)[len(each) // 2] for name, each in times.items()}
-    # The few tasks at the end cannot be run alone. Each is taken to cost as much as a merge.
-    merge = seconds["fused_reduce_moments", False]
-    return {key: seconds.get(kind(graph, key), merge) for key in graph}
+        # Odd and even pieces differ, so that merging them has work to do.
+        is_odd = kind(key) == "fused_partial_moments" and key[-1] % 2
+        forms[key] = hash((kind(key), is_odd, *sorted(map(forms.get, task.dependencies))))
+        if forms[key] not in found:
+            found[forms[key]] = timed(partial(task, values))
+        values[key] = found[forms[key]][1]
+        if kind(key).startswith("fused"):  # its values are under the keys of its own tasks
+            values[key] = dict(zip(task.func.outputs, values[key].values(), strict=True))
+    seconds = {key: found[form][0] for key, form in forms.items()}
+    merges = [key for key in graph if kind(key).endswith("reduce_moments")]
+    return seconds | dict.fromkeys(merges, max(map(seconds.get, merges)))
 
 
 def scheduler_time(count=3000):
@@ -114,21 +110,23 @@ def simulate(graph, seconds, overhead, workers):
         for user in users[key]:
             needs[user] -= 1
             if not needs[user]:
-                large = [k for k in graph[user].dependencies if kind(graph, k)[0] == "random"]
+                large = [k for k in graph[user].dependencies if kind(k) == "random"]
                 heapq.heappush(own[home[large[0]]] if large else anywhere, (rank[user], user))
 
 
 def simulation():
+    dc.cumulants(da.random.random((600_000, 60), chunks=(50_000, 60))).compute()  # to warm up
     overhead, rows = scheduler_time(), []
     for n in (60, 30):
-        building, graph = timed(lambda n=n: submitted_graph(n))
+        building, graph = timed(partial(submitted_graph, n))
         seconds = task_times(graph)
         rows.append([n, f"{len(graph):,}", f"{sum(seconds.values()) / CHUNKS:.1f} s"])
         for workers in (32, 100, 1000):
             found = building + simulate(graph, seconds, overhead, workers)
             share = sum(seconds.values()) / workers / THREADS / found
             rows[-1].append(f"**{share:.0%}** ({found:,.0f} s)")
-    header = ["variables", "tasks", "work on a chunk", "32 workers", "100 (target 90%)", "1,000"]
+    header = ["variables", "tasks", "work on a chunk", "32 workers"]
+    header += ["100 (target 90%)", "1,000 (75% at 60)"]
     return f"{table(header, rows)}\n\nEach task costs the scheduler {1e3 * overhead:.1f} ms."
 
 

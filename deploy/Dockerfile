@@ -4,10 +4,10 @@ WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY daskcum daskcum
 RUN python -m pip install --no-cache-dir ".[excel,http,netcdf,s3]"
-# Compile the moment kernel now. A processor of another kind compiles it again, once.
+# Compile the moment kernels now. A processor of another kind compiles them again, once.
 # Numba reads only a cache that it could write, so every user may.
 ENV NUMBA_CACHE_DIR=/tmp/numba
-RUN python -I -c "import daskcum; daskcum.cumulants([0, 0, 0, 4])"
+RUN python -I -c "import daskcum, numpy; [daskcum.cumulants(numpy.random.rand(3000, n)) for n in (3, 40)]"
 RUN chmod -R a+rwX /tmp/numba
 WORKDIR /data
 USER 1000

@@ -12,7 +12,7 @@ from typing import Any
 from dask.task_spec import List, Task, TaskRef
 
 from daskcum._engine.dask_internals import name_of
-from daskcum._engine.recipe import Key, Node, depth_first
+from daskcum._engine.recipe import Key, Node, tasks_behind
 from daskcum._engine.values import after
 
 #: The start of a chain's name. Its keys count from 0, and each task reads the one before.
@@ -23,7 +23,7 @@ def pace(graph: dict[Key, Any], keys: Sequence[Key], nodes: Iterable[Node], ahea
     """Have each link wait for the work on the part that came so many before it."""
     if not any(name_of(key).startswith(STREAM) for key in graph):
         return
-    inputs = depth_first(keys, lambda key: list(getattr(graph.get(key), "dependencies", ())), ())
+    inputs = tasks_behind(graph, keys)
     latest: dict[Key, dict[str, int]] = {}  # the last link of each chain that a task needs
     on_pieces = {key for node in nodes for key in node.recipe.work_on_pieces(node.at)}
     work = defaultdict(list)

@@ -7,7 +7,7 @@ request builds only the tasks behind the blocks that it asks for.
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -82,7 +82,7 @@ class Recipe:
         """List the tasks that each work on one piece of the samples, which reading waits for."""
         return []
 
-    def best_together(self, index: Index) -> list[list[Key]]:
+    def best_together(self, index: Index) -> Sequence[Sequence[Key]]:
         """List groups of tasks, its own and those of its inputs, that are best run as one each."""
         return []
 
@@ -147,6 +147,11 @@ def depth_first(
 def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, list[Node]]:
     """Map each node behind `targets` to its inputs, with inputs listed first."""
     return depth_first(targets, lambda node: node.recipe.inputs(node.at), known)
+
+
+def tasks_behind(graph: Mapping[Key, Any], keys: Iterable[Key]) -> dict[Key, list[Key]]:
+    """Do the same for the keys of a graph."""
+    return depth_first(keys, lambda key: list(getattr(graph.get(key), "dependencies", ())), ())
 
 
 def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:

@@ -97,7 +97,8 @@ class Reduce(Recipe):
 
     @cached_property
     def _n_pieces(self) -> int:
-        return len(self.pieces_at(()))
+        recipe, index = self.pieces[0]
+        return len(recipe.keys(index))
 
     def inputs(self, index: Index) -> list[Node]:
         return list(dict.fromkeys([*self.known_at(index), *self.at_end, *self.pieces]))
@@ -110,23 +111,29 @@ class Reduce(Recipe):
             for number, piece in enumerate(self.pieces_at(index))
         ]
 
+    def tree_keys(self, index: Index) -> list[Key]:
+        """List the keys of the `merges`."""
+        keys, count = [], self.n_pieces(index)
+        for depth in itertools.count():
+            if count == 1:
+                break
+            n_merges = count // FAN_IN + (count % FAN_IN > 1)
+            keys += [(f"reduce_{self.name}", *index, depth, k) for k in range(n_merges)]
+            count = -(-count // FAN_IN)
+        return keys
+
     def merges(self, index: Index, partials: Sequence[Task]) -> list[Task]:
         """List the tasks of the tree, each after its inputs.
 
         Dask follows a tree branch by branch. It would read the inputs of one wide task out of
         turn, and the sums that are made along the way would pile up for their neighbours.
         """
-        merge, tasks = self.accumulator_at(index).merge, []
+        merge, keys, tasks = self.accumulator_at(index).merge, iter(self.tree_keys(index)), []
         level: list[Any] = [task if self.accumulator.light else task.ref() for task in partials]
-        for depth in itertools.count():
-            if len(level) == 1:
-                break
+        while len(level) > 1:
             groups = [level[k : k + FAN_IN] for k in range(0, len(level), FAN_IN)]
             alone = groups.pop() if len(groups[-1]) == 1 else []
-            merged = [
-                Task((f"reduce_{self.name}", *index, depth, k), merge, *group)
-                for k, group in enumerate(groups)
-            ]
+            merged = [Task(next(keys), merge, *group) for group in groups]
             tasks += merged
             level = [task.ref() for task in merged] + alone
         return tasks

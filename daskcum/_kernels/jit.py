@@ -18,7 +18,7 @@ import llvmlite.binding
 import numba
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
 P = ParamSpec("P")
@@ -104,7 +104,7 @@ class _Notice:
         self.patience = math.inf
         logging.getLogger("daskcum").warning(
             "daskcum is compiling its loops for this processor. Each takes a second or two when it "
-            "is first needed, and is then kept on disk for later runs."
+            "is first needed, and is kept for later runs if a cache folder is writable."
         )
 
     @contextlib.contextmanager

@@ -15,7 +15,7 @@ from daskcum._kernels.jit import FLOAT, INT, compiled, inlined, reads, writes
 from daskcum._kernels.moments import driver, slab_depth, tiling_of
 from daskcum._kernels.monomials import STRIDE, VARIABLES, WEIGHTS, put_centred
 from daskcum._kernels.tiling import Tables
-from daskcum._kernels.vectors import LANES
+from daskcum._kernels.vectors import LANES, address_of
 from daskcum._layout import Factors, Floats, Ints, n_entries
 
 #: The members whose sums are gathered before they are written out, side by side.
@@ -146,7 +146,7 @@ def _sums(
             count = (length + LANES - 1) // LANES
             for variable in range(n):
                 row = VARIABLES + constant + variable
-                address = np.int64(values.ctypes.data) + 8 * (variable * values.shape[1] + start)
+                address = address_of(values) + 8 * (variable * values.shape[1] + start)
                 mean, remainder = centres[0, variable, member], centres[1, variable, member]
                 put_centred((work, row, address, 8, length, mean, remainder, 1.0))
                 for k in range(start, start + length if len(fine) else 0):

@@ -25,7 +25,7 @@ from daskcum._kernels.jit import (
 from daskcum._kernels.monomials import VARIABLES, WEIGHTS, put_centred
 from daskcum._kernels.scaling import paired_scales, single_scales, sizes_of, unscale
 from daskcum._kernels.tiling import Choice, Tables, Tiling
-from daskcum._kernels.vectors import lanes_of
+from daskcum._kernels.vectors import address_of, lanes_of
 from daskcum._layout import Factors, Floats, Ints, n_entries, order_of
 
 #: Pairs repay the look at the data from so many entries for each variable, and rows in each run.
@@ -143,13 +143,13 @@ def _accumulate(
         stop = edges[run + 1]
         depth = slab_depth(work, most, stop - edges[run])
         for start in range(edges[run], stop, depth):
-            length, address = min(depth, stop - start), np.int64(values.ctypes.data) + start * down
+            length, address = min(depth, stop - start), address_of(values) + start * down
             for local in range(first, n):
                 k = variables[local]
                 terms = (centre[0, k], centre[1, k], scales[local])
                 put_centred((work, VARIABLES + local, address + k * across, down, length, *terms))
             if len(weights):
-                own = np.int64(weights.ctypes.data) + 8 * start
+                own = address_of(weights) + 8 * start
                 put_centred((work, WEIGHTS, own, 8, length, 0.0, 0.0, scales[n]))
             ahead = address + length * down
             add_slab(work, tiles, tables, length, ahead, ahead + length * down)

@@ -45,8 +45,6 @@ from daskcum._kernels.vectors import (
     broadcast,
     lanes_of,
     loop_writer,
-    multiply_add,
-    multiply_add_in_place,
     transposed,
 )
 from daskcum._layout import Factors, Floats, Ints, n_entries, order_of
@@ -166,8 +164,7 @@ def _tile_loop(height: int, paired: bool) -> Callable[..., None]:
                     yield from _pair_of_samples(builder, values, columns.at(sample * width))
 
         targets = [sums.at(target).at(row * width) for row in range(height)]
-        add_product = multiply_add_in_place if paired else multiply_add
-        sum_tile(builder, targets, work, count, operands, add_product)
+        sum_tile(builder, targets, work, count, operands)
 
     return add_tile
 
@@ -238,5 +235,5 @@ def helpers(paired: bool) -> dict[str, Any]:
         tile["_HEIGHT"], tile["_PAIRED"] = _PAIRED_ROWS, 1
         tile["_pack_rows"] = _row_packer(_PAIRED_ROWS)
         tile["_add_tile"] = _tile_loop(_PAIRED_ROWS, True)
-    each = {"add_slab": _add_slab, "untile": _untile}
+    each: dict[str, Callable[..., None]] = {"add_slab": _add_slab, "untile": _untile}
     return {name: inlined(specialized(helper, "panels", tile)) for name, helper in each.items()}

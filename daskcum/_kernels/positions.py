@@ -59,7 +59,8 @@ def _locate(low: Ints, high: Ints, mapping: Ints, table: Ints, out: Ints) -> Non
         base, place = 0, last
         for mode in range(last):
             base += table[mode, prefix[mode]]
-        for variable in range(index[last], high[last]):
+        variable, stop = index[last], high[last]
+        while variable < stop:
             value = mapping[variable]
             while place > 0 and prefix[place - 1] > value:
                 place -= 1
@@ -67,8 +68,12 @@ def _locate(low: Ints, high: Ints, mapping: Ints, table: Ints, out: Ints) -> Non
             while place < last and prefix[place] < value:
                 base += table[place, prefix[place]] - table[place + 1, prefix[place]]
                 place += 1
-            out[at] = base + table[place, value]
-            at += 1
+            # The variables that follow mostly sort to the same place.
+            lowest, highest = value, prefix[place] if place < last else table.shape[1]
+            while variable < stop and lowest <= mapping[np.uint64(variable)] <= highest:
+                own = np.uint64(mapping[np.uint64(variable)])
+                out[np.uint64(at)] = base + table[np.uint64(place), own]
+                at, variable = at + 1, variable + 1
         more = advance(index, low, high, last)
 
 

@@ -131,10 +131,10 @@ def _halves(factors: Factors, times: tuple[int, ...]) -> tuple[Ints, NDArray[np.
 
 @lru_cache(maxsize=32)
 def _all_halves(
-    factors: Factors, splits: tuple[tuple[int, ...], ...]
+    factors: Factors, shares: tuple[tuple[int, ...], ...]
 ) -> tuple[Ints, NDArray[np.uint32], Ints]:
     """Join the heads and the tails of several splits, and give where each one's begin."""
-    halves = [_halves(factors, times) for times in splits]
+    halves = [_halves(factors, times) for times in shares]
     heads, tails = zip(*halves, strict=True)
     places = np.cumsum([(0, 0), *((len(head), len(tail)) for head, tail in halves)], axis=0)
     return np.vstack(heads), np.vstack(tails), places
@@ -149,7 +149,8 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
     """
     lanes = operands[1].shape[:-1]
     out, n_lanes = np.zeros((n_entries(factors), *reversed(lanes))), math.prod(lanes)
-    remaining, splits, blocks = iter(operands), [], []
+    remaining, shares = iter(operands), []
+    blocks: list[tuple[Floats, Floats | float]] = []
 
     def next_block() -> Floats:
         block = next(remaining)
@@ -161,17 +162,17 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
         if times is None:
             _add_scaled(out.ravel(), scale, first.ravel())
             continue
-        splits.append(times)
+        shares.append(times)
         blocks += [(first, scale), (next_block(), 1.0)]
-    if splits:
+    if shares:
         edges = [0, *itertools.accumulate(len(block) for block, _ in blocks)]
         pool = np.empty((edges[-1], n_lanes))
         with np.errstate(over="ignore", invalid="ignore"):
             for (block, factor), edge in zip(blocks, edges, strict=False):
                 np.multiply(block, factor, out=pool[edge : edge + len(block)])
-        heads, tails, places = _all_halves(factors, tuple(splits))
+        heads, tails, places = _all_halves(factors, tuple(shares))
         tables = (np.array(edges), heads, tails, places, places[:-1, 0].copy())
-        _add_products(out.ravel(), pool.ravel(), n_lanes, *tables)
+        _add_products(out.ravel(), pool.ravel(), np.uint64(n_lanes), *tables)
     return out.T
 
 

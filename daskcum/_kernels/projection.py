@@ -24,23 +24,31 @@ def project(values: Floats, matrix: Floats, centre: Floats | None = None) -> Flo
     `centre` has two rows, a point and its rounding remainder, subtracted in turn.
     """
     centre = np.zeros((2, values.shape[1])) if centre is None else centre
-    out = plain_product(values, matrix, centre)
+    out = _product(values, matrix, centre)
     if np.isnan(out).any():
         spoilt = np.isnan(values).any(axis=0) | np.isnan(centre[0])
-        out = plain_product(np.where(spoilt, 0.0, values), matrix, np.where(spoilt, 0.0, centre))
+        out = _product(np.where(spoilt, 0.0, values), matrix, np.where(spoilt, 0.0, centre))
         out[:, matrix[:, spoilt].any(axis=1)] = np.nan
     return out
 
 
-def plain_product(values: Floats, matrix: Floats, centre: Floats) -> Floats:
+def packed_columns(matrix: Floats) -> Floats:
+    """Give the rows of a matrix as the columns of some tiles, padded with zeros."""
+    (m, n), across = matrix.shape, -(-len(matrix) // TILE_COLUMNS)
+    padded = np.zeros((across, TILE_COLUMNS, n))
+    padded.reshape(-1, n)[:m] = matrix
+    packed = aligned_zeros(padded.size).reshape(across, n, TILE_COLUMNS)
+    packed[...] = padded.swapaxes(1, 2)
+    return packed
+
+
+def _product(values: Floats, matrix: Floats, centre: Floats) -> Floats:
     (m, n), out = matrix.shape, np.empty((len(values), len(matrix)))
     if not (m and n):
         return np.zeros_like(out)
-    across = -(-m // TILE_COLUMNS)
-    padded = np.zeros((across, TILE_COLUMNS, n))
-    padded.reshape(-1, n)[:m] = matrix
-    work = aligned_zeros(_MATRIX_AT + padded.size)
-    work[_MATRIX_AT:].reshape(across, n, -1)[...] = padded.swapaxes(1, 2)
+    columns = packed_columns(matrix)
+    across, work = len(columns), aligned_zeros(_MATRIX_AT + columns.size)
+    work[_MATRIX_AT:] = columns.ravel()
     rows, centre = np.ascontiguousarray(values), np.ascontiguousarray(centre)
     _multiply(rows, centre, work, aligned_zeros(_BATCH * across * TILE), out)
     return out

@@ -85,6 +85,10 @@ def sizes_of(
     )
 
 
+def _powers_of_two(exponents: Floats) -> Floats:
+    return np.asarray(np.ldexp(1.0, exponents.astype(int)))
+
+
 def _within_reach(sizes: Sizes, order: int) -> bool:
     return bool(order * np.abs(sizes.highest[:-1]).max() + abs(sizes.highest[-1]) <= _REACH)
 
@@ -97,7 +101,7 @@ def single_scales(sizes: Sizes, order: int) -> Floats | None:
         return None
     powers = -sizes.highest
     powers[:-1] += _TOP // max(order, 2)
-    return np.exp2(powers * sizes.varies)
+    return _powers_of_two(powers * sizes.varies)
 
 
 @np.errstate(invalid="ignore")
@@ -115,7 +119,7 @@ def paired_scales(sizes: Sizes, row_order: int, column_order: int) -> Floats | N
     loss = order * losses[:-1].max() + losses[-1]
     if not (loss <= _MOST_LOSS and np.isfinite(norms).all() and _within_reach(sizes, order)):
         return None
-    return np.exp2(-np.rint(sizes.typical + 0.5) * sizes.varies)
+    return _powers_of_two(-np.rint(sizes.typical + 0.5) * sizes.varies)
 
 
 def unscale(sums: Floats, steps: Staircase, scales: Floats) -> None:

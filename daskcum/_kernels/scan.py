@@ -22,6 +22,7 @@ from daskcum._kernels.jit import (
     strided,
     writes,
 )
+from daskcum._kernels.vectors import address_of
 from daskcum._layout import Floats, Ints
 
 _BASE = 0x9E3779B97F4A7C15
@@ -119,8 +120,8 @@ def _scan_slabs(
     """Take whole slabs into the state, with the vectors down the columns."""
     n, (down, across) = len(hashes), values.strides
     for start in range(0, len(values), DEPTH):
-        address = np.int64(values.ctypes.data) + start * down
-        own = np.int64(weights.ctypes.data) + 8 * start if len(weights) else 0
+        address = address_of(values) + start * down
+        own = address_of(weights) + 8 * start if len(weights) else 0
         for column in range(n):
             hashes[column] *= shift
             ahead = address + DEPTH * down + column * max(across, 8 * DEPTH)

@@ -16,14 +16,19 @@ import numpy as np
 from daskcum._kernels.jit import FLOAT, INT, compiled, emitted, reads, writes
 from daskcum._kernels.monomials import SLAB, STRIDE, fetch_ahead
 from daskcum._kernels.products import head_starts
-from daskcum._kernels.projection import plain_product
-from daskcum._kernels.tiles import TILE_COLUMNS, TILE_ROWS, copy_columns, scatter_tile
+from daskcum._kernels.projection import packed_columns
+from daskcum._kernels.tiles import (
+    TILE,
+    TILE_COLUMNS,
+    TILE_ROWS,
+    add_tile_from,
+    copy_columns,
+    scatter_tile,
+)
 from daskcum._kernels.vectors import aligned_zeros
 from daskcum._layout import Factors, Floats, Ints, n_unique
 
 _PANEL = 128
-#: The last step takes so many values at a time, which stay in the cache.
-_CACHED_VALUES = 2**17
 
 
 class Substitution(NamedTuple):
@@ -51,7 +56,8 @@ def substitute(
         return np.where(np.isnan(values), 0.0, values)
 
     out = total(np.asarray, np.asarray)
-    if np.isnan(out.max()):
+    # NaN in a source spoils every `j`, so the first one tells.
+    if any(np.isnan(out[places[:, 0]]).any() or np.isnan(m).any() for _, m, places in steps):
         out = total(known, np.nan_to_num)
         spoilt = total(np.isnan, lambda m: m != 0) + total(np.ones_like, lambda m: ~np.isfinite(m))
         out[spoilt > 0] = np.nan
@@ -79,10 +85,7 @@ def _add_step(
     out: Floats,
 ) -> None:
     if width == 1 and sum(times for _, times in factors[0]) == 1:
-        zero, step = np.zeros((2, matrix.shape[1])), max(64, _CACHED_VALUES // matrix.shape[1])
-        for top in range(0, len(places), step):
-            values = np.hstack([source[top : top + step] for source in sources])
-            _scatter(plain_product(values, matrix, zero), places[top : top + step], out)
+        _add_last_step(sources, matrix, places, out)
         return
     lines = np.vstack([_lines(*pair, width) for pair in zip(sources, factors, strict=True)])
     panel_at = -(-len(matrix) // TILE_ROWS) * TILE_ROWS * STRIDE
@@ -93,11 +96,39 @@ def _add_step(
         _add_tiles(lines[first : first + SLAB], places, width, work, panel_at, out)
 
 
-@compiled(reads(FLOAT, 2), reads(INT, 2), writes(FLOAT))
-def _scatter(values: Floats, places: Ints, out: Floats) -> None:
-    for row in range(len(places)):
-        for column in range(places.shape[1]):
-            out[np.uint64(places[row, column])] += values[row, column]
+def _add_last_step(sources: Sequence[Floats], matrix: Floats, places: Ints, out: Floats) -> None:
+    """Once `S` is empty, each `A` is a row of the tiles, and each `j` a column."""
+    if len(places) < TILE_ROWS:
+        sources = [np.pad(source, [(0, TILE_ROWS - len(places)), (0, 0)]) for source in sources]
+    blocks = np.array([(source.ctypes.data, source.shape[1]) for source in sources])
+    columns = packed_columns(matrix)
+    tiles = aligned_zeros(len(columns) * TILE)
+    _add_rows(blocks, columns.ravel(), places, tiles, out)
+
+
+@compiled(reads(INT, 2), reads(FLOAT), reads(INT, 2), writes(FLOAT), writes(FLOAT))
+def _add_rows(blocks: Ints, columns: Floats, places: Ints, tiles: Floats, out: Floats) -> None:
+    across = len(tiles) // TILE
+    for first in range(0, len(places), TILE_ROWS):
+        top = max(0, min(first, len(places) - TILE_ROWS))  # the last tile reaches back
+        for k in range(len(tiles)):
+            tiles[k] = 0.0
+        columns_at = 0
+        for tile in range(across):
+            for block in range(len(blocks)):
+                length = blocks[block, 1]
+                rows = blocks[block, 0] + 8 * top * length
+                add_tile_from((tiles, tile * TILE, rows, length, columns, columns_at))
+                columns_at += length * TILE_COLUMNS
+                # A share of the rows two tiles on comes into the cache.
+                share = 8 * length * TILE_ROWS // across
+                ahead = rows + (2 * across + tile) * share
+                fetch_ahead(tiles, ahead, ahead + share, share)
+        for row in range(first, min(first + TILE_ROWS, len(places))):
+            row_at = np.uint64((row - top) * TILE_COLUMNS)
+            for j in range(np.uint64(places.shape[1])):
+                at = j // np.uint64(TILE_COLUMNS) * np.uint64(TILE) + j % np.uint64(TILE_COLUMNS)
+                out[np.uint64(places[row, j])] += tiles[row_at + at]
 
 
 @emitted
@@ -114,11 +145,14 @@ def _add_tiles(
     lines: Ints, places: Ints, width: int, work: Floats, panel_at: int, out: Floats
 ) -> None:
     # Padding has zeros, and so adds nothing to the entries that it falls on.
-    starts, depth = np.empty(panel_at // STRIDE, dtype=np.int64), len(lines)
+    height, depth = panel_at // STRIDE, len(lines)
+    starts = np.empty(height + TILE_ROWS, dtype=np.int64)  # the last are those of the next panel
     depths = np.empty(_PANEL // TILE_COLUMNS, dtype=np.int64)
     for row in range(len(places)):
-        for j in range(len(starts)):
+        for j in range(height):
             starts[j] = places[row, min(j, places.shape[1] - 1)] * width
+        for j in range(TILE_ROWS):
+            starts[height + j] = starts[j] + _PANEL
         for low in range(0, width, _PANEL):
             high = min(low + _PANEL, width)
             depths[:] = 0
@@ -136,8 +170,8 @@ def _add_tiles(
             # Meanwhile, the lines of the next panel come into the cache, a share after each tile.
             next_row, next_low = (row, high) if high < width else (row + 1, 0)
             next_high, fetched = min(next_low + _PANEL, width), 0
-            share = -(-depth * TILE_ROWS * TILE_COLUMNS // (len(starts) * (high - low)))
-            for top in range(0, len(starts), TILE_ROWS):
+            share = -(-depth * TILE_ROWS * TILE_COLUMNS // (height * (high - low)))
+            for top in range(0, height, TILE_ROWS):
                 for left in range(low, high, TILE_COLUMNS):
                     for i in range(fetched, min(fetched + share, depth)):
                         line = lines[i, 0] + next_row * lines[i, 1]

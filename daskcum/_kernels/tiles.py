@@ -11,12 +11,12 @@ from typing import Any
 
 from daskcum._kernels.monomials import STRIDE
 from daskcum._kernels.vectors import (
+    CACHE_LINE,
     LANES,
     Row,
     add_to,
     broadcast,
     loop_writer,
-    multiply_add,
     sum_products,
 )
 
@@ -41,19 +41,20 @@ def sum_tile(
     work: Row,
     count: Any,
     operands: Callable[[Any], Iterable[Any]],
-    add_product: Callable[..., Any] = multiply_add,
 ) -> None:
     """Add to each target the sums of one row of a tile."""
     for target in targets:
         target.prefetch()
-    totals = sum_products(builder, work, 2 * len(targets), count, operands, add_product)
+    totals = sum_products(builder, work, 2 * len(targets), count, operands)
     for row, target in enumerate(targets):
         add_to(builder, target, totals[2 * row] + totals[2 * row + 1])
 
 
-def _tile(builder: Any, targets: list[Row], rows: Row, columns: Row, length: Any) -> None:
+def _tile(
+    builder: Any, targets: list[Row], rows: Row, columns: Row, length: Any, stride: Any = STRIDE
+) -> None:
     def operands(sample: Any) -> Iterable[Any]:
-        values = (rows.at(sample).at(row * STRIDE) for row in range(TILE_ROWS))
+        values = (rows.at(sample).at(stride, row) for row in range(TILE_ROWS))
         return outer_product(builder, values, columns.at(sample, TILE_COLUMNS))
 
     sum_tile(builder, targets, rows, length, operands)
@@ -69,6 +70,15 @@ def add_tile(
 
 
 @loop_writer
+def add_tile_from(
+    builder: Any, sums: Row, target: Any, address: Any, length: Any, work: Row, columns: Any
+) -> None:
+    """Do the same for rows that follow each other in memory, from an address on."""
+    targets = [sums.at(target).at(row * TILE_COLUMNS) for row in range(TILE_ROWS)]
+    _tile(builder, targets, work.from_address(address), work.at(columns), length, length)
+
+
+@loop_writer
 def scatter_tile(
     builder: Any,
     sums: Row,
@@ -80,9 +90,15 @@ def scatter_tile(
     columns: Any,
     length: Any,
 ) -> None:
-    """Add the rows of such a product at `offset` from each of ``starts[first:]``."""
-    found = (starts.at(first).at(row).first() for row in range(TILE_ROWS))
-    targets = [sums.at(offset).at(start) for start in found]
+    """Add the rows of such a product at `offset` from each of ``starts[first:]``.
+
+    Meanwhile, the places for the next rows of `starts` come into the cache.
+    """
+    found = [sums.at(offset).at(starts.at(first).at(k).first()) for k in range(2 * TILE_ROWS)]
+    targets, following = found[:TILE_ROWS], found[TILE_ROWS:]
+    for target in following:
+        for offset in range(0, TILE_COLUMNS, CACHE_LINE // 8):
+            target.at(offset).prefetch()
     _tile(builder, targets, work.at(rows), work.at(columns), length)
 
 

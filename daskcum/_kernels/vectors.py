@@ -23,6 +23,8 @@ from daskcum._layout import Floats
 _FEATURES = cpu_features().split(",")
 #: The doubles in a vector.
 LANES = 8 if "+avx512f" in _FEATURES else 4 if "+avx" in _FEATURES else 2
+#: Whether one instruction of x86 multiplies and adds a whole vector. A later minus undoes a plus.
+_HAS_X86_FMA = "-avx512f" not in _FEATURES if LANES == 8 else "+fma" in _FEATURES and LANES == 4
 CACHE_LINE, _HUGE_PAGE = 64, 2**21
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -139,29 +141,22 @@ def transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     return vectors
 
 
-def multiply_add(builder: Any, a: Any, b: Any, total: Any) -> Any:
-    single = total.type.element == ir.FloatType()
+def _multiply_add(builder: Any, a: Any, b: Any, total: Any) -> Any:
+    """Add a product to a total, which on x86 is pinned to its register.
+
+    LLVM would move it to that of a spent operand, and so run out of registers.
+    """
+    single, kind = total.type.element == ir.FloatType(), ir.FunctionType(a.type, [a.type] * 3)
+    if _HAS_X86_FMA:
+        llvmlite.binding.initialize_native_asmparser()
+        instruction = f"vfmadd231p{'s' if single else 'd'} $2, $1, $0"
+        return builder.asm(kind, instruction, "=v,v,v,0", [a, b, total], side_effect=False)
     name = f"llvm.fmuladd.v{total.type.count}f{32 if single else 64}"
-    kind = ir.FunctionType(total.type, [total.type] * 3)
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, total])
 
 
-def multiply_add_in_place(builder: Any, a: Any, b: Any, total: Any) -> Any:
-    """Keep the total in its register, on x86. LLVM would move it to that of a spent operand."""
-    llvmlite.binding.initialize_native_asmparser()
-    single = total.type.element == ir.FloatType()
-    kind = ir.FunctionType(total.type, [total.type] * 3)
-    instruction = f"vfmadd231p{'s' if single else 'd'} $2, $1, $0"
-    return builder.asm(kind, instruction, "=v,v,v,0", [a, b, total], side_effect=False)
-
-
 def sum_products(
-    builder: Any,
-    work: Row,
-    size: int,
-    count: Any,
-    operands: Callable[[Any], Iterable[Any]],
-    add_product: Callable[..., Any] = multiply_add,
+    builder: Any, work: Row, size: int, count: Any, operands: Callable[[Any], Iterable[Any]]
 ) -> list[list[Any]]:
     """Sum products in `size` registers, and give each of those as vectors of doubles.
 
@@ -170,7 +165,7 @@ def sum_products(
     sums = [cgutils.alloca_once_value(builder, work.vector(None)) for _ in range(size)]
     with cgutils.for_range(builder, count) as loop:
         for total, pair in zip(itertools.cycle(sums), operands(loop.index)):
-            builder.store(add_product(builder, *pair, builder.load(total)), total)
+            builder.store(_multiply_add(builder, *pair, builder.load(total)), total)
     totals = [builder.load(total) for total in sums]
     if not work.single:
         return [[total] for total in totals]
@@ -208,3 +203,13 @@ def loop_writer(write: Callable[..., None]) -> Callable[..., Any]:
 def lanes_of(typing: Any, work: Any) -> Any:
     """Give the elements in a vector of this array's type, as a constant."""
     return numba.int64(work), lambda *_: INT64(LANES * 64 // work.dtype.bitwidth)
+
+
+@emitted
+def address_of(typing: Any, array: Any) -> Any:
+    """Give the address of an array's first element, as a signed number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(Row.of(context, builder, array, arguments[0]).pointer, INT64)
+
+    return numba.int64(array), emit

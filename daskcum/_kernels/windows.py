@@ -36,14 +36,18 @@ def merge_windows(
     """
     n_panes, n_windows = len(panes.weights), len(firsts) * n_cells
     # The running merges take the place of the panes, and the onward one follows them.
-    running = [np.empty((*each.shape[:-1], n_panes + n_cells), each.dtype) for each in panes]
+    running, windows = _room_like(panes, n_panes + n_cells), _room_like(panes, n_windows)
     for room, each in zip(running, panes, strict=True):
         room[..., :n_panes] = each
-    windows = [np.empty((*each.shape[:-1], n_windows), each.dtype) for each in panes]
     orders = range(len(panes.sums))
     binomials = np.array([[math.comb(d, k) * centred for k in orders] for d in orders], float)
     _merge_windows(*running, firsts, stops, n_cells, binomials, halflife, *windows)
-    return Parts(*windows)
+    return windows
+
+
+def _room_like(parts: Parts, count: int) -> Parts:
+    sums = np.empty((*parts.sums.shape[:-1], count))
+    return Parts(np.empty(count), np.empty(count, dtype=np.int64), sums)
 
 
 @inlined
@@ -101,7 +105,7 @@ def _merge_windows(
     out_times: Ints,
     out_sums: Floats,
 ) -> None:
-    def merge(earlier: int, later: int, into: Parts, place: int) -> None:
+    def merge(earlier: int, later: int, into: tuple[Floats, Ints, Floats], place: int) -> None:
         into_weights, into_times, into_sums = into
         for cell in range(n_cells):
             a, b = np.uint64(earlier * n_cells + cell), np.uint64(later * n_cells + cell)

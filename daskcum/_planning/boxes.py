@@ -162,7 +162,7 @@ def choose_boxes(job: StackJob) -> Boxing:
     direct, overlap = job.rows * row_time(job.layout), max(1, job.overlap)
     merged = direct * (1 / overlap + 1 / count) + window_time(job.layout)
     fades = job.unfaded_rows < job.rows
-    rounds = 0 if is_univariate(job.layout) else tuning.panes_seconds
+    rounds = tuning.panes_seconds / (100 if is_univariate(job.layout) else 1)  # one loop, or many
     quicker = merged + rounds / (count * cells) < direct
     panes = overlap > 1 and (fades if job.second_pass else quicker)
     if job.second_pass or not panes:

@@ -23,7 +23,7 @@ _MIN_ROWS = 2048
 _PARALLEL_TASKS = 32
 _MANY_TASKS, _MANY_PIECES = 100_000, 4096
 #: Behind so many chunks, a last share is cut into up to so many parts, of at least these seconds.
-_MANY_CHUNKS, _LAST_SHARE, _LAST_PARTS, _LAST_SECONDS = 512, 0.25, 3, 3.0
+_MANY_CHUNKS, _LAST_SHARE, _LAST_PARTS, _LAST_SECONDS = 512, 0.2, 4, 2.5
 
 # Nominal times in seconds on one core. Only their ratios steer the choices.
 MULTIPLY_ADD_TIME = 4.5e-11
@@ -113,6 +113,8 @@ def _piece_rows(chunk_rows: Sequence[float], layout: Layout) -> tuple[float, flo
 
     # Enough tasks to share out, each well above the overhead and below about a second.
     to_share = min(block_time / (10 * TASK_TIME), _PARALLEL_TASKS / layout.n_blocks)
+    # One scheduler deals them all out, so beyond this many, more cores would gain nothing.
+    to_share = min(to_share, math.sqrt(block_time / (3 * TASK_TIME)))
     wanted = min(max(to_share, block_time), n_samples / _MIN_ROWS)
     n_pieces = 2 ** int(math.log2(max(1, wanted)))
     most = min(n_samples / n_pieces, max(1, tuning.piece_bytes / row_bytes))

@@ -35,7 +35,7 @@ class ArrayAtHand:
         for k, (start, stop) in enumerate(pairwise([0, *accumulate(sizes)])):
             key = (name, *[0] * axis, k, *[0] * (array.ndim - axis - 1))
             tasks[key] = DataNode(key, array[(*[slice(None)] * axis, slice(start, stop))])
-        chunks = [(length,) for length in array.shape]
+        chunks: list[tuple[int, ...]] = [(length,) for length in array.shape]
         chunks[axis] = tuple(sizes)
         return cls(name, tasks, tuple(chunks), array.dtype)
 

@@ -113,9 +113,9 @@ def out_of_range(
     return too_large, (low != high) & (power * spread < _LOG_TINY) & (power > 1)
 
 
-def _is_moderate(low: Floats, high: Floats, power: int) -> bool:
+def _is_moderate(ranges: Floats, power: int) -> bool:
     """Tell at a glance the usual data, whose powers are far from the ends of float64."""
-    edge = _MODERATE ** (1 / power)
+    (low, high), edge = ranges.real, _MODERATE ** (1 / power)
     return bool(-edge < low.min() and high.max() < edge and (high - low).min() > 1 / edge)
 
 
@@ -210,7 +210,7 @@ def finish_first_pass(
     present = [part.present for part in parts if part.present is not None]
     own = exact_sum(np.vstack(present)) if present else weight
     mean = exact_mean(exact_sum(totals), own, ranges)
-    if not (_is_moderate(*ranges.real, checks.power) and total_weight < _MODERATE):
+    if not (_is_moderate(ranges, checks.power) and total_weight < _MODERATE):
         sound = ~np.isnan(totals).any(axis=0) & (n_samples > 0) & (own[0] > 0)
         _check_range(variables, checks, sound, mean[0], ranges, n_samples)
 

@@ -93,7 +93,8 @@ def computed_if_small(samples: Samples, request: Request, alone: bool) -> Bundle
     )
     if (program := _program(form)) is None:
         return None
-    values = {key: task({}) for key, task in zip((_DATA, _WEIGHTS), chunks.values(), strict=False)}
+    given = zip((_DATA, _WEIGHTS), chunks.values(), strict=False)
+    values: dict[Key, Any] = {key: task({}) for key, task in given}
     for task in program.tasks:
         values[task.key] = task(values)
     bundle = program.bundle.filled({node: values[node.key] for node in program.nodes})

@@ -120,12 +120,11 @@ class Sweep(Reduce):
         super().__init__(sweep, *pieces, at_end=[passes.first_pass], n_rows=passes.n_rows)
         self.first = first
 
-    def best_together(self, index: Index) -> list[list[Key]]:
+    def best_together(self, index: Index) -> Sequence[Sequence[Key]]:
         """Read, scan and sum a piece in one task, and take the trees of both passes as one."""
-        own, theirs = self.partials(index), self.first.partials(())
-        own_keys = [task.key for task in [*own, *self.merges(index, own)]]
-        their_keys = [*self.first.scans.keys(()), *(t.key for t in self.first.merges((), theirs))]
-        return [list(pair) for pair in zip(own_keys, their_keys, strict=True)]
+        own_keys = [*self.work_on_pieces(index), *self.tree_keys(index)]
+        their_keys = [*self.first.scans.keys(()), *self.first.tree_keys(())]
+        return list(zip(own_keys, their_keys, strict=True))
 
 
 def can_sweep(passes: Passes, layout: Layout) -> bool:

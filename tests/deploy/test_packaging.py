@@ -86,7 +86,7 @@ def test_the_commands_of_the_dockerfile(source, python, tmp_path, monkeypatch):
             offline.update(word.split("=") for word in words if word.startswith("NUMBA"))
         if line[:1] == ["RUN"]:
             run(python if words[0] == "python" else words[0], *words[1:], cwd=source, env=offline)
-    (index,) = (tmp_path / "numba").rglob("*accumulate*.nbi")
+    (index,) = (tmp_path / "numba").rglob("*accumulate_dots*.nbi")
     assert index.parent.stat().st_mode & 0o7 == 0o7  # or Numba would look elsewhere for user 1000
     monkeypatch.setenv("NUMBA_CACHE_DIR", offline["NUMBA_CACHE_DIR"])
     assert_it_runs_the_main_job(python, tmp_path)

@@ -39,6 +39,24 @@ def test_each_processor_has_its_own_cache_and_a_damaged_one_is_made_again(tmp_pa
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
+def test_a_first_answer_loads_neither_dask_arrays_nor_the_compiler():
+    """If this fails for a new Numba, mend `_from_cache` in jit.py: daskcum then starts slowly."""
+    code = """
+import sys, daskcum as dc
+print(dc.cumulants([0, 4], weights=[1, 1])[2][0, 0], dc.cumulant([0, 0, 0, 4], 4).packed())
+print(sys.modules.keys() & {"dask.array", "pandas", "scipy.linalg", "numba.np.linalg"})
+"""
+    python(code)
+    assert python(code).stdout == "4.0 [-6.]\nset()\n"
+
+
+def test_a_long_wait_for_the_compiler_is_explained_once(tmp_path):
+    code = "from daskcum._kernels import jit; jit._notice.patience = 0.01; import daskcum as dc\n"
+    code += "dc.cumulants([0, 0, 0, 4])"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr.count("is compiling") == 1
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr == ""
+
+
 def test_calls_after_a_fork():
     code = """
 import multiprocessing, daskcum as dc

@@ -31,15 +31,29 @@ close(dc.moment(x, 4, precision="single").to_numpy(), expected, rtol=1e-5)
 close(dc.moment(x[:, :2], 4, precision="single").to_numpy(), expected[:2, :2, :2, :2], rtol=1e-5)
 close(dc.moment(x, 3).transform(x[:11]).packed(), dc.moment(x @ x[:11].T, 3).packed(), rtol=1e-12)
 """
+WIDE = """
+from daskcum._kernels import moments, panels
+x = np.random.default_rng(0).exponential(size=(2100, 36))
+pairs = np.einsum("ti,tj->tij", x - x.mean(0), x - x.mean(0)).reshape(len(x), -1)
+for panels.HAS_IDLE_ADDERS in (False, True):
+    for precision, error in (("double", 1e-13), ("single", 1e-5)):
+        found = dc.moment(x, 4, central=True, precision=precision).to_numpy().reshape(36**2, -1)
+        close(found, pairs.T @ pairs / len(x), error, error)
+assert moments._accumulator.cache_info().currsize == 6
+"""
 ASSEMBLY = """
-from daskcum._kernels.jit import FLOAT, INT, writes
-from daskcum._kernels.tiles import add_tile
 import numba
-def tile(sums, work, length):
-    add_tile((sums, 0, work, 0, 4096, length))
-for kind in (numba.float64, numba.float32):
-    signature = (writes(FLOAT), writes(kind), INT)
-    print(numba.njit([signature])(tile).inspect_asm(signature))
+from daskcum._kernels import jit, members, moments, projection
+def show(function, signature, any_order):
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    print(numba.njit([signature], **options)(function).inspect_asm(signature))
+    return lambda *arguments: None
+jit._compile = show
+projection._multiply()
+members._summer("dots")()
+for kind in ("dots", "panels", "pairs"):
+    moments._accumulator(kind, False)()
+    moments._accumulator(kind, True)()
 """
 
 
@@ -113,7 +127,7 @@ def test_the_tiles_of_avx2_and_of_avx512(tmp_path, lanes, features):
         pytest.skip("no AVX2")
     features = ",+avx512f" if lanes == 8 and host.get("avx512f") else features
     processor = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": f"+avx,+avx2,+fma{features}"}
-    found = run_check(None, CHECK + MORE, **processor, NUMBA_CACHE_DIR=tmp_path)
+    found = run_check(None, CHECK + MORE + WIDE, **processor, NUMBA_CACHE_DIR=tmp_path)
     assert found.split()[0] == str(lanes)
 
 
@@ -121,13 +135,18 @@ def test_the_tiles_of_avx2_and_of_avx512(tmp_path, lanes, features):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for x86")
 @pytest.mark.parametrize(
     ("name", "features", "register"),
-    [("haswell", "+avx,+avx2,+fma", "ymm"), ("skylake-avx512", "+avx,+avx512f", "zmm")],
+    [
+        ("haswell", "+avx,+avx2,+fma", "ymm"),
+        ("znver3", "+avx,+avx2,+fma", "ymm"),
+        ("skylake-avx512", "+avx,+avx512f", "zmm"),
+        ("znver5", "+avx,+avx512f", "zmm"),
+    ],
 )
 def test_a_tile_stays_in_the_widest_registers(name, features, register):
     code = run_check(None, ASSEMBLY, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
     loops = re.findall(r"^(\.LBB\w+):\n((?:\t.*\n)*?)\tj\w+\t\1$", code, re.M)
     loops = [body for _, body in loops if "vfmadd" in body]
-    assert len(loops) >= 2
+    assert len(loops) >= 8
     for body in loops:
         assert all(register in line for line in body.splitlines() if "vfmadd" in line)
         assert not re.search(r"vmov\w+\t%\w+, .*\(", body)  # no sum is stored

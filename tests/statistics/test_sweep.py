@@ -1,5 +1,7 @@
 """Large data is read once, with the accuracy of two passes."""
 
+from collections import Counter
+
 import dask
 import dask.array as da
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 from dask.callbacks import Callback
 
 import daskcum as dc
+from daskcum._layout import Layout
+from daskcum._planning import sizes
 from daskcum._tuning import tuning
 from tests.oracles import Exact, assert_close, skewed
 from tests.statistics.chains import ESTIMATORS
@@ -84,9 +88,39 @@ def test_chunks_are_read_in_turn_so_that_sums_do_not_pile_up():
     waiting = []
 
     def count(key, result, graph, state, worker):
-        waiting.append(sum(str(each[0]).startswith("partial_") for each in state["cache"]))
+        waiting.append(sum(str(each[0]).startswith("fused_partial_") for each in state["cache"]))
 
     x = da.random.default_rng(0).random((700 * 50_000, 1), chunks=(50_000, 1))
     with Callback(posttask=count), dask.config.set(scheduler="sync"):
         dc.cumulants(x, 2).compute()
     assert 0 < max(waiting) <= 8
+
+
+def test_a_piece_is_read_scanned_and_summed_in_one_task(tasks_run):
+    result = dc.cumulants(da.random.default_rng(0).random((64 * 3000, 2), chunks=(3000, 2)))
+    with tasks_run() as keys:
+        found = result.compute()
+    names = Counter(key[0].partition("-")[0] for key in keys)
+    assert (names["fused_partial_moments"], names["fused_reduce_moments"]) == (64, 21)
+    assert len(keys) < 64 + 21 + 10
+    assert found == result.compute(scheduler="sync")  # as one graph, which is not fused
+
+
+def test_two_kinds_of_one_reading_share_their_chunks(anywhere):
+    data, reads = counted(X)
+    central = dc.cumulants(data)
+    both = central.to_moments()[4] - central[4]
+    expected = dc.moment(X, 4).packed() - dc.cumulant(X, 4).packed()
+    np.testing.assert_allclose(both.packed(), expected, rtol=1e-10)
+    assert sum(reads) in (0, 48)  # a worker has its own list
+
+
+def test_the_last_chunks_of_a_very_large_job_are_cut_finer(anywhere, monkeypatch):
+    cuts = sizes.cut_samples([500_000] * 4200, Layout(60, 4, 60))
+    assert Counter(cut.parts for cut in cuts) == {1: 3360, 4: 4 * 840}
+    monkeypatch.setattr(sizes, "_MANY_CHUNKS", 4)
+    monkeypatch.setattr(sizes, "_LAST_SECONDS", 1e-12)
+    data, reads = counted(X)
+    assert len(sizes.cut_samples(data.chunks[0], Layout(2, 4, 2))) == 8 + 2 * 4
+    Exact(X).check(dc.cumulants(data).compute())
+    assert sum(reads) in (0, 48)

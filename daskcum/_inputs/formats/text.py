@@ -29,6 +29,7 @@ from daskcum._inputs.guessing.structure import Structure
 from daskcum._inputs.objects.matrices import matrix_table, sample_axes, transposed_note
 from daskcum._inputs.options import LAYOUT_OPTIONS, Reading
 from daskcum._inputs.table import Table
+from daskcum._samples.arrays import as_dask
 from daskcum._urls import Url
 from daskcum._warnings import ReadingWarning, warn
 
@@ -110,7 +111,7 @@ def _transposed(table: Table) -> Table:
     matrix = with_known_rows(
         table.read([k for k in range(len(table.names)) if k not in table.left_out])
     )
-    return replace(matrix_table(matrix.T, where=table.where), dtypes=())
+    return replace(matrix_table(as_dask(matrix).T, where=table.where), dtypes=())
 
 
 def text_table(url: Url, reading: Reading) -> Table:
