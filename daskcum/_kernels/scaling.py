@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._kernels.jit import FLOAT, INT, compiled, reads, strided, writes
+from daskcum._kernels.monomials import SLAB, fetch_ahead, put_centred
 from daskcum._kernels.staircase import Staircase
+from daskcum._kernels.vectors import address_of
 from daskcum._layout import Floats, Ints
 
 #: In bits: the largest product, which leaves room for the sum of a slab; how far below it a
@@ -37,22 +39,23 @@ class Sizes(NamedTuple):
 @compiled(strided(FLOAT, 2), reads(FLOAT, 2), reads(INT), writes(FLOAT, 2), any_order=True)
 def _measure(values: Floats, centre: Floats, variables: Ints, found: Floats) -> None:
     """Give the highest binary exponent of each variable, their sum, their count and the powers."""
-    own = np.empty(64)
-    for top in range(0, len(values), len(own)):
-        height = min(len(own), len(values) - top)
+    own, (down, across) = np.empty(SLAB), values.strides
+    for top in range(0, len(values), SLAB):
+        length, address = min(SLAB, len(values) - top), address_of(values) + top * down
+        ahead, end = address + SLAB * down, address + 2 * SLAB * down
         for local in range(len(variables)):
-            at = np.uint64(variables[local])
-            mean, remainder = centre[0, at], centre[1, at]
-            for row in range(np.uint64(height)):
-                own[row] = values[np.uint64(top) + row, at] - mean
-            highest = total = count = np.int32(0)
+            k = variables[local]
+            mean, remainder = centre[0, k], centre[1, k]
+            put_centred((own, 0, address + k * across, down, length, mean, remainder, 1.0))
+            ahead = fetch_ahead(own, ahead, end, 8 * SLAB)
+            highest = total = count = 0
             fourth = 0.0
-            for row in range(np.uint64(height)):
-                value = own[row] - remainder
-                exponent = np.int32((np.float64(value).view(np.int64) >> 52) & 2047)
-                counts = np.int32((value != 0) & (exponent < 2047))
-                highest = max(highest, np.int32(exponent * counts))
-                total, count = np.int32(total + exponent * counts), np.int32(count + counts)
+            for row in range(np.uint64(length)):
+                value = own[row]
+                exponent = int(np.float64(value).view(np.int64) >> 52) & 2047
+                counts = (value != 0) & (exponent < 2047)
+                exponent = exponent if counts else 0
+                highest, total, count = max(highest, exponent), total + exponent, count + counts
                 fourth += (value * value) * (value * value)
             found[0, local] = max(found[0, local], highest)
             found[1, local] += total
