@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from daskcum._kernels.covering import cover, products_of
 from daskcum._kernels.jit import inlined
 from daskcum._kernels.monomials import (
     ONES,
@@ -23,7 +24,7 @@ from daskcum._kernels.monomials import (
     multiply,
     rows_named,
 )
-from daskcum._kernels.staircase import covered, sides, staircase
+from daskcum._kernels.staircase import Staircase, covered, sides, staircase
 from daskcum._kernels.tiling import Choice, Tables, Tiling
 from daskcum._kernels.vectors import (
     LANES,
@@ -34,7 +35,7 @@ from daskcum._kernels.vectors import (
     loop_writer,
     sum_products,
 )
-from daskcum._layout import Factors, Floats, n_entries, order_of
+from daskcum._layout import Factors, Floats, Ints, n_entries, order_of, rank
 
 #: With its operands, a tile must fit 16 registers, or 32 with AVX-512.
 HEIGHT, WIDTH = (4, 6) if LANES == 8 else (3, 4)
@@ -56,25 +57,42 @@ def choices(factors: Factors, weighted: bool) -> Iterator[Choice]:
             yield Choice(_PRODUCT_COST * n_products + _MONOMIAL_COST * n_monomials, "dots", split)
 
 
-def tiling(factors: Factors, split: int, weighted: bool, constant: bool) -> Tiling:
+def _along_the_staircase(steps: Staircase) -> tuple[Ints, Ints]:
+    """Give the rows and the columns of each tile. The last ones repeat, to fill theirs."""
+    n_rows, n_columns = len(steps.rows), len(steps.columns)
+    corners = np.array(
+        [
+            (top, left)
+            for top in range(0, n_rows, HEIGHT)
+            for left in range(steps.firsts[top], n_columns, WIDTH)
+        ]
+    )
+    rows, columns = corners[:, :1] + np.arange(HEIGHT), corners[:, 1:] + np.arange(WIDTH)
+    return np.minimum(rows, n_rows - 1), np.minimum(columns, n_columns - 1)
+
+
+def _fewest(factors: Factors, steps: Staircase, constant: bool) -> tuple[Ints, Ints]:
+    """Search for fewer tiles, and for fewer monomials of the third degree and up."""
+    degrees = [(each >= constant).sum(axis=1) for each in (steps.rows, steps.columns)]
+    products = products_of(factors, steps.rows, steps.columns)
+    return cover(factors, products, (np.concatenate(degrees) > 2).astype(float), HEIGHT, WIDTH)
+
+
+def tiling(factors: Factors, split: int, weighted: bool, constant: bool, search: bool) -> Tiling:
     """List the monomials of each tile, and the place of each entry among the tiles."""
     steps, table = staircase(factors, split), Monomials(factors, constant)
-    left, right = sides(factors, split)
-    rows = np.append(table.find(left, steps.rows, WEIGHTS if weighted else ONES), [ONES] * HEIGHT)
-    columns = np.append(table.find(right, steps.columns), [ONES] * WIDTH)
+    rows, columns = _along_the_staircase(steps)
+    if search and order_of(factors) > 2:  # below that, an entry is a product in only one way
+        found = _fewest(factors, steps, constant)
+        rows, columns = found if len(found[0]) <= len(rows) else (rows, columns)
+    left, right = steps.rows[rows], steps.columns[columns]
+    tiles = np.hstack([table.find(left, WEIGHTS if weighted else ONES), table.find(right)])
 
-    tiles: list[list[int]] = []
-    places = np.empty((n_entries(factors), 1), dtype=np.int64)
-    for top in range(0, len(steps.rows), HEIGHT):
-        start = steps.firsts[top]
-        for row in range(top, min(top + HEIGHT, len(steps.rows))):
-            own = np.arange(steps.firsts[row], len(steps.columns))
-            tile, within = np.divmod(own - start, WIDTH)
-            at = (len(tiles) + tile) * _TILE + (row - top) * WIDTH + within
-            places[steps.offsets[row] + own, 0] = at
-        for first in range(start, len(steps.columns), WIDTH):
-            tiles.append([*rows[top : top + HEIGHT], *columns[first : first + WIDTH]])
-    tables = (table.products, np.array(tiles), places)
+    shape = (len(tiles), HEIGHT, WIDTH)
+    sides_of_sums = (left[:, :, None], right[:, None])
+    indices = np.concatenate([np.broadcast_to(s, (*shape, s.shape[-1])) for s in sides_of_sums], -1)
+    _, places = np.unique(rank(factors, np.sort(indices)), return_index=True)
+    tables = (table.products, tiles, places[:, None])
     return Tiling.of("dots", steps, tables, SLAB, table.size * STRIDE, _TILE * len(tiles))
 
 

@@ -30,6 +30,8 @@ from daskcum._layout import Factors, Floats, Ints, n_entries, order_of
 
 #: Pairs repay the look at the data from so many entries for each variable, and rows in each run.
 _PAIRED_ENTRIES, _PAIRED_ROWS = 600, 64
+#: The search for fewer tiles takes some milliseconds, which so many rows of so small a block repay.
+_SEARCHED_ROWS, _SEARCHED_ENTRIES = 100_000, 512
 
 
 @lru_cache(maxsize=128)
@@ -47,12 +49,17 @@ def _may_pair(factors: Factors, choice: Choice, edges: Ints) -> bool:
 
 @lru_cache(maxsize=128)
 def tiling_of(
-    factors: Factors, weighted: bool, constant: bool, single: bool = False, paired: bool = False
+    factors: Factors,
+    weighted: bool,
+    constant: bool,
+    single: bool = False,
+    paired: bool = False,
+    search: bool = False,
 ) -> Tiling:
     """Cover a block with the quickest tiles. With `constant`, its first variable is 1."""
     choice = _quickest(factors, weighted, single)
     if choice.kind == "dots":
-        return dots.tiling(factors, choice.split, weighted, constant)
+        return dots.tiling(factors, choice.split, weighted, constant, search)
     return panels.tiling(factors, choice.split, weighted, constant, single, paired)
 
 
@@ -95,7 +102,8 @@ def moment_sums(
             scales = single_scales(sizes, order)
             single = scales is not None
 
-    tiling = tiling_of(factors, weights is not None, constant, single, paired)
+    search = len(values) >= _SEARCHED_ROWS and n_entries(factors) <= _SEARCHED_ENTRIES
+    tiling = tiling_of(factors, weights is not None, constant, single, paired, search)
     sums = np.empty((len(runs) - 1, n_entries(factors)))
     _accumulator(tiling.kind, single)(
         tiling.tables,

@@ -5,7 +5,9 @@ Each is a row of the table, and each product is an earlier row times a variable.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,7 +26,7 @@ from daskcum._kernels.vectors import (
     loop_writer,
     vector_of,
 )
-from daskcum._layout import Factors, Floats, Ints, entries, order_of, rank
+from daskcum._layout import Factors, Floats, Ints, order_of, rank
 
 #: The most samples in a slab.
 SLAB = 256
@@ -67,21 +69,20 @@ class Monomials:
             return variable
         return self._products.setdefault((monomial, variable), self._first + len(self._products))
 
-    def find(self, factors: Factors, indices: Ints, root: int = ONES) -> Ints:
-        """Give the row of `root` times each of `indices`."""
-        found = []
-        for index in entries(factors).tolist():
-            monomial = root
-            for variable in index:
-                monomial = self._times(monomial, VARIABLES + variable)
-            found.append(monomial)
-        return np.array(found, dtype=np.int64)[rank(factors, indices)]
+    def find(self, indices: Ints, root: int = ONES) -> Ints:
+        """Give the row of `root` times each multi-index, which runs along the last axis."""
+        flat = indices.reshape(math.prod(indices.shape[:-1]), indices.shape[-1])
+        places = rank(((self._first - VARIABLES, flat.shape[1]),), flat)
+        _, distinct, which = np.unique(places, return_index=True, return_inverse=True)
+        found = [
+            reduce(self._times, index, root) for index in (VARIABLES + flat[distinct]).tolist()
+        ]
+        return np.array(found, dtype=np.int64)[which].reshape(indices.shape[:-1])
 
-    def find_halves(self, factors: Factors, indices: Ints, root: int = ONES) -> Ints:
+    def find_halves(self, indices: Ints, root: int = ONES) -> Ints:
         """Give for each of those two rows whose product it is."""
-        (first, second), cut = halves(factors), order_of(factors) // 2
-        both = self.find(first, indices[:, :cut], root), self.find(second, indices[:, cut:])
-        return np.column_stack(both)
+        cut = indices.shape[-1] // 2
+        return np.column_stack([self.find(indices[:, :cut], root), self.find(indices[:, cut:])])
 
 
 def rows_named(work: Row, names: Row, count: int) -> list[Row]:

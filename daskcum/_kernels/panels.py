@@ -88,9 +88,8 @@ def tiling(
 ) -> Tiling:
     """List the two monomials of each row and column, each row's place, and the strips."""
     steps, table = staircase(factors, split), Monomials(factors, constant)
-    left, right = sides(factors, split)
-    rows = table.find_halves(left, steps.rows, WEIGHTS if weighted else ONES)
-    columns = table.find_halves(right, steps.columns)
+    rows = table.find_halves(steps.rows, WEIGHTS if weighted else ONES)
+    columns = table.find_halves(steps.columns)
 
     # Zeros fill the last tile and the first strip. Pairs need a first row and a last column too.
     height, width = _PAIRED_ROWS if paired else TILE_ROWS, TILE_COLUMNS * (1 + single)

@@ -164,8 +164,8 @@ def sum_products(
     """
     sums = [cgutils.alloca_once_value(builder, work.vector(None)) for _ in range(size)]
     with cgutils.for_range(builder, count) as loop:
-        for total, pair in zip(itertools.cycle(sums), operands(loop.index)):
-            builder.store(_multiply_add(builder, *pair, builder.load(total)), total)
+        for total, (a, b) in zip(itertools.cycle(sums), operands(loop.index)):
+            builder.store(_multiply_add(builder, a, b, builder.load(total)), total)
     totals = [builder.load(total) for total in sums]
     if not work.single:
         return [[total] for total in totals]

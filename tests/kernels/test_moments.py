@@ -9,9 +9,10 @@ import llvmlite.binding
 import numpy as np
 import pytest
 
+from daskcum._kernels import moments
 from daskcum._kernels.moments import moment_sums
 from daskcum._kernels.monomials import SLAB
-from daskcum._layout import Layout
+from daskcum._layout import Layout, entries
 from tests.processes import ROOT
 
 CHECK = """
@@ -87,7 +88,9 @@ def test_sums_match_a_product_for_each_entry(n, order, size, t, weighted, single
         assert (np.abs(found - products.sum(axis=1)) <= error * np.abs(products).sum(axis=1)).all()
 
 
-def test_random_blocks_fill_their_tiles_exactly():
+@pytest.mark.parametrize("searched_rows", [0, 100])
+def test_random_blocks_fill_their_tiles_exactly(monkeypatch, searched_rows):
+    monkeypatch.setattr(moments, "_SEARCHED_ROWS", searched_rows)
     rng = np.random.default_rng(0)
     for _ in range(150):
         order = int(rng.integers(1, 7))
@@ -102,6 +105,22 @@ def test_random_blocks_fill_their_tiles_exactly():
         np.testing.assert_array_equal(
             found, [run.sum(axis=0) for run in np.split(products, [3, 3])]
         )
+
+
+@pytest.mark.parametrize(("n", "order"), [(1, 3), (1, 12), (2, 9), (3, 4), (5, 5), (8, 4)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_tall_data_gets_no_more_tiles_and_the_same_sums(n, order, weighted):
+    factors, rng = ((n + 1, order),), np.random.default_rng(n)
+    plain, found = (moments.tiling_of(factors, weighted, True, search=s) for s in (False, True))
+    assert found.n_sums <= plain.n_sums - (n > 2)
+    x, weights = rng.integers(-2, 3, (50, n)).astype(float), rng.integers(1, 4, 50).astype(float)
+    times = moments._SEARCHED_ROWS // 50
+    own = np.tile(weights, times) if weighted else None
+    variables = np.append(0, np.arange(n))
+    sums = moment_sums(np.tile(x, (times, 1)), own, np.zeros((2, n)), variables, factors, True)
+    products = np.column_stack([np.ones(50), x])[:, entries(factors)].prod(axis=2)
+    expected = times * (weights if weighted else np.ones(50)) @ products
+    np.testing.assert_array_equal(sums[1:], expected[1:])
 
 
 def run_check(cwd=None, program=CHECK, **variables):
