@@ -21,7 +21,7 @@ from zarr.codecs import ZstdCodec
 import daskcum as dc
 from benchmarks.peak import peak_rate
 from benchmarks.reading import as_table
-from benchmarks.tools import best, figure, operations, samples, scratch, table, two_workers
+from benchmarks.tools import best, figure, operations, samples, scratch, table, timed, two_workers
 
 #: n, d, t and the target. Those without one lie between the others.
 SHAPES = [
@@ -40,29 +40,27 @@ SHAPES = [
 SWEEP_OPERATIONS, SWEEP_VALUES = 1e11, 1e8
 
 
-def _share_of_peak(n, d, t, repeats):
-    """Give the seconds of a call, the peak beside it, and its share of that."""
-    before = peak_rate()
-    (seconds,) = best(partial(dc.cumulants, samples(t, n), d), repeats=repeats)
-    rate = max(before, peak_rate())
-    return seconds, rate, operations(n, d, t) / seconds / rate
-
-
 def efficiency():
     rows = []
     for n, d, t, target in SHAPES:
-        seconds, rate, share = _share_of_peak(n, d, t, repeats=5)
+        before = peak_rate()
+        (seconds,) = best(partial(dc.cumulants, samples(t, n), d), repeats=5)
+        rate = max(before, peak_rate())
+        share = operations(n, d, t) / seconds / rate
         found = [f"{seconds:.2f}", f"{rate / 1e9:.0f}", f"**{share:.2f}**"]
         rows.append([n, d, f"{t:,}", *found, f"{target:.2f}" if target else ""])
     return table(["n", "d", "t", "seconds", "peak, GFLOP/s", "share of it", "target"], rows)
 
 
 def sweep():
-    """Order 4 at every `n`, in two rounds, so that a noisy minute makes no cliff."""
-    shares = dict.fromkeys(range(2, 131), 0.0)
-    for n in [*shares] * 2:
+    """Order 4 at every `n`, in rounds, so that a noisy minute makes no cliff."""
+    values, rates, peak = samples(SWEEP_VALUES, 1).ravel(), dict.fromkeys(range(2, 131), 0.0), 0.0
+    for n in [*rates] * 3:
         t = int(min(SWEEP_OPERATIONS / operations(n, 4, 1), SWEEP_VALUES / n))
-        shares[n] = max(shares[n], _share_of_peak(n, 4, t, repeats=1)[2])
+        seconds, _ = timed(partial(dc.cumulants, values[: t * n].reshape(t, n)))
+        rates[n] = max(rates[n], operations(n, 4, t) / seconds)
+        peak = max(peak, peak_rate()) if n % 10 == 0 else peak
+    shares = {n: rate / peak for n, rate in rates.items()}
     with figure("sweep", xlabel="variables", ylabel="share of the peak", ylim=(0, 1.1)) as axes:
         axes.plot(list(shares), list(shares.values()), ".-", label="cumulants to order 4")
     rows = []

@@ -89,7 +89,7 @@ def test_reading_waits_for_the_sums(tmp_path, monkeypatch, errors):
     waiting = [0]
 
     def count(key, *_):
-        if key[0].startswith(("stream-", "scan-")) and key[0].count("-") == 1:
+        if key[0].startswith(("stream-", "scan-", "fused_partial_")) and key[0].count("-") == 1:
             waiting.append(waiting[-1] + (1 if key[0].startswith("stream-") else -1))
 
     with dask.config.set(num_workers=2), Callback(posttask=count):

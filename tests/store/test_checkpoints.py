@@ -40,8 +40,9 @@ def write(job, store, x=X, stop_after=None, **options):
     summed = []
 
     def count(key, result, graph, state, worker):
-        if re.match("partial_(?!range)", str(key[0])) and graph[key].dependencies:
-            summed.append(key)
+        for task in getattr(getattr(graph[key], "func", None), "tasks", [graph[key]]):  # if fused
+            if re.match("partial_(?!range)", str(task.key[0])) and task.dependencies:
+                summed.append(task.key)
         if len(summed) == stop_after:
             raise StopError
 
