@@ -39,9 +39,10 @@ def require(module: str, extra: str, purpose: str) -> Any:
 
 
 def is_a(data: Any, module: str, *classes: str) -> bool:
-    """Test for a class without importing its library."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))
+    """Test for a class without importing its library, which another thread may be amid."""
+    if (library := sys.modules.get(module)) is None:
+        return False
+    return isinstance(data, tuple(getattr(library, name, ()) for name in classes))
 
 
 def is_dask_array(data: Any) -> bool:

@@ -1,6 +1,8 @@
 """Small data in memory runs tasks that are made once, and gives what any other way gives."""
 
 import gc
+import sys
+import types
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -83,6 +85,11 @@ def test_the_size_of_batches_is_read_at_each_call():
     dc.cumulants(x, errors=True).interval()
     with dask.config.set({"daskcum.batches-size": "1 B"}), pytest.raises(ValueError, match="batch"):
         dc.cumulants(x, errors=True).interval()
+
+
+def test_a_call_while_another_thread_is_amid_importing_dask_arrays(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask.array.core", types.ModuleType("dask.array.core"))
+    assert dc.cumulants([0, 4])[2][0, 0] == 4
 
 
 def test_calls_from_many_threads():

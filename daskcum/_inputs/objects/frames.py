@@ -133,12 +133,8 @@ def label_columns(frame: pd.DataFrame, left_out: Iterable[int]) -> dict[str, lis
     return {name: _as_labels(column) for name, column in columns.items()}
 
 
-def _is_all_float(frame: pd.DataFrame) -> bool:
-    return all(dtype == np.float64 for dtype in frame.dtypes.tolist())
-
-
 def frame_matrix(frame: pd.DataFrame, where: str) -> NDArray[Any]:
-    if _is_all_float(frame):
+    if all(dtype == np.float64 for dtype in frame.dtypes.tolist()):
         return frame.to_numpy()
     columns = [_values(c, f"column {as_name(name)!r} of {where}") for name, c in frame.items()]
     return np.column_stack(columns)
