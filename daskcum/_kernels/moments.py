@@ -23,7 +23,7 @@ from daskcum._kernels.jit import (
     writes,
 )
 from daskcum._kernels.monomials import VARIABLES, WEIGHTS, put_centred
-from daskcum._kernels.scaling import paired_scales, single_scales, sizes_of, unscale
+from daskcum._kernels.scaling import Scaling, choose_scaling, sizes_of, unscale
 from daskcum._kernels.tiling import Choice, Tables, Tiling
 from daskcum._kernels.vectors import address_of, lanes_of
 from daskcum._layout import Factors, Floats, Ints, n_entries, order_of
@@ -88,19 +88,14 @@ def moment_sums(
     if that can hold them. With `edges`, there is a row of sums for the rows between each two.
     """
     runs = np.array([0, len(values)]) if edges is None else edges
-    rows = slice(runs[0], runs[-1])
     choice = _quickest(factors, weights is not None, single)
-    may_pair = _may_pair(factors, choice, runs)
-    scales, paired = None, False
+    may_pair, scaling = _may_pair(factors, choice, runs), Scaling()
     if single or may_pair:
+        rows = slice(runs[0], runs[-1])
         own = None if weights is None else weights[rows]
-        sizes, order = sizes_of(values[rows], own, centre, variables, constant), order_of(factors)
-        if may_pair:
-            scales = paired_scales(sizes, choice.split, order - choice.split)
-        paired = scales is not None
-        if single and not paired:
-            scales = single_scales(sizes, order)
-            single = scales is not None
+        sizes = sizes_of(values[rows], own, centre, variables, constant)
+        scaling = choose_scaling(sizes, order_of(factors), choice.split, single, may_pair)
+    scales, single, paired = scaling
 
     search = len(values) >= _SEARCHED_ROWS and n_entries(factors) <= _SEARCHED_ENTRIES
     tiling = tiling_of(factors, weights is not None, constant, single, paired, search)

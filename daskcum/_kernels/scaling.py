@@ -96,8 +96,8 @@ def _within_reach(sizes: Sizes, order: int) -> bool:
     return bool(order * np.abs(sizes.highest[:-1]).max() + abs(sizes.highest[-1]) <= _REACH)
 
 
-def single_scales(sizes: Sizes, order: int) -> Floats | None:
-    """Give a factor for each variable and one for the weights; None if float32 cannot hold them."""
+def _single_scales(sizes: Sizes, order: int) -> Floats | None:
+    """Give the factors that fit the products into float32; None if it cannot hold them."""
     below = (sizes.highest - sizes.typical)[:-1].max() - 0.5
     span = order * below + 2 * (sizes.highest[-1] - sizes.lightest)
     if span > _SPAN or not _within_reach(sizes, order):
@@ -108,7 +108,7 @@ def single_scales(sizes: Sizes, order: int) -> Floats | None:
 
 
 @np.errstate(invalid="ignore")
-def paired_scales(sizes: Sizes, row_order: int, column_order: int) -> Floats | None:
+def _paired_scales(sizes: Sizes, row_order: int, column_order: int) -> Floats | None:
     """Give the factors that make all sizes one; None if pairs could cost digits.
 
     The rounding of a pair goes with the squares of a row and of a column. By Hölder's inequality,
@@ -123,6 +123,21 @@ def paired_scales(sizes: Sizes, row_order: int, column_order: int) -> Floats | N
     if not (loss <= _MOST_LOSS and np.isfinite(norms).all() and _within_reach(sizes, order)):
         return None
     return _powers_of_two(-np.rint(sizes.typical + 0.5) * sizes.varies)
+
+
+class Scaling(NamedTuple):
+    scales: Floats | None = None  #: a factor for each variable, and one for the weights
+    single: bool = False
+    paired: bool = False
+
+
+def choose_scaling(sizes: Sizes, order: int, split: int, single: bool, may_pair: bool) -> Scaling:
+    """Take pairs and single precision as far as the data allows. `split` modes go to the rows."""
+    if may_pair and (scales := _paired_scales(sizes, split, order - split)) is not None:
+        return Scaling(scales, single, paired=True)
+    if single and (scales := _single_scales(sizes, order)) is not None:
+        return Scaling(scales, single)
+    return Scaling()
 
 
 def unscale(sums: Floats, steps: Staircase, scales: Floats) -> None:
