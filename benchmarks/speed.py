@@ -37,7 +37,7 @@ SHAPES = [
     (4, 6, 20_000_000, None),
 ]
 #: The sweep takes about so many operations at each `n`, unless that needs more than so many values.
-SWEEP_OPERATIONS, SWEEP_VALUES = 1e11, 1e8
+SWEEP_OPERATIONS, SWEEP_VALUES = 8e10, 5e7
 
 
 def efficiency():
@@ -53,9 +53,9 @@ def efficiency():
 
 
 def sweep():
-    """Order 4 at every `n`, in rounds, so that a noisy minute makes no cliff."""
+    """Order 4 at every `n`, in two rounds, so that a noisy minute makes no cliff."""
     values, rates, peak = samples(SWEEP_VALUES, 1).ravel(), dict.fromkeys(range(2, 131), 0.0), 0.0
-    for n in [*rates] * 3:
+    for n in [*rates] * 2:
         t = int(min(SWEEP_OPERATIONS / operations(n, 4, 1), SWEEP_VALUES / n))
         seconds, _ = timed(partial(dc.cumulants, values[: t * n].reshape(t, n)))
         rates[n] = max(rates[n], operations(n, 4, t) / seconds)
