@@ -54,13 +54,16 @@ def efficiency():
 
 def sweep():
     """Order 4 at every `n`, in two rounds, so that a noisy minute makes no cliff."""
-    values, rates, peak = samples(SWEEP_VALUES, 1).ravel(), dict.fromkeys(range(2, 131), 0.0), 0.0
-    for n in [*rates] * 2:
-        t = int(min(SWEEP_OPERATIONS / operations(n, 4, 1), SWEEP_VALUES / n))
-        seconds, _ = timed(partial(dc.cumulants, values[: t * n].reshape(t, n)))
-        rates[n] = max(rates[n], operations(n, 4, t) / seconds)
-        peak = max(peak, peak_rate()) if n % 10 == 0 else peak
-    shares = {n: rate / peak for n, rate in rates.items()}
+    values, shares = samples(SWEEP_VALUES, 1).ravel(), dict.fromkeys(range(2, 131), 0.0)
+    groups, peak = np.array_split([*shares], 16), peak_rate()
+    for group in groups * 2:
+        rates = {}
+        for n in group.tolist():
+            t = int(min(SWEEP_OPERATIONS / operations(n, 4, 1), SWEEP_VALUES / n))
+            seconds, _ = timed(partial(dc.cumulants, values[: t * n].reshape(t, n)))
+            rates[n] = operations(n, 4, t) / seconds
+        before, peak = peak, peak_rate()  # which drifts too
+        shares |= {n: max(shares[n], rate / max(before, peak)) for n, rate in rates.items()}
     with figure("sweep", xlabel="variables", ylabel="share of the peak", ylim=(0, 1.1)) as axes:
         axes.plot(list(shares), list(shares.values()), ".-", label="cumulants to order 4")
     rows = []
