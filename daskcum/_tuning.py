@@ -35,6 +35,10 @@ class Tuning:
     slight_reading_seconds: float = 0.005
     #: The saving for which a lazy result leaves the route that keeps more digits.
     route_saving_seconds: float = 0.02
+    #: The jackknife computes a lazy result whose replicates take up to this size.
+    jackknife_bytes: int = 2**29
+    #: The most entries of one order that a jackknife of the shrinkage intensity sums over.
+    intensity_entries: int = 300_000
     #: The most numbers in a chunk of a stored tensor, and in one of a stored stack.
     tensor_chunk_values: int = 2**19
     stack_chunk_values: int = 2**22

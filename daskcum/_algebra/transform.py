@@ -154,17 +154,20 @@ def _transform_lanes(order: int, block: Floats, matrix: Floats) -> Floats:
 
 
 def _contract_lanes(order: int, times: int, block: Floats, vector: Floats) -> Floats:
-    used = np.flatnonzero(vector)  # a weight of zero keeps NaN out
+    """`vector` is one for all lanes, or has one for each member."""
+    n = vector.shape[-1]
+    used = np.flatnonzero(vector.reshape(-1, n).any(axis=0))
     for left in reversed(range(order - times, order)):
-        places = _with_each_variable(len(vector), left)
-        total = np.zeros((*block.shape[:-1], places.shape[1]))
+        places = _with_each_variable(n, left)
+        total = np.zeros((*block.shape[:-1], places.shape[1]), order="F")
         for k in used:
-            total += vector[k] * block[..., places[k]]
+            weight = vector[..., k, None]  # one of zero keeps NaN out
+            np.add(total, weight * block[..., places[k]], out=total, where=weight != 0)
         block = total
-    return np.asfortranarray(block)
+    return block
 
 
-def contracted_lanes(tensor: TensorRecipe, vector: Floats, times: int) -> TensorRecipe:
+def contracted_lanes(tensor: TensorRecipe, vector: Floats | Node, times: int) -> TensorRecipe:
     """Contract some modes of a tensor whose blocks have lanes."""
     n, order = tensor.layout.n, tensor.layout.order
     call = (_contract_lanes, order, times, whole_block(reblock(tensor, n)), vector)

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from dask.task_spec import GraphNode
+from numpy.typing import NDArray
 
 from daskcum._engine.graphs import Adopted
 from daskcum._engine.recipe import Call, Keep, Key, Node, Recipe, TensorRecipe, walk
 from daskcum._engine.reduce import Accumulator, Reduce
-from daskcum._engine.values import Known, known_value
+from daskcum._engine.values import Constant, Known, known_value
 from daskcum._layout import Index, Layout
 from daskcum._planning.boxes import Grid
 
@@ -60,6 +61,27 @@ class KnownBoxes(Known, Boxes):
     def __init__(self, grid: Grid, boxes: Mapping[Index, Box]) -> None:
         Boxes.__init__(self, "stack", grid)
         self.values = boxes
+
+
+class GivenArrays(KnownBoxes):
+    """Arrays at hand that have a part for each member of a stack, or for a single result."""
+
+    values: dict[Index, dict[Slot, Any]]
+
+    def __init__(self, grid: Grid | None) -> None:
+        self.is_stack, grid = grid is not None, grid or Grid((), ())
+        super().__init__(grid, {index: {} for index in grid.indices()})
+
+    def node(self, array: NDArray[Any], axis: int = 0) -> Node:
+        """Give the node of an array whose members, which begin at an axis, become its lanes."""
+        if not self.is_stack:
+            return Node(Constant("given", array))
+        slot = Slot("given", len(next(iter(self.values.values()))))
+        before, after = array.shape[:axis], array.shape[axis + len(self.grid.shape) :]
+        for index, box in self.values.items():
+            own = array[(*[slice(None)] * axis, *self.grid.slices(index))]
+            box[slot] = np.reshape(own, (*before, -1, *after))
+        return Node(InBox(self, slot))
 
 
 class AdoptedBoxes(Adopted, Boxes):

@@ -46,6 +46,19 @@ def cut_into_batches(
     return Batched(cut, np.flatnonzero(has_rows).tolist(), n_batches)
 
 
+def replicate_weights(
+    runs: Runs, n_batches: int, total_weight: Any, n_samples: Any, repeats: Any
+) -> Floats:
+    """Give the weights of the rows of a single result, and then those without each batch."""
+    n_rows = len(runs.values)
+    weights = np.tile(np.ones(n_rows) if runs.weights is None else runs.weights, (n_batches + 1, 1))
+    numbered = runs._replace(values=np.arange(n_rows))
+    left_out, batches, _ = cut_into_batches(numbered, n_batches, total_weight, n_samples, repeats)
+    owners = np.repeat(np.array(batches, dtype=np.int64), left_out.stops - left_out.starts)
+    weights[owners + 1, left_out.values] -= 1.0 if left_out.weights is None else left_out.weights
+    return weights
+
+
 def _edges(runs: Runs, n_batches: int, total_weight: Any, n_samples: Any) -> Ints:
     """Give the edges of the batches, by member. A row is in the batch where its weight ends."""
     # The slack keeps rounding from moving a row that ends just on an edge.

@@ -44,6 +44,16 @@ class Grid:
         places = zip(index, self.box, self.shape, strict=True)
         return tuple(slice(k * edge, min((k + 1) * edge, length)) for k, edge, length in places)
 
+    def place_of(self, member: int) -> tuple[int, int]:
+        """Give the number of a member's box, and its lane in that. Members count in C's order."""
+        box, lane, boxes, lanes = 0, 0, 1, 1
+        for length, edge in zip(reversed(self.shape), reversed(self.box), strict=True):
+            member, position = divmod(member, length)
+            along, within = divmod(position, edge)
+            box, lane = box + boxes * along, lane + lanes * within
+            boxes, lanes = boxes * -(-length // edge), lanes * min(edge, length - along * edge)
+        return box, lane
+
     def extent(self, index: Index) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.slices(index))
 

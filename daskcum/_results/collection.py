@@ -129,8 +129,9 @@ class Collection(DaskMethodsMixin):
         ----------
         function : callable
             It is called on the result for all rows, and on that without each batch of them. These
-            are computed, and have no errors. It gives a number, an array, a Series, a frame, a
-            `DataArray` or a `Dataset`, of one shape and with the same labels each time.
+            have no errors. They are computed, unless this result is lazy and they would take over
+            512 MiB. It gives a number, an array, a Series, a frame, a `DataArray` or a `Dataset`,
+            of one shape and with the same labels each time.
         level : float
             The chance that the interval covers the true value.
 

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._algebra.entrywise import Entrywise
-from daskcum._engine.recipe import TensorRecipe
-from daskcum._engine.values import apply
-from daskcum._layout import Floats
+from daskcum._layout import Floats, Ints
 from daskcum._planning.limits import check_memory
 from daskcum._results import member_batches
 from daskcum._results.forms import Form, form_of
-from daskcum._samples.summary import Summary
+from daskcum._steps.route import from_source
+from daskcum._sums.estimate import bundle_of
 from daskcum._tensors.batches import Batches, changes
 from daskcum._tensors.bundle import Bundle
 from daskcum._tensors.intervals import Spread, check_level
-from daskcum._tensors.replicates import estimates_in, replicates_of, summaries
+from daskcum._tensors.replicates import as_replicate, replicates_of
+from daskcum._tuning import tuning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,43 +87,35 @@ class Estimate:
         return f"{title}\n{self._form.table(columns)}"
 
 
-def _lane(number: int, order: int, values: Floats, replicates: Floats) -> Floats:
-    own = values + (replicates[number] - replicates[0]) if order == 1 else replicates[number]
-    return np.where(np.isnan(values), np.nan, own)
+def _is_too_large(bundle: Bundle) -> bool:
+    """Tell a lazy result whose replicates are better left lazy too."""
+    source = bundle.source
+    if source is None or source.part != "value" or bundle.replicate_bytes <= tuning.jackknife_bytes:
+        return False
+    # Members whose rows were dealt must be shuffled apart, which is done on the blocks.
+    return not (bundle.is_stack and Batches.of(_tables_of_lazy(bundle)).dealt.any())
 
 
-def _summary_in_lane(number: int, whole: Summary, each: Summary) -> Summary:
-    counts = {name: getattr(each, name)[number] for name in ("n_samples", "total_weight")}
-    if not whole.has_members:
-        counts = {name: count.item() for name, count in counts.items()}
-    mean = whole.mean if each.mean is None else each.mean[:, number]
-    return replace(whole.with_mean(mean), **counts)
+def _tables_of_lazy(bundle: Bundle) -> Floats:
+    assert bundle.source is not None
+    source = bundle.source
+    if source.waiting:
+        source = source.before_waiting()
+    return member_batches.tables(bundle_of(source, source.summable(source.diagonal_layout(1))))
 
 
-def _without_each_batch(bundle: Bundle) -> Callable[[int], Bundle]:
-    """Give a function from the number of a replicate to that as a computed result."""
-    estimates = estimates_in(bundle)
-    each = None if bundle.kind == "tensor" else summaries(bundle)
-    bare = replace(bundle.without_errors(), n_samples=None)
-    bare = replace(bare, members=replace(bare.members, min_samples=1))
-
-    def replicate(number: int) -> Bundle:
-        values: dict[int, TensorRecipe] = {
-            order: Entrywise("replicate", _lane, number, order, bundle.values[order], tensor)
-            for order, tensor in estimates.items()
-        }
-        summary = bare.summary
-        if each is not None:
-            summary = apply("summary", _summary_in_lane, number, summary, each)
-        result = bare.derive("replicate", "replicate", number, values=values, summary=summary)
-        return result.computed(None)
-
-    return replicate
+def _lazy_replicate(bundle: Bundle, numbers: Ints) -> Bundle:
+    assert bundle.source is not None
+    of_all = np.zeros(bundle.source.shape, dtype=np.int64)
+    of_all.flat[bundle.source.member_numbers()] = numbers
+    source = replace(bundle.source, replicate=of_all, blocks_time=None)
+    origin = bundle.origin.then("replicate", "replicate", numbers)
+    return replace(from_source(bundle, source, bundle.layout, origin), n_samples=None)
 
 
 def _on_each_replicate(
     function: Callable[[Bundle], Floats],
-    replicate: Callable[[int], Bundle],
+    replicate: Callable[[Any], Bundle],
     whole: Floats,
     count: int,
 ) -> Floats:
@@ -165,14 +156,21 @@ def _spread_in_stack(
 
 def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -> Estimate:
     level, count = check_level(level), replicates_of(bundle, "take the jackknife").count
-    bundle = bundle.with_replicates_wanted()
-    bundle = (member_batches.with_members_apart(bundle) if bundle.is_stack else bundle).computed()
+    bundle, lazy = bundle.with_replicates_wanted(), _is_too_large(bundle)
+    if not lazy:
+        bundle = (
+            member_batches.with_members_apart(bundle) if bundle.is_stack else bundle
+        ).computed()
     form, whole = form_of(function(bundle.without_errors()), bundle.members)
 
     def numbers(result: Bundle) -> Floats:
         return form.numbers(function(result))
 
-    replicate, tables = _without_each_batch(bundle), member_batches.tables(bundle)
+    def replicate(number: int | Ints) -> Bundle:
+        each = np.broadcast_to(number, bundle.members.grid.shape)
+        return _lazy_replicate(bundle, each) if lazy else as_replicate(bundle, each).computed(None)
+
+    tables = _tables_of_lazy(bundle) if lazy else member_batches.tables(bundle)
     replicates = _on_each_replicate(numbers, replicate, whole, count)
     if bundle.is_stack:
         spread, parts = _spread_in_stack(tables, replicates, form.by_member, bundle.pairwise)
@@ -181,7 +179,10 @@ def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -
 
     misaligned = member_batches.misaligned_axes(bundle.members, tables)
     for axis, dim in misaligned.items():
-        if member_batches.mixes_members(numbers, replicate(0), replicate(count - 1), axis):
+        positions = np.indices(bundle.members.grid.shape)[axis]
+        if member_batches.mixes_members(
+            lambda some: numbers(replicate(some * (count - 1))), positions
+        ):
             member_batches.warn_of_misaligned(dim)
 
     spread = spread.where_known(whole)

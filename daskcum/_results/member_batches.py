@@ -14,13 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._algebra.entrywise import Entrywise
-from daskcum._engine.boxes import KnownBoxes
-from daskcum._engine.values import apply, known_value
+from daskcum._engine.session import Session
+from daskcum._engine.values import apply
 from daskcum._kernels.jackknife import signs
-from daskcum._layout import Floats
+from daskcum._layout import Floats, Ints
 from daskcum._results.stack_arrays import gathered
 from daskcum._samples.summary import Summary
-from daskcum._steps.select import join_boxes, take_from_box
 from daskcum._tensors.batches import Batches
 from daskcum._tensors.bundle import Bundle, Members
 from daskcum._warnings import DaskcumWarning, DependenceWarning, WindowWarning, warn
@@ -72,11 +71,11 @@ def with_members_apart(stack: Bundle) -> Bundle:
 
 
 def tables(bundle: Bundle) -> Floats:
-    """Give the table of a computed result's batches, with any dimensions of a stack."""
+    """Give the table of a result's batches, with any dimensions of a stack."""
     assert bundle.replicates is not None
     table = bundle.replicates.batches
     if not bundle.is_stack:
-        return np.asarray(known_value(table))
+        return np.asarray(Session().value(table, "daskcum"))
     by_member = {"table": apply("table", np.swapaxes, table, 0, 1)}
     return np.moveaxis(gathered(bundle, by_member, 4 * bundle.replicates.count)["table"], -2, 0)
 
@@ -105,29 +104,16 @@ def misaligned_axes(members: Members, tables: Floats) -> dict[int, str]:
     return axes
 
 
-def _partly(whole: Bundle, replicate: Bundle, chosen: NDArray[np.bool_]) -> Bundle:
-    """Give a stack whose `chosen` members are those of a replicate."""
-    grid, boxes = whole.members.grid, {}
-    for own, other in zip(whole.boxes.nodes(), replicate.boxes.nodes(), strict=True):
-        here = chosen[grid.slices(own.at)].ravel()
-        both = join_boxes([known_value(own), known_value(other)])
-        boxes[own.at] = take_from_box(both, np.arange(len(here)) + len(here) * here)
-    return whole.in_boxes(KnownBoxes(grid, boxes))
+def mixes_members(numbers: Callable[[NDArray[np.bool_]], Floats], positions: Ints) -> bool:
+    """Tell whether any number rests on members at several positions along an axis.
 
-
-def mixes_members(
-    numbers: Callable[[Bundle], Floats], whole: Bundle, replicate: Bundle, axis: int
-) -> bool:
-    """Tell whether any number rests on several members along an axis.
-
-    Any two differ in some bit of their positions. So for each bit, one half is changed, and then
-    the other.
+    `numbers` leaves a batch out of the members that are flagged. Any two positions differ in some
+    bit. So for each bit, one half is changed, and then the other.
     """
-    positions, unchanged = np.indices(whole.members.grid.shape)[axis], numbers(whole)
+    unchanged = numbers(positions < 0)
 
     def changed(chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        own = numbers(_partly(whole, replicate, chosen))
-        return ~np.isclose(own, unchanged, rtol=1e-13, atol=0, equal_nan=True)
+        return ~np.isclose(numbers(chosen), unchanged, rtol=1e-13, atol=0, equal_nan=True)
 
     halves = ((positions >> bit) % 2 == 1 for bit in range(int(positions.max()).bit_length()))
     return any((changed(half) & changed(~half)).any() for half in halves)

@@ -15,7 +15,7 @@ from daskcum._layout import Floats
 from daskcum._names import as_name, listing, numbered, variable_names
 from daskcum._steps.route import on_blocks
 from daskcum._steps.subset import Subset
-from daskcum._tensors.bundle import Bundle
+from daskcum._tensors.bundle import Bundle, Members
 from daskcum._warnings import LabelWarning, warn
 
 
@@ -60,6 +60,55 @@ def per_variable(
     if np.isnan(array).any() or (finite and np.isinf(array).any()):
         raise ValueError(f"{what} has NaN or infinite values")
     return array if labels is None else array[..., match_labels(labels, variables, what)].copy()
+
+
+def along_members(value: Any, members: Members, what: str) -> Any:
+    """Give a `DataArray` the stack's dimensions in front of its others, matched by any labels."""
+    for dim, size in zip(members.dims, members.grid.shape, strict=True):
+        labels, own = members.coords.indexes.get(dim), value.indexes.get(dim)
+        if dim not in value.dims:
+            value = value.drop_vars(dim, errors="ignore").expand_dims({dim: size})
+        elif labels is not None and own is not None and not own.equals(labels):
+            places = own.get_indexer(labels) if own.is_unique else np.full(size, -1)
+            if (places < 0).any():
+                absent = listing(map(str, labels[places < 0]), 3)
+                raise ValueError(f"{what} must have each label along {dim!r} once, also {absent}")
+            value = value.isel({dim: places})
+        elif value.sizes[dim] != size:
+            raise ValueError(
+                f"{what} must have {size:,} values along {dim!r}, not {value.sizes[dim]:,}"
+            )
+    return value.transpose(*members.dims, ...)
+
+
+def per_member(value: Any, bundle: Bundle, what: str) -> Floats:
+    """Give a vector over the variables for each member. One that is all NaN stands for none."""
+    members, shape = bundle.members, (*bundle.members.grid.shape, len(bundle.variables))
+    if not members.dims or isinstance(value, dict) or np.ndim(value) < 2:
+        return np.broadcast_to(per_variable(value, bundle.variables, 1, what), shape)
+
+    import xarray as xr
+
+    if hasattr(value, "axes"):  # pandas: its rows are the windows, or the only dimension
+        dim = next(d for d in (value.index.name, "window", members.dims[0]) if d in members.dims)
+        value = xr.DataArray(float_array(value, what), [(dim, value.index), ("_", value.columns)])
+    elif not hasattr(value, "dims"):
+        if np.shape(value) != shape:
+            raise ValueError(
+                f"{what} must have shape {shape[-1:]} or {shape}, not {np.shape(value)}"
+            )
+        value = xr.DataArray(float_array(value, what), dims=(*members.dims, "_"))
+    value = along_members(value, members, what)
+    if value.ndim != len(shape):
+        raise ValueError(
+            f"{what} must have one dimension for the variables, beside those of the stack, "
+            f"{members.dims}; not {value.dims[len(members.dims) :]}"
+        )
+    vectors = float_array(value, what).reshape(-1, value.shape[-1])
+    absent = np.isnan(vectors).all(axis=1, keepdims=True)
+    labels = {name: index for name, index in value.indexes.items() if name == value.dims[-1]}
+    table = xr.DataArray(np.where(absent, 0.0, vectors), labels, ("__", value.dims[-1]))
+    return np.where(absent, np.nan, per_variable(table, bundle.variables, 2, what)).reshape(shape)
 
 
 def new_variables(matrix: Any, n: int) -> tuple[str, ...]:

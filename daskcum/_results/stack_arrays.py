@@ -50,6 +50,15 @@ def as_dataset(stack: Bundle, arrays: Mapping[str, NDArray[Any]]) -> xr.Dataset:
     return xr.Dataset({name: (dims, array) for name, array in arrays.items()}, coords.coords)
 
 
+def over_members(stack: Bundle, name: str, array: NDArray[Any], **labels: Any) -> xr.DataArray:
+    """Label an array that has the dimensions of a stack, and then some more with these labels."""
+    import xarray as xr
+
+    check_free(stack, labels)
+    coords = stack.members.coords.assign_coords(labels).coords
+    return xr.DataArray(array, coords, (*stack.members.dims, *labels), name)
+
+
 def labelled(stack: Bundle, name: str, node: Node, size: int = 1) -> xr.DataArray:
     """Give the values of a node that has a number for each member, or for each variable too."""
     (array,) = as_dataset(stack, gathered(stack, {"_": node}, size)).data_vars.values()

@@ -97,6 +97,7 @@ class SampleChecks(NamedTuple):
     weighting: Weighting = Weighting()
     single: bool = False  #: whether the products are made in single precision
     n_batches: int = 0  #: that the rows are cut into, for errors
+    checks_rows: bool = True  #: whether to warn of rows that the errors do not suit
 
 
 @np.errstate(all="ignore")

@@ -10,6 +10,8 @@ them, a step that the samples determine waits for the blocks, and so do all that
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -35,6 +37,19 @@ class WaitingStep(Protocol):
     def per_variable(self) -> bool: ...
     def with_errors(self, bundle: Any) -> Any: ...
     def risk(self, bundle: Any) -> str | None: ...
+
+
+class Selection(WaitingStep, Protocol):
+    """A choice of the members at the product of some places."""
+
+    @property
+    def places(self) -> Sequence[Ints]: ...
+
+
+class Shrinking(Protocol):
+    """A mix of the samples' tensors with those of a model. Linear steps pass through it."""
+
+    def bundle_of(self, source: Source, layout: Layout) -> Any: ...
 
 
 def _chosen_deviations(deviations: Floats, chosen: Ints) -> Floats:
@@ -87,7 +102,10 @@ class Source:
     summed: tuple[str, tuple[str, ...]] | None = None
     converted: bool = False
     #: Choices among a stack's members, which come last.
-    selections: tuple[WaitingStep, ...] = ()
+    selections: tuple[Selection, ...] = ()
+    shrinking: Shrinking | None = None
+    #: If the result is a replicate: its number, for each member before any `selections`.
+    replicate: Ints | None = None
 
     @property
     def samples(self) -> Samples:
@@ -103,8 +121,26 @@ class Source:
 
     @property
     def plain(self) -> bool:
-        """Whether all its entries are of one set of rows, so that any step can move down."""
-        return self.stacking is None and not self.pairwise
+        """Whether all its entries are multilinear in one set of rows."""
+        return self.stacking is None and not self.pairwise and not self.waiting
+
+    @property
+    def scales_on_rows(self) -> bool:
+        """Whether its covariance is that of its rows, so that any step can move down."""
+        return self.plain and not self.shrinking
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the members, before any `selections`."""
+        return (*self.stacking.groups, *self.samples.data.shape[1:-1]) if self.stacking else ()
+
+    def member_numbers(self) -> Ints:
+        """Give the flat position in `shape` of each member that is selected."""
+        numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
+        for selection in self.selections:
+            for axis, places in reversed(list(enumerate(selection.places))):
+                numbers = numbers.take(places, axis)
+        return np.asarray(numbers)
 
     @property
     def per_variable(self) -> bool:
@@ -155,7 +191,9 @@ class Source:
         return projection.seconds + whole_time(layout, *projection.size)
 
     def without_errors(self) -> Source:
-        return self if self.part == "stderr" else replace(self, error_method=None, replicas=None)
+        if self.part == "stderr" or self.replicate is not None:  # its values need the batches
+            return self
+        return replace(self, error_method=None, replicas=None)
 
     def then(self, rows: Floats, chosen: Ints, variables: tuple[str, ...]) -> Source:
         """Give the variables at the places `chosen`, among these `x` followed by ``rows @ x``."""

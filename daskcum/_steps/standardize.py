@@ -121,7 +121,7 @@ class Standardize(Step):
         return divided(tensors, apply("scale", _deviations, variances, bundle.variables, None))
 
     def on_rows(self, source: Source, order: int) -> Source:
-        if not source.plain:
+        if not source.scales_on_rows:
             return source.then_wait(self)
         source = source.centre()
 

@@ -157,7 +157,7 @@ def _lane_whitening(
     return matrices
 
 
-def _unless_negative(covariance: Floats, variables: Sequence[str], action: str) -> Floats:
+def unless_negative(covariance: Floats, variables: Sequence[str], action: str) -> Floats:
     if lacking := listing(compress(variables, map(any, np.isnan(covariance)))):
         raise ValueError(f"cannot {action}: {lacking} have too few rows in common for a covariance")
     eigenvalues = _Spectra.of(covariance[None], False).eigenvalues[0]
@@ -175,7 +175,7 @@ def checked_covariance(bundle: Bundle, action: str) -> Node:
     covariance = dense_matrix(bundle.values[2])
     if not bundle.pairwise:
         return covariance
-    return apply("matrix", _unless_negative, covariance, bundle.variables, action)
+    return apply("matrix", unless_negative, covariance, bundle.variables, action)
 
 
 def _loss(matrix: Floats, magnitudes: rounding.Magnitudes) -> float:
@@ -241,7 +241,7 @@ class Whiten(Step):
     def matrix(self, bundle: Bundle) -> Node:
         """Give the node of the matrix, which warns if the covariance does not determine it."""
         self.check(bundle)
-        if bundle.source and bundle.source.plain:
+        if bundle.source and bundle.source.scales_on_rows and bundle.source.replicate is None:
             matrix, loss = self._matrix_of_rows(bundle.source.centre())
         else:
             central = centred(bundle, "whiten")
@@ -263,7 +263,7 @@ class Whiten(Step):
 
     def on_rows(self, source: Source, order: int) -> Source:
         variables = self._variables(source.variables)
-        if not source.plain:
+        if not source.scales_on_rows:
             return source.then_wait(self, variables=variables)
         source = source.centre()
         (matrix, loss), replicas = self._matrix_of_rows(source), source.replicas

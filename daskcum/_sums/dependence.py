@@ -101,11 +101,13 @@ class DependenceCheck:
     untyped_weights: bool = False
     #: The last rows of a member, which have nearly all of its weight if that decays.
     recent_rows: float = math.inf
+    warns: bool = True
 
     @classmethod
     def of(cls, variables: tuple[str, ...], first: FirstPassRecipe) -> DependenceCheck:
         untyped = first.samples.weights is not None and not first.checks.weighting.weight_type
-        return cls(variables, first.checks.n_batches, untyped_weights=untyped)
+        checks = first.checks
+        return cls(variables, checks.n_batches, untyped_weights=untyped, warns=checks.checks_rows)
 
     @property
     def _stretches_in_a_batch(self) -> int:
@@ -142,6 +144,8 @@ class DependenceCheck:
 
     def check_rows(self, sums: Floats, batches: Batches, total_weight: Floats) -> None:
         """Check the total of `sum_runs`. Rows that were dealt may be in any order."""
+        if not self.warns:
+            return
         if self.untyped_weights and _are_like_counts(batches, total_weight):
             warn(
                 WeightWarning,

@@ -40,7 +40,7 @@ from daskcum._tensors.bundle import Bundle, Members, Replicates
 from daskcum._tensors.conversion import from_central, from_moments
 from daskcum._tensors.kstats import check_kstat
 from daskcum._tensors.origin import Origin
-from daskcum._tensors.replicates import in_one_wave, with_jackknife
+from daskcum._tensors.replicates import as_replicate, in_one_wave, with_jackknife
 from daskcum._tensors.withholding import withholding
 
 
@@ -56,6 +56,7 @@ class Request:
     n_batches: int = 0  #: for errors
     #: Whether the batches are kept: always, never, or by default if they are small.
     keep_batches: bool | None = None
+    checks_rows: bool = True  #: whether to warn of rows that the errors do not suit
 
 
 def _sample_checks(samples: Samples, request: Request) -> SampleChecks:
@@ -74,6 +75,7 @@ def _sample_checks(samples: Samples, request: Request) -> SampleChecks:
         weighting=weighting,
         single=request.single,
         n_batches=request.n_batches,
+        checks_rows=request.checks_rows,
     )
 
 
@@ -146,7 +148,9 @@ def known_count(samples: Samples, request: Request) -> int | None:
 def bundle_of(source: Source, layout: Layout) -> Bundle:
     """Describe orders one and up, over all the variables of a source, in this layout."""
     bundle = _with_waiting_steps(source, layout) if source.waiting else _summed(source, layout)
-    if source.keep_batches is False:
+    if source.replicate is not None:
+        bundle = as_replicate(bundle, source.replicate)
+    elif source.keep_batches is False:
         bundle = bundle.without_replicates()
     elif source.keep_batches:
         bundle = bundle.with_replicates_wanted()
@@ -195,6 +199,9 @@ def losses_in(source: Source, view: View, orders: Iterable[int]) -> dict[int, No
 
 def _summed(source: Source, layout: Layout) -> Bundle:
     """Give the values and any errors of a source that has no steps waiting."""
+    if source.shrinking:
+        shrunk: Bundle = source.shrinking.bundle_of(source, layout)
+        return shrunk
     summation: Summation
     if source.stacking:
         summation = MemberSummation(source, layout)

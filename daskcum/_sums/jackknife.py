@@ -11,7 +11,7 @@ from daskcum._algebra.polynomial import ByOrder
 from daskcum._algebra.shifting import shift
 from daskcum._engine.recipe import Node
 from daskcum._engine.values import after, apply
-from daskcum._kernels.jackknife import Batched, cut_into_batches, leave_out
+from daskcum._kernels.jackknife import Batched, cut_into_batches, leave_out, replicate_weights
 from daskcum._kernels.runs import Runs, block_sums
 from daskcum._layout import Floats, Layout
 from daskcum._samples.first_pass import KnownTotals
@@ -118,16 +118,8 @@ class ReplicateProducts(ReplicatesAccumulator):
     label, all_orders = "replicated_moment", False
 
     def sum_runs(self, runs: Runs, totals: KnownTotals) -> Floats:
-        n_rows = len(runs.values)
-        row_weights = np.ones(n_rows) if runs.weights is None else runs.weights
-        weights = np.tile(row_weights, (self.replicates, 1))
-        numbered = runs._replace(values=np.arange(n_rows))
-        left_out, batches, _ = batches_of(numbered, totals, self.n_batches)
-        owners = np.repeat(np.array(batches, dtype=np.int64), left_out.stops - left_out.starts)
-        weights[owners + 1, left_out.values] -= (
-            1.0 if left_out.weights is None else left_out.weights
-        )
-
+        counts = totals.total_weight, totals.n_samples, totals.repeats_rows
+        weights = replicate_weights(runs, self.n_batches, *counts)
         sums = np.empty((self.replicates, self.block.size + 1))
         for replicate, own_weights in enumerate(weights):
             own = runs._replace(values=runs.values[:, replicate], weights=own_weights)

@@ -21,6 +21,7 @@ from daskcum._config import setting
 from daskcum._engine.boxes import (
     AdoptedBoxes,
     Boxes,
+    GivenArrays,
     InBox,
     KnownBoxes,
     Slot,
@@ -389,6 +390,9 @@ class Bundle:
             boxes = {node.at: values[node] for node in self.boxes.nodes()}
             return self.in_boxes(KnownBoxes(self.members.grid, boxes), overall=small(self.overall))
         return self.map(fill, small)
+
+    def given_arrays(self) -> GivenArrays:
+        return GivenArrays(self.members.grid if self.is_stack else None)
 
     def gathered(self, node: Node, size: int) -> dict[str, NDArray[Any]]:
         """Compute a node that gives named arrays, of about `size` numbers in all, for each member.

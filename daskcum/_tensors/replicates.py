@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daskcum._algebra.entrywise import Entrywise, Vector, zeros_like
 from daskcum._algebra.extraction import diagonal
@@ -14,7 +16,7 @@ from daskcum._algebra.shifting import powers, shift
 from daskcum._algebra.subtensor import reblock
 from daskcum._engine.recipe import Keep, Node, TensorRecipe
 from daskcum._engine.values import apply
-from daskcum._layout import Floats
+from daskcum._layout import Floats, Ints
 from daskcum._samples.summary import Summary, mean_of
 from daskcum._tensors.batches import replicate_summary, standard_errors, terms_by_member
 from daskcum._tensors.bundle import Bundle, Replicates
@@ -94,6 +96,45 @@ def summaries(bundle: Bundle) -> Node:
     tensors, batches = bundle.replicates.tensors, bundle.replicates.batches
     shifts = diagonal(tensors[1]) if 1 in tensors else None
     return apply("summary", replicate_summary, bundle.summary, batches, shifts)
+
+
+def _of_number(numbers: Ints, lanes: NDArray[Any]) -> NDArray[Any]:
+    """Take each member's own one of the replicates, which are the first axis."""
+    if numbers.min() == numbers.max():
+        return np.asarray(lanes[numbers.flat[0]])
+    return np.asfortranarray(lanes[numbers, np.arange(len(numbers))])
+
+
+def _replicate_block(numbers: Ints, order: int, values: Floats, replicates: Floats) -> Floats:
+    own = _of_number(numbers, replicates)
+    own = values + (own - replicates[0]) if order == 1 else own
+    return np.where(np.isnan(values), np.nan, own)
+
+
+def _replicate_summary(numbers: Ints, whole: Summary, each: Summary) -> Summary:
+    counts = {
+        name: _of_number(numbers, getattr(each, name)) for name in ("n_samples", "total_weight")
+    }
+    own: dict[str, Any] = counts if whole.has_members else {k: v.item() for k, v in counts.items()}
+    mean = (
+        whole.mean if each.mean is None else np.array([_of_number(numbers, m) for m in each.mean])
+    )
+    return replace(whole.with_mean(mean), **own)
+
+
+def as_replicate(bundle: Bundle, numbers: Ints) -> Bundle:
+    """Give the result without a batch, whose number from 1 is given for each member; 0 is none."""
+    chosen = bundle.given_arrays().node(numbers)
+    values: dict[int, TensorRecipe] = {
+        order: Entrywise("replicate", _replicate_block, chosen, order, bundle.values[order], tensor)
+        for order, tensor in estimates_in(bundle).items()
+    }
+    summary = bundle.summary
+    if bundle.kind != "tensor":
+        summary = apply("summary", _replicate_summary, chosen, summary, summaries(bundle))
+    members = replace(bundle.members, min_samples=1)
+    changes = {"values": values, "summary": summary, "members": members, "n_samples": None}
+    return bundle.derive("replicate", "replicate", numbers, **changes)
 
 
 def _in_each_lane(lanes: Floats, block: Floats) -> Floats:
