@@ -96,6 +96,14 @@ class ExpansionWarning(DaskcumWarning):
     """An expansion of a risk is used where it describes no distribution."""
 
 
+class PairwiseWarning(DaskcumWarning):
+    """Pairwise entries give a portfolio moments that no distribution has."""
+
+
+class ShrinkageWarning(DaskcumWarning):
+    """Central moments that are shrunk one by one change the kurtosis, even of Gaussian data."""
+
+
 class UnitsWarning(DaskcumWarning):
     """A score depends on the units of variables of very different sizes."""
 

@@ -92,7 +92,9 @@ def assert_close(found, expected, rtol=1e-10):
 
 
 def close(found, expected):
-    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12 * np.abs(expected).max())
+    np.testing.assert_allclose(
+        found, expected, rtol=1e-9, atol=1e-12 * np.abs(np.asarray(expected)).max()
+    )
 
 
 def hall(statistic, x, level=0.95, batches=32):

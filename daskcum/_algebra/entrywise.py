@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from daskcum._algebra.extraction import diagonal_places
 from daskcum._engine.recipe import Call, Node, TensorRecipe
 from daskcum._layout import Floats, Index, Layout
 
@@ -56,23 +55,3 @@ class Entrywise(TensorRecipe):
 def zeros_like(tensor: TensorRecipe) -> TensorRecipe:
     """Give zeros, but NaN for a variable that has it."""
     return Entrywise("zero", np.subtract, tensor, tensor, replicates=tensor.replicates)
-
-
-class WithDiagonal(TensorRecipe):
-    """A tensor with other entries where all indices are equal."""
-
-    def __init__(self, tensor: TensorRecipe, diagonal: Floats) -> None:
-        super().__init__("diagonal", tensor.layout)
-        self.tensor, self.diagonal = tensor, diagonal
-
-    def call(self, index: Index) -> Call:
-        block = Node(self.tensor, index)
-        if index[0] != index[-1]:
-            return np.asarray, block
-        return _with_diagonal, block, _cut(self.diagonal, self.layout.span(index[0])), len(index)
-
-
-def _with_diagonal(block: Floats, diagonal: Floats, order: int) -> Floats:
-    block = block.copy()
-    block[diagonal_places(len(diagonal), order)] = diagonal
-    return block

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, TypedDict, TypeVar
 
 from daskcum._inputs.loading import is_grouped, is_rolling, load, load_stack
-from daskcum._inputs.options import Reading
+from daskcum._inputs.options import Factors, Reading
 from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout, with_masks
 from daskcum._refusals import BOUND_OF_CENTRED, KSTATS_OF_SHARES, KSTATS_THAT_DECAY
@@ -72,13 +73,14 @@ _DEFAULTS = {
 }
 
 
-def spelled_out(options: Any) -> Callable[[Function], Function]:
+def spelled_out(options: Any, **defaults: Any) -> Callable[[Function], Function]:
     """Show each key of a TypedDict in the signature, in place of ``**options``."""
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
+        own = _DEFAULTS | defaults
         named = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=_DEFAULTS.get(name))
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=own.get(name))
             for name in options.__annotations__
         ]
         parameters = [*list(signature.parameters.values())[:-1], *named]
@@ -220,13 +222,14 @@ def _with_windows_of(rolling: Any, options: StackOptions) -> tuple[Any, StackOpt
 
 
 def prepare_any(
-    data: Any, kind: str, order: Any, options: StackOptions
+    data: Any, kind: str, order: Any, options: StackOptions, factors: Factors | None = None
 ) -> tuple[Samples, Request, Stacking | None]:
     """Also find the members, if a stack is asked for."""
     check_names(options, StackOptions)
     if is_rolling(data):
         data, options = _with_windows_of(data, options)
     reading, fitting, request = _checked(kind, order, options)
+    reading = replace(reading, factors=factors) if factors else reading
     window, step, halflife = (options.get(name) for name in _WINDOWS)
     if step is not None and not reading.windowed:
         raise ValueError("step= (--step) needs window= (--window) or halflife= (--halflife)")

@@ -17,6 +17,7 @@ from daskcum._engine.dask_internals import meta_of
 from daskcum._extras import da
 from daskcum._hashing import digest
 from daskcum._inputs import chunks
+from daskcum._inputs.options import Reading
 from daskcum._kernels.piece import dense_chunk, real_array
 from daskcum._layout import Ints
 from daskcum._names import check_distinct
@@ -77,13 +78,16 @@ def _take(chunk: Any, length: int, *rows: Any) -> Any:
     return chunk
 
 
-def _beside(lags: Sequence[int], groups: Groups, *parts: Any) -> NDArray[Any]:
+def _beside(lags: Sequence[int], n: int, groups: Groups, *parts: Any) -> NDArray[Any]:
+    """Give the first `n` variables at each lag, and then any others as they are."""
     values, depth = np.concatenate([real_array(part) for part in parts]), max(lags)
+    wanted = [*((lag, slice(n)) for lag in lags), (0, slice(n, None))]
     if groups is None:
-        return np.concatenate([values[depth - lag : len(values) - lag] for lag in lags], axis=-1)
+        each = [values[depth - lag : len(values) - lag, ..., own] for lag, own in wanted]
+        return np.concatenate(each, axis=-1)
     order, whole = _in_groups(groups, depth)
     places = np.flatnonzero(whole)[np.argsort(order[whole])]
-    return np.concatenate([values[order[places - lag]] for lag in lags], axis=-1)
+    return np.concatenate([values[order[places - lag], ..., own] for lag, own in wanted], axis=-1)
 
 
 def _taking(
@@ -105,6 +109,7 @@ def _values(
     edges: Sequence[int],
     spans: Sequence[_Span],
     lags: Sequence[int],
+    n: int,
     groups: Groups,
 ) -> da.Array:
     token, tasks = digest(data.name, [span.rows for span in spans], lags, groups), []
@@ -124,11 +129,11 @@ def _values(
                 for j in np.unique(owners).tolist()
             ]
             parts = [*(tail.ref() for tail in tails), _taking(None, data, edges, span, cell)]
-            tasks += [*tails, Task((f"lags-{token}", k, *cell), _beside, lags, own, *parts)]
+            tasks += [*tails, Task((f"lags-{token}", k, *cell), _beside, lags, n, own, *parts)]
     shape = (
         tuple(span.n_kept for span in spans),
         *data.chunks[1:-1],
-        (data.shape[-1] * len(lags),),
+        (data.shape[-1] + n * (len(lags) - 1),),
     )
     return _array(f"lags-{token}", tasks, data, shape, np.empty((0,) * data.ndim))
 
@@ -146,9 +151,11 @@ def _weights(
     return _array(name, tasks, weights, shape, meta_of(weights))
 
 
-def lagged(samples: Samples, lags: Sequence[int], groups: Groups = None) -> tuple[Samples, Groups]:
+def lagged(samples: Samples, reading: Reading, groups: Groups = None) -> tuple[Samples, Groups]:
     """Drop the rows that lack a lag in their own group. The rows of each chunk must be known."""
-    names = tuple(f"{name}[-{lag}]" if lag else name for lag in lags for name in samples.variables)
+    lags, n = reading.delays, len(samples.variables) - len(reading.factors.each)
+    own = (f"{name}[-{lag}]" if lag else name for lag in lags for name in samples.variables[:n])
+    names = (*own, *samples.variables[n:])
     check_distinct(names, "the variables and their lags", "rename the variables")
     data, depth = as_dask(samples.data).rechunk({-1: -1}, method="tasks"), max(lags)
     edges = np.cumsum([0, *data.chunks[0]]).tolist()
@@ -160,7 +167,7 @@ def lagged(samples: Samples, lags: Sequence[int], groups: Groups = None) -> tupl
             f"no samples are left: none of the {len(data):,} rows has {depth:,} rows before "
             f"it{within}, as lags= (--lags) needs"
         )
-    values, weights = _values(data, edges, spans, lags, groups), samples.weights
+    values, weights = _values(data, edges, spans, lags, n, groups), samples.weights
     if weights is not None:
         weights = _weights(as_dask(weights), edges, spans, values.name)
     if groups is not None:

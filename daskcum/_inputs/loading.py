@@ -17,7 +17,7 @@ from daskcum._inputs.opening import open_tables
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice, choose_variables, point_out
-from daskcum._inputs.weights import check_fixed_order, with_factor, with_rows_counted
+from daskcum._inputs.weights import check_fixed_order, with_rows_counted
 from daskcum._names import as_name
 from daskcum._planning.limits import check_tensor
 from daskcum._samples.grouping import Stacking
@@ -74,10 +74,8 @@ def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Cal
         from daskcum._inputs.stacking.sequence import warn_of_gaps  # pandas is slow to import
 
         warn_of_gaps(choices, reading)
-        samples = lagged(with_rows_counted(samples), reading.delays)[0]
+        samples = lagged(with_rows_counted(samples), reading)[0]
         label = partial(_padded, label, samples.first_row)
-    if reading.role == "factor" and samples.weights is not None:
-        samples = with_factor(samples, reading.missing.everywhere.numbers)
     return samples, label
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from daskcum._inputs.na_values import NaValues
 from daskcum._inputs.options import Reading
 from daskcum._inputs.table import Table
 from daskcum._inputs.variables import Choice
-from daskcum._inputs.weights import as_declared, pair_weights
+from daskcum._inputs.weights import as_declared, pair_weights, with_column
 from daskcum._kernels.piece import check_finite_weights
 from daskcum._names import find
 from daskcum._samples.arrays import Chunked, as_dask
@@ -41,21 +42,25 @@ def _finite_weights(where: Callable[[bool], str], may_lack: bool, weights: Any) 
     return weights
 
 
-def _with_named_weights(choice: Choice, reading: Reading) -> tuple[Chunked, Chunked]:
-    table, columns, weight, _ = choice
-    name, role = reading.weights, reading.role
-    if weight is not None:
-        both = as_dask(read_masked(table, choice.read, reading))
-        dtype = table.dtypes[weight] if table.dtypes else None
-        weights = as_declared(both[..., -1], dtype)
-        if table.locate and role == "weights":
-            check = partial(_finite_weights, partial(table.locate, weight), reading.may_lack_weight)
-            weights = as_dask(weights).map_blocks(check, meta=np.empty(0))
-        return both[..., :-1], weights
-    matrix, weights = read_masked(table, columns, reading), _in_row_order(name, [table], role)
-    if isinstance(weights, str):
+def _by_name(table: Table, matrix: Chunked, name: str, role: str) -> Chunked:
+    """Give the values of a coordinate or an array that is no column, for each row."""
+    values = _in_row_order(name, [table], role)
+    if isinstance(values, str):
         find(name, table.names, "column", f" in {table.where} for the {role}")
-    return matrix, pair_weights(matrix, weights, role)[1]
+    return pair_weights(matrix, values, role)[1]
+
+
+def _with_named_weights(choice: Choice, reading: Reading) -> tuple[Chunked, Chunked]:
+    table, weight = choice.table, choice.weight
+    if weight is None:
+        matrix = read_masked(table, choice.columns, reading)
+        return matrix, _by_name(table, matrix, reading.weights, "weights")
+    both = as_dask(read_masked(table, choice.read, reading))
+    weights = as_declared(both[..., -1], table.dtypes[weight] if table.dtypes else None)
+    if table.locate:
+        check = partial(_finite_weights, partial(table.locate, weight), reading.may_lack_weight)
+        weights = as_dask(weights).map_blocks(check, meta=np.empty(0))
+    return both[..., :-1], weights
 
 
 def _in_text(
@@ -70,6 +75,8 @@ def _in_array(causes: Sequence[str], variable: int, infinite: bool) -> str:
 
 def _locator(choice: Choice, reading: Reading) -> Locator | None:
     """Give what tells where a variable's bad value is from. Any lags repeat the variables."""
+    if reading.factors.each and (reading.delays or len(choice.factors) < len(reading.factors.each)):
+        return None
     table, columns = choice.table, [k for k in choice.columns for _ in range(1 + reading.in_parts)]
     if table.locate:
         return partial(_in_text, table.locate, columns)
@@ -83,6 +90,30 @@ def _locator(choice: Choice, reading: Reading) -> Locator | None:
 
 def _joined(parts: Sequence[Chunked]) -> Chunked:
     return parts[0] if len(parts) == 1 else da.concatenate(list(map(as_dask, parts)))
+
+
+def _with_given_factors(
+    samples: Samples, choices: Sequence[Choice], parts: Sequence[Chunked], reading: Reading
+) -> Samples:
+    """Append the factors that are no columns of the data."""
+    tables, role = [choice.table for choice in choices], reading.factors.option
+    for number, given in enumerate(reading.factors.each):
+        if number in choices[0].factors:
+            continue
+        if isinstance(given, str):
+            values = _joined(
+                [_by_name(*own, given, role) for own in zip(tables, parts, strict=True)]
+            )
+        else:
+            values = _in_row_order(given, tables, role)
+        data, values = pair_weights(samples.data, values, role)
+        samples = replace(
+            samples,
+            data=with_column(data, values, reading.missing.everywhere.numbers, role),
+            variables=(*samples.variables, reading.factors.variable(number)),
+            in_memory=samples.in_memory and not is_dask_collection(given),
+        )
+    return samples
 
 
 def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
@@ -100,8 +131,8 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     ]
     matrix = _joined(parts)
     if weights is None and given_weights is not None:
-        weights = _in_row_order(given_weights, tables, reading.role)
-        matrix, weights = pair_weights(matrix, weights, reading.role)
+        weights = _in_row_order(given_weights, tables, "weights")
+        matrix, weights = pair_weights(matrix, weights, "weights")
         weights = as_declared(weights, getattr(given_weights, "dtype", None))
     if len(locators) != matrix.numblocks[0]:  # the chunks have changed
         locators = locators[:1] * matrix.numblocks[0] if len(choices) == 1 else []
@@ -114,7 +145,7 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
     variables = choices[0].variables
     if reading.in_parts:
         variables = tuple(name + part for name in variables for part in ("", ".imag"))
-    return Samples(
+    samples = Samples(
         data=matrix,
         variables=variables,
         weights=weights,
@@ -127,3 +158,4 @@ def as_samples(choices: Sequence[Choice], reading: Reading) -> Samples:
         # An empty list says that no value is a code.
         look_for_codes=reading.na_values is None or reading.missing != NaValues.of(()),
     )
+    return _with_given_factors(samples, choices, parts, reading)

@@ -18,7 +18,12 @@ from daskcum._planning.limits import MAX_VARIABLES, whole_number
 #: The options that say where in a text file or a sheet its table is, and how it is written.
 LAYOUT_OPTIONS = ("decimal", "header", "skiprows", "nrows", "comment", "names", "table")
 #: How messages name each option that gives a value for each row.
-PER_ROW = {"weights": "the weights", "factor": "the factor's values", "by": "by="}
+PER_ROW = {
+    "weights": "the weights",
+    "factor": "the factor's values",
+    "benchmark": "the benchmark's values",
+    "by": "by=",
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,46 @@ class Keys:
 
 
 @dataclass(frozen=True)
+class Factors:
+    """Further series, which follow the variables as the last columns of the samples."""
+
+    each: tuple[Any, ...] = ()  #: the name of a column, or a value for each row
+    option: str = "factor"  #: that gave them
+
+    @classmethod
+    def of(cls, given: Any, option: str = "factor") -> Factors:
+        if given is None:
+            return cls((), option)
+        if isinstance(given, tuple) and any(isinstance(level, str) for level in given):
+            each = [as_name(given)]  # a column of a MultiIndex
+        elif isinstance(given, list) and all(
+            isinstance(g, str) or (hasattr(g, "shape") and g.shape) for g in given
+        ):
+            each = given
+        elif hasattr(given, "iloc") and given.ndim == 2:
+            each = [given.iloc[:, k] for k in range(len(given.columns))]
+        elif np.ndim(given) == 2:
+            given = given if hasattr(given, "shape") else np.array(given)
+            each = [given[:, k] for k in range(given.shape[1])]
+        else:
+            each = [given]
+        if not each:
+            raise ValueError(f"{option}= has no columns")
+        return cls(tuple(each), option)
+
+    @property
+    def names(self) -> list[str]:
+        return [each for each in self.each if isinstance(each, str)]
+
+    def variable(self, number: int) -> str:
+        """Name one of them for messages."""
+        given = self.each[number]
+        name = given if isinstance(given, str) else getattr(given, "name", None)
+        several = f" {number + 1}" + f" ({name})" * isinstance(name, str)
+        return f"the {self.option}" + several * (len(self.each) > 1)
+
+
+@dataclass(frozen=True)
 class Reading:
     """The options that say which data is meant, and how it is written."""
 
@@ -36,8 +81,7 @@ class Reading:
     var: Any = None
     columns: Any = None
     weights: Any = None
-    #: What `weights` holds. A "factor" is read and matched to the rows alike, and may be negative.
-    role: str = "weights"
+    factors: Factors = Factors()
     na_values: Any = None
     masks: Any = None
     sep: str | None = None

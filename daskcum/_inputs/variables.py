@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ class Choice(NamedTuple):
     columns: list[int]  #: of the variables, in the same order for every table
     weight: int | None  #: the column of the weights, if it is one
     variables: tuple[str, ...]
+    #: The numbers of the factors that are columns. Those come last among the `columns`.
+    factors: tuple[int, ...] = ()
 
     @property
     def read(self) -> list[int]:
@@ -35,13 +37,13 @@ def _told_apart(names: Sequence[str], chosen: Sequence[int]) -> list[str]:
     return list(found)
 
 
-def _variables(table: Table, columns: Any, weight: int | None) -> dict[str, int]:
+def _variables(table: Table, columns: Any, others: Collection[int | None]) -> dict[str, int]:
     """Give the column of each variable."""
     where = f" in {table.where}"
     if columns is not None:
         chosen = find_all(columns, table.names, "column", where)
         return dict(zip(_told_apart(table.names, chosen), chosen, strict=True))
-    chosen = [k for k in range(len(table.names)) if k not in table.left_out and k != weight]
+    chosen = [k for k in range(len(table.names)) if k not in table.left_out and k not in others]
     if not chosen:
         raise ValueError(
             f"there are no variables{where}: none of its columns ({_reasons([table], None)}) is "
@@ -131,18 +133,31 @@ def choose_variables(tables: Sequence[Table], reading: Reading) -> list[Choice]:
     for table in tables if reading.keep_empty else _without_empty(tables):
         weight = table.names.index(name) if name in table.names else None
         table = _as_meant(table, reading)
-        own = _variables(table, reading.columns, weight)
+        factors = {
+            number: table.names.index(each)
+            for number, each in enumerate(reading.factors.each)
+            if isinstance(each, str) and each in table.names
+        }
+        own = _variables(table, reading.columns, [weight, *factors.values()])
+        # Any that is off the samples is spread over the grid, as a coordinate is.
         if weight is not None and table.left_out.get(weight) == OFF_THE_SAMPLES:
-            weight = None  # it is spread over the grid, as a coordinate is
-        variables = choices[0].variables if choices else tuple(own)
-        columns = _match(table, own, variables, tables[0]) if choices else list(own.values())
-        choices.append(Choice(table, columns, weight, variables))
+            weight = None
+        factors = {n: k for n, k in factors.items() if table.left_out.get(k) != OFF_THE_SAMPLES}
+        if not choices:
+            first, first_factors = tuple(own), tuple(factors)
+        columns = _match(table, own, first, tables[0]) if choices else list(own.values())
+        for number in {*factors}.symmetric_difference(first_factors):
+            raise ValueError(f"not all the files have the column {reading.factors.each[number]!r}")
+        variables = (*first, *map(reading.factors.variable, factors))
+        choices.append(
+            Choice(table, [*columns, *factors.values()], weight, variables, first_factors)
+        )
     return choices
 
 
 def _warn_of_units(choices: Sequence[Choice]) -> None:
     first: dict[str, tuple[str, str]] = {}
-    for table, columns, _, variables in choices:
+    for table, columns, _, variables, _ in choices:
         for name, units in zip(variables, (table.units[k] for k in columns), strict=True):
             theirs, where = first.setdefault(name, (units, table.where)) if units else ("", "")
             if units and units.casefold() != theirs.casefold():

@@ -58,7 +58,8 @@ def as_declared(weights: Any, dtype: Any) -> Any:
 
 def pair_weights(data: Chunked, weights: Any, role: str) -> tuple[Chunked, Chunked]:
     """Give the data and the weights, with the same chunks of rows."""
-    values = _checked(weights, data.shape[1:-1], role)
+    given = as_dask(weights) if isinstance(weights, ArrayAtHand) else weights
+    values = _checked(given, data.shape[1:-1], role)
     counts = values if is_dask_array(values) else at_hand(values)
     unknown = math.isnan(data.shape[0]), math.isnan(counts.shape[0])
     if data.numblocks[0] == counts.numblocks[0] and (
@@ -67,28 +68,30 @@ def pair_weights(data: Chunked, weights: Any, role: str) -> tuple[Chunked, Chunk
         return data, counts  # their lengths are compared chunk by chunk, once they are read
     data, counts = with_known_rows(data), with_known_rows(counts)
     if len(counts) != len(data):
-        what = role.replace("factor", "values of the factor")
+        what = role if role == "weights" else f"values of the {role}"
         raise ValueError(f"there are {len(counts):,} {what} for {len(data):,} rows")
     if isinstance(counts, ArrayAtHand):
         return data, ArrayAtHand.of(values, data.chunks[0])
     return data, counts.rechunk({0: data.chunks[0]}, method="tasks")
 
 
-def _beside(chunk: Any, factor: Any, codes: Sequence[Any]) -> Any:
-    if len(chunk) != len(factor):
-        raise ValueError(f"there are {len(factor):,} values of the factor for {len(chunk):,} rows")
-    kind = factor.dtype if factor.dtype.kind == "f" else float
-    factor = np.where(np.isin(factor, np.array(codes).astype(kind)), np.nan, real_array(factor))
-    return np.hstack([real_array(chunk), factor])
+def _beside(chunk: Any, column: Any, codes: Sequence[Any], role: str) -> Any:
+    if len(chunk) != len(column):
+        raise ValueError(f"there are {len(column):,} values of the {role} for {len(chunk):,} rows")
+    kind = column.dtype if column.dtype.kind == "f" else float
+    column = np.where(np.isin(column, np.array(codes).astype(kind)), np.nan, real_array(column))
+    in_each_cell = np.broadcast_to(column, (*chunk.shape[:-1], 1))
+    return np.concatenate([real_array(chunk), in_each_cell], axis=-1)
 
 
-def with_factor(samples: Samples, codes: Sequence[Any]) -> Samples:
-    """Make a last variable of what was read as the weights. In it, `codes` mean missing."""
-    assert samples.weights is not None
-    data, factor = as_dask(samples.data).rechunk({1: -1}, method="tasks"), as_dask(samples.weights)
-    chunks, meta = (data.chunks[0], (data.shape[1] + 1,)), np.empty((0, 0))
-    data = data.map_blocks(_beside, factor[:, None], codes, chunks=chunks, meta=meta)
-    return replace(samples, data=data, variables=(*samples.variables, "the factor"), weights=None)
+def with_column(data: Chunked, values: Chunked, codes: Sequence[Any], role: str) -> Chunked:
+    """Append a variable that has a value for each row. In it, `codes` mean missing."""
+    whole_rows = as_dask(data).rechunk({-1: -1}, method="tasks")
+    *others, (n,) = whole_rows.chunks
+    column = as_dask(values)[(slice(None), *[None] * len(others))]
+    chunks, meta = (*others, (n + 1,)), np.empty((0,) * whole_rows.ndim)
+    joined: Chunked = whole_rows.map_blocks(_beside, column, codes, role, chunks=chunks, meta=meta)
+    return joined
 
 
 def check_fixed_order(samples: Samples) -> None:

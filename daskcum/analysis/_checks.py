@@ -22,6 +22,10 @@ def tensor_set(result: Any) -> TensorSet:
     return result
 
 
+def set_or_stack(result: Any) -> TensorSet | TensorStack:
+    return result if isinstance(result, TensorStack) else tensor_set(result)
+
+
 def values_alone(result: AnyResult) -> AnyResult:
     """Leave out the errors, so that the steps of an analysis need not carry them along."""
     return result._of(result._bundle.without_errors()) if result._bundle.error_method else result

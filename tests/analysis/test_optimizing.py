@@ -120,7 +120,7 @@ def test_it_raises_if_it_finds_no_minimum(monkeypatch):
     for factors in ({1: 1}, {3: 1}, {2: 1, 4: -1e6}):
         with pytest.raises(RuntimeError, match="did not converge"):
             optimize_portfolio(RESULT, factors, bounds=None)
-    monkeypatch.setattr(minimizing, "_ROUNDS", 1)
+    monkeypatch.setattr(minimizing, "_ROUNDS", 0)
     with pytest.raises(RuntimeError, match="did not converge"):
         optimize_portfolio(RESULT, UTILITY)
 

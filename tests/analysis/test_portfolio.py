@@ -47,3 +47,18 @@ def test_order_one_of_central_moments_is_not_the_mean():
     with pytest.warns(UserWarning, match="mean return does not count"):
         objective = analysis.portfolio_objective(dc.moments([1, 3], 2, central=True), {1: 1, 2: 1})
     assert objective.fun([1]) == 1
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_optimisers_own_objective(lazy):
+    result, factors = dc.moments(FRAME, central=True, lazy=lazy), {1: -1, 2: 2, 4: 0.1}
+    fun, jac, hess = analysis.portfolio_objective(result, factors, mean=True)
+    y = FRAME @ WEIGHTS
+    close(fun(WEIGHTS), -y.mean() + 2 * y.var(ddof=0) + 0.1 * scipy.stats.moment(y, 4))
+    found = scipy.optimize.minimize(
+        fun, WEIGHTS, jac=jac, hess=hess, method="trust-exact", tol=1e-9
+    )
+    close(
+        found.x, analysis.optimize_portfolio(result, factors, bounds=None, budget=None), rtol=1e-7
+    )
+    close(analysis.portfolio_objective(result, {1: 1}, mean=True).jac(WEIGHTS), FRAME.mean())

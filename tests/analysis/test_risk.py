@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from scipy import integrate, stats
 
 import daskcum as dc
 from daskcum.analysis import expected_shortfall, value_at_risk
+from daskcum.analysis._portfolios import johnson
 from tests.oracles import close, skewed
 
 X = 0.01 * (np.random.default_rng(0).normal(size=(400, 4)) - 0.7 * skewed(400, 4) + 1)
@@ -25,6 +28,7 @@ def by_hand(measure, w, level):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:.*is below the value at risk")
 @pytest.mark.parametrize("level", [0.95, 0.9999])
 def test_totals_and_contributions(measure, level, held):
     total, contributions = measure(held(dc.cumulants, X, 4), W, level)
@@ -77,6 +81,7 @@ def test_refusals(measure):
         ((dc.cumulants([[1, nan], [2, nan], [nan, 1], [nan, 3]], **pairwise), [1, 1]), "in common"),
         ((result, W, 95), "level must be"),
         ((result, W, 0.05), "level must be"),
+        ((dc.cumulants(X, window=50), np.ones((3, 4))), r"shape \(4,\) or \(351, 4\)"),
         ((dc.cumulants(X, 3), W), "needs order 4"),
         ((dc.TensorSet.from_tensors({d: result[d] for d in (2, 3, 4)}), W), "without the mean"),
         ((dc.cumulants(ragged, **pairwise), [1, -1, 1]), "negative variance"),
@@ -85,8 +90,115 @@ def test_refusals(measure):
             measure(*arguments)
 
 
-def test_a_shortfall_that_falls_as_the_level_rises_warns():
-    student = dc.TensorSet.from_tensors({1: [0], 2: [[1]], 3: [[[0]]], 4: [[[[3]]]]})
-    with pytest.warns(UserWarning, match="shortfall is not monotone"):
-        high = expected_shortfall(student, [1], 0.98).total
-    assert expected_shortfall(student, [1], 0.995).total < high
+def with_shape(skewness, kurtosis):
+    return dc.TensorSet.from_tensors({1: [0], 2: [[1]], 3: [[[skewness]]], 4: [[[[kurtosis]]]]})
+
+
+@pytest.mark.parametrize(
+    ("level", "fault"),
+    [(0.98, "falls as the level rises"), (0.99, "falls as"), (0.9999, "below the value at risk")],
+)
+def test_a_shortfall_that_misleads_is_not_valid(level, fault):
+    student = with_shape(0, 3)
+    with pytest.warns(dc.ExpansionWarning, match=f"{fault}.*johnson"):
+        assert not expected_shortfall(student, [1], level).valid
+    shortfall = expected_shortfall(student, [1], level, method="johnson")
+    assert shortfall.valid
+    assert shortfall.total > value_at_risk(student, [1], level, method="johnson").total
+
+
+def test_valid_is_no_field_of_the_tuple():
+    risk = value_at_risk(dc.cumulants(X), W)
+    assert (len(risk), risk.valid, pickle.loads(pickle.dumps(risk)).valid) == (2, True, True)
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [
+        ((0, 3), (2.6262, 3.3769)),
+        ((-(2**0.5), 3), (3.3099, 4.0988)),
+        ((0, -1.2), (1.7186, 1.7521)),
+        ((0, 0), (2.32635, 2.66521)),
+    ],
+)
+def test_johnsons_curve_at_known_points(shape, expected):
+    measures = (value_at_risk, expected_shortfall)
+    found = [measure(with_shape(*shape), [1], 0.99, method="johnson").total for measure in measures]
+    np.testing.assert_allclose(found, expected, atol=6e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "curve",
+    [
+        stats.johnsonsu(0.5, 1.2),
+        stats.johnsonsu(-2, 0.7),
+        stats.johnsonsu(0.01, 30),
+        stats.lognorm(0.5),
+        stats.johnsonsb(1, 1),
+        stats.johnsonsb(0.3, 0.15),
+        stats.johnsonsb(4, 1.5),
+        stats.johnsonsb(3, 0.5),
+    ],
+)
+def test_a_curve_of_johnsons_is_its_own_fit(curve, sign):
+    y = np.linspace(-8, 8, 200_001)
+    tail = np.linspace(-8, stats.norm.ppf(0.025), 200_001)
+
+    def returns(y):
+        return sign * np.where(
+            y * sign < 0, curve.ppf(stats.norm.cdf(sign * y)), curve.isf(stats.norm.sf(sign * y))
+        )
+
+    if curve.dist.name == "johnsonsb":
+        result = dc.cumulants(returns(y), weights=stats.norm.pdf(y))
+    else:
+        mean, variance, skewness, kurtosis = curve.stats("mvsk")
+        moments = [sign * mean, variance, sign * skewness * variance**1.5, kurtosis * variance**2]
+        result = dc.TensorSet.from_tensors(
+            {d: np.full((1,) * d, m) for d, m in enumerate(moments, 1)}
+        )
+    found = [
+        f(result, [1], 0.975, method="johnson").total for f in (value_at_risk, expected_shortfall)
+    ]
+    beyond = integrate.simpson(returns(tail) * stats.norm.pdf(tail), x=tail) / 0.025
+    np.testing.assert_allclose(found, [-returns(tail[-1]), -beyond], rtol=1e-7, atol=1e-9)
+
+
+@both
+@pytest.mark.parametrize("method", ["johnson", "gaussian"])
+@pytest.mark.parametrize("x", [X, np.random.default_rng(0).uniform(size=(400, 4)) ** 2, X**3])
+def test_contributions_against_finite_differences(measure, method, x):
+    def total(w):
+        return measure(dc.cumulants(x @ w), [1], 0.99, method=method).total
+
+    risk = measure(dc.cumulants(x), W, 0.99, method=method)
+    slopes = [total(W + h) - total(W - h) for h in 1e-4 * np.diag(W)]
+    np.testing.assert_allclose(risk.contributions, np.divide(slopes, 2e-4), rtol=2e-6)
+    assert risk.contributions.sum() == pytest.approx(risk.total, rel=1e-12)
+    assert risk.total == pytest.approx(total(W), rel=1e-10)
+
+
+def test_a_gaussian_needs_only_the_covariance():
+    y, z, result = X @ W, stats.norm.ppf(0.99), dc.cumulants(X, 2)
+    close(value_at_risk(result, W, 0.99, method="gaussian").total, z * y.std() - y.mean())
+    shortfall = expected_shortfall(result, W, 0.99, method="gaussian").total
+    close(shortfall, stats.norm.pdf(z) / 0.01 * y.std() - y.mean())
+    with pytest.raises(ValueError, match="method must be"):
+        value_at_risk(result, W, method="modified")
+
+
+def test_johnsons_figures_rise_with_the_level_for_any_shape():
+    rng = np.random.default_rng(0)
+    skewness = rng.normal(size=60) * rng.choice([0.01, 1, 5], 60)
+    kurtosis = skewness**2 - 2 + (1 + skewness**2) * 10 ** rng.uniform(-2, 2, 60)
+    losses = np.array([johnson.losses(tail, skewness, kurtosis) for tail in (0.1, 0.05, 0.01)])
+    assert (np.diff(losses, axis=0) > -1e-12).all()
+    assert (losses[:, 1] > losses[:, 0] - 1e-12).all()
+
+
+def test_two_values_have_no_curve():
+    with pytest.warns(dc.ExpansionWarning, match="no continuous distribution"):
+        risk = value_at_risk(dc.cumulants([0, 0, 0, 1]), [1], method="johnson")
+    assert np.isnan(risk.total)
+    assert not risk.valid

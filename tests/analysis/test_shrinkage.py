@@ -18,6 +18,8 @@ F = skewed(60, 1, 1)[:, 0] - 3
 X = skewed(60, 4) + np.outer(F, [1, -0.5, 0.2, 0])
 FRAME = pd.DataFrame(X, pd.date_range("2020", periods=60), list("abcd"))
 
+pytestmark = pytest.mark.filterwarnings("ignore::daskcum.ShrinkageWarning")
+
 
 def options(target, factor=F):
     return {"target": target, "factor": factor if target == "factor" else None}
@@ -150,9 +152,18 @@ def test_a_sample_that_is_its_own_target(x, target):
         (options("factor", np.append(F[1:], np.nan)), "'the factor' has missing"),
         ({"intensity": 1.5}, "from 0 to 1"),
         ({"intensity": {1: 0.5}}, "not among"),
-        ({"nan_policy": "pairwise"}, "needs intensity="),
-        ({"nan_policy": "propagate"}, "nan_policy must be"),
-        ({"weights": F}, "unexpected keyword"),
+        ({"nan_policy": "skip"}, "nan_policy must be"),
+        ({"weights": F}, "not negative"),
+        ({"central": True}, "unexpected keyword"),
+        ({"kind": "kstat"}, "kind must be"),
+        ({"target": []}, "target must be"),
+        ({"target": ["simaan", "simaan"]}, "twice"),
+        ({"target": "simaan", "order": 2}, "says nothing of order 2"),
+        ({"target": "simaan", "intensity": {4: 0.5}}, "says nothing of order 4"),
+        ({"target": ["simaan", "identical"], "intensity": 0.5}, "each of the targets"),
+        ({"target": ["simaan", "identical"], "intensity": {3: [0.7, 0.7]}}, "the sum"),
+        ({"target": "factor", "factor": np.empty((60, 0))}, "no columns"),
+        ({"lazy": "yes"}, "lazy must be"),
     ],
 )
 def test_refusals(given, message):

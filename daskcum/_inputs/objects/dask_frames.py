@@ -53,6 +53,8 @@ def with_own_columns(frame: Any, reading: Reading) -> tuple[Any, Reading]:
         return name
 
     weights = as_column(reading.weights, "the weights")
+    each = (as_column(f, reading.factors.variable(k)) for k, f in enumerate(reading.factors.each))
+    factors = replace(reading.factors, each=tuple(each))
     keys = [
         as_column(key.by, f"{OWN_LABELS}{getattr(key.by, 'name', None) or 'group'}")
         for key in reading.each_key()
@@ -63,7 +65,9 @@ def with_own_columns(frame: Any, reading: Reading) -> tuple[Any, Reading]:
         names = describe_frame(meta_of(whole), True)[0]
         columns = [names[k] for k in find_all(columns, names, "column", " in the data")]
     by = Keys(tuple(keys)) if isinstance(reading.by, Keys) else next(iter(keys), None)
-    return whole.assign(**own), replace(reading, columns=columns, weights=weights, by=by)
+    return whole.assign(**own), replace(
+        reading, columns=columns, weights=weights, factors=factors, by=by
+    )
 
 
 def _matrix(part: Any, labels: list[Any], codes: list[Codes]) -> NDArray[Any]:

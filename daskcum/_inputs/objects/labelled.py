@@ -228,7 +228,8 @@ def labelled_table(
     else:
         bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
         arrays = [array for name, array in data.data_vars.items() if name not in bounds]
-    others = (reading.weights if isinstance(reading.weights, str) else None, *reading.by_names)
+    weights = reading.weights if isinstance(reading.weights, str) else None
+    others = (weights, *reading.by_names, *reading.factors.names)
     usable = arrays
     if len(arrays) > 1:
         usable = [a for a in arrays if not _why_not(a) and as_name(a.name) not in others]

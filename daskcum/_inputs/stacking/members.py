@@ -104,7 +104,7 @@ def stacked(
     codes = kept_codes = _joint_codes(keys, n_rows) if keys else None
     if reading.delays:
         warn_of_gaps(choices, reading, codes)
-        samples, kept_codes = lagged(samples, reading.delays, codes)
+        samples, kept_codes = lagged(samples, reading, codes)
     names, labels = _names(keys), [key.values for key in keys]
     n_groups = math.prod(map(len, labels))
     if windows:

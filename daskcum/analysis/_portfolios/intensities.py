@@ -1,115 +1,176 @@
-"""Move sample moments `M` toward a target `T`, as far as lowers their expected squared error.
+"""The intensities toward any targets, from a jackknife over batches of rows.
 
-The intensity is ``(V - C) / |T - M|**2``, where `V` is the sum of the variances of `M`'s entries,
-and `C` that of their covariances with `T`'s. Both come from the influence of each centred row `z`,
-which on `M` of order `d` is ``z**d - M - d * z K``, symmetrised, with `K` one order less. So, with
-`S` the covariance and `t` rows::
+The estimate ``M + sum(x[a] * (T[a] - M))`` has the least expected squared error where `x` minimises
+``x' A x / 2 - b' x``, with ``x >= 0`` and ``sum(x) <= 1``. Summed over the entries::
 
-    t V = mean(|z|**(2 d) - 2 d |z|**2 K(z, ..., z)) - |M|**2 + d tr(S) |K|**2 + d (d - 1) <S, K K'>
-    t C = mean(<z**d - d * z K, dT>)
+    A[a, c] = (T[a] - M) (T[c] - M)        b[a] = Var(M) - Cov(M, T[a])
+
+Where a tensor is too large, those sums are estimated from the entries within groups of variables.
 """
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from daskcum._algebra.entrywise import Entrywise
-from daskcum._algebra.polynomial import Term, polynomial
-from daskcum._algebra.reductions import norm
-from daskcum._engine.recipe import Node, TensorRecipe
-from daskcum._engine.reduce import Accumulator, Reduce
-from daskcum._engine.session import Session
-from daskcum._kernels.piece import Piece
-from daskcum._layout import Floats
-from daskcum._samples.passes import FirstPassRecipe, pieces_after
-from daskcum._samples.summary import Summary
+from daskcum._engine.recipe import Node
+from daskcum._engine.values import apply
+from daskcum._hashing import digest
+from daskcum._kernels.positions import multiplicities
+from daskcum._layout import Factors, Floats, Ints, entries, n_unique
+from daskcum._planning.sizes import default_layout
+from daskcum._samples.source import Source
+from daskcum._sums.estimate import bundle_of
+from daskcum._tensors.batches import standard_errors, terms_by_member
 from daskcum._tensors.bundle import Bundle
-from daskcum.analysis._portfolios.targets import Influences, Target
+from daskcum._tuning import tuning
+from daskcum.analysis._portfolios.mixture import Mixture
 
-#: The values of a piece that are worked on at once, so that they stay in the cache.
-_SLAB = 2**15
 #: A target this near the sample's tensor, as a share of its norm, is that tensor.
 _SAME = 1e-12
 
 
-@dataclass(frozen=True)
-class _InfluenceSums(Accumulator):
-    """The means in ``t (V - C)``, for each order, in units that keep high powers in range."""
-
-    label = "influence"
-    mean: Floats
-    units: Floats
-    target: Target
-    lower: dict[int, Floats]  #: `K`, for each order that is wanted
-
-    def partial(self, piece: Piece, number: int, *known: Any) -> Floats:
-        (values, left), n = piece.centred(self.mean), len(self.target.loadings)
-        along = {d: lower @ self.target.loadings for d, lower in self.lower.items()}
-        step, sums = max(256, _SLAB // n), np.zeros(len(self.lower))
-        for start in range(0, len(values), step):
-            centred = (values[start : start + step] - left[0] - left[1]) / self.units
-            z, factor = centred[:, :n], centred[:, n:].sum(axis=1)
-            influences, squares = Influences(self.target, z, factor), np.einsum("tn,tn->t", z, z)
-            for k, (d, lower) in enumerate(self.lower.items()):
-                inner = 0.0 if d == 2 else _on_rows(lower, z)
-                own = squares * (squares ** (d - 1) - 2 * d * inner)
-                sums[k] += (own - influences.products(d, lower, along[d])).sum()
-        return sums
+def _n_groups(n: int, order: int) -> int:
+    most = max(1, n // (2 * order))
+    fitting = (
+        k for k in range(1, most) if k * n_unique(-(-n // k), order) <= tuning.intensity_entries
+    )
+    return next(fitting, most)
 
 
-def _on_rows(tensor: Floats, z: Floats) -> Any:
-    if tensor.ndim == 2:
-        return np.einsum("tn,tn->t", z @ tensor, z)
-    return sum(column * _on_rows(part, z) for column, part in zip(z.T, tensor, strict=True))
+def _groups(variables: Sequence[str], count: int) -> list[Ints]:
+    """Share out the variables as if at random, but by their names, and not by their order."""
+    shuffled = np.argsort([digest(name) for name in variables])
+    return [np.sort(group) for group in np.array_split(shuffled, count)]
 
 
-def intensities(
-    first: FirstPassRecipe,
-    summary: Summary,
-    deviation: Sequence[float],
-    target: Target,
-    dense: Mapping[int, Floats],
-    pairs: Mapping[int, tuple[TensorRecipe, TensorRecipe]],
-) -> dict[int, float]:
-    """Estimate the intensity of each order of `pairs`, which has its `M` and `T`.
-
-    `dense` has order two, and each `K`. `deviation` has that of any factor.
-    """
-    assert summary.mean is not None
-    assert summary.n_samples
-    unit, t = math.sqrt(target.own[2].max()) or 1.0, summary.n_samples
-    n, second = len(target.loadings), dense[2] / unit**2
-    lower = {d: dense[d - 1] / unit ** (d - 1) if d > 2 else np.zeros(n) for d in pairs}
-    units = np.array([*[unit] * n, *deviation])
-    influences = _InfluenceSums(summary.mean, units, target.over(unit), lower)
-    pieces = pieces_after(first, Node(first))
-    sums = Session().value(Node(Reduce(influences, pieces)), "daskcum: shrinking")
-
-    found = {}
-    for total, (d, (sample, structured)) in zip(sums, pairs.items(), strict=True):
-        size = norm(sample, 2) / unit**d
-        distance = norm(Entrywise("gap", np.subtract, structured, sample), 2) / unit**d
-        unfolded = lower[d].reshape(n, -1)
-        gram = unfolded @ unfolded.T
-        rest = d * np.trace(second) * np.trace(gram) + d * (d - 1) * np.vdot(second, gram) - size**2
-        best = (total / t + rest) / t / distance**2 if distance > _SAME * size else 0.0
-        found[d] = float(np.clip(best, 0, 1))
-    return found
+def _chances(groups: Sequence[Ints], order: int) -> tuple[float, ...]:
+    """Give the chance that so many distinct variables, from one, are in the same group."""
+    n = sum(map(len, groups))
+    sizes = range(1, min(order, n) + 1)
+    return tuple(sum(math.comb(len(group), k) for group in groups) / math.comb(n, k) for k in sizes)
 
 
-def shrunk(
-    sample: Bundle,
-    name: str,
-    targets: Mapping[int, TensorRecipe],
-    shares: Mapping[int, float],
-) -> Bundle:
-    values = dict(sample.values)
-    for d, share in shares.items():
-        terms = [Term(1 - share, values[d]), Term(share, targets[d])]
-        values[d] = polynomial("shrunk", [term for term in terms if term.scale])
-    return sample.derive("shrink", "shrink", name, *shares.values(), values=values)
+@lru_cache(maxsize=16)
+def _counts(factors: Factors, chances: tuple[float, ...]) -> Floats:
+    """Give how many entries of the dense tensor each entry of a block stands for."""
+    if chances[-1] == 1:
+        return np.asarray(multiplicities(factors))
+    changes = np.count_nonzero(np.diff(entries(factors), axis=1), axis=1)
+    return np.asarray(multiplicities(factors) / np.take(chances, changes))
+
+
+@np.errstate(all="ignore")
+def _block_sums(
+    factors: Factors,
+    chances: tuple[float, ...],
+    unit: Floats,
+    terms: Floats,
+    sample: Floats,
+    *targets: Floats,
+) -> Floats:
+    """Give the rows of `A`, then `b`, then ``|M|**2``, from the replicates of one block."""
+    unit, counts = unit[..., None], _counts(factors, chances)
+
+    def variance(replicates: Floats) -> Floats:
+        return np.square(standard_errors(terms, replicates[0], replicates) / unit)
+
+    own = variance(sample)
+    gains = np.array([(own + variance(sample - each) - variance(each)) / 2 for each in targets])
+    gaps = np.array([(each[0] - sample[0]) / unit for each in targets])
+    known = np.isfinite(gains + gaps).all(axis=0)
+    gains, gaps, values = (np.where(known, each, 0.0) for each in (gains, gaps, sample[0] / unit))
+    rows = [(gaps * gap) @ counts for gap in gaps]
+    size = np.broadcast_to(values**2 @ counts, rows[0].shape)
+    return np.moveaxis(np.array([*rows, gains @ counts, size]), (0, 1), (-2, -1))
+
+
+def _by_order(orders: Sequence[int], *parts: Floats) -> dict[str, Floats]:
+    totals: dict[str, Any] = defaultdict(float)
+    for order, part in zip(orders, parts, strict=True):
+        totals[str(order)] += part
+    return dict(totals)
+
+
+def _sums_within(
+    source: Source, mixture: Mixture, units: Floats, chances: Mapping[int, tuple[float, ...]]
+) -> tuple[Bundle, list[tuple[int, Node]]]:
+    """List the sums of each block of some orders, over the variables of a source."""
+    layout = source.summable(default_layout(len(source.variables), max(chances)))
+    bundle = bundle_of(source, layout)
+    assert bundle.replicates is not None
+    sample, given = bundle.replicates.tensors, bundle.given_arrays()
+    terms = apply("terms", terms_by_member, bundle.replicates.batches)
+    alone = (np.broadcast_to(row, mixture.shares.shape) for row in np.eye(len(mixture.targets)))
+    targets = [mixture.target_tensors(source, given, sample, shares) for shares in alone]
+    sums = []
+    for d in chances:
+        unit = given.node(np.asarray(units**d))
+        for index in sample[d].indices():
+            blocks = (Node(tensors[d], index) for tensors in (sample, *targets))
+            known = (layout.factors(index), chances[d], unit, terms)
+            sums.append((d, apply("intensity", _block_sums, *known, *blocks)))
+    return bundle, sums
+
+
+def _summed(
+    source: Source, mixture: Mixture, units: Floats, orders: Sequence[int]
+) -> dict[int, Floats]:
+    by_count = defaultdict(list)
+    for order in orders:
+        by_count[_n_groups(mixture.n, order)].append(order)
+    requests = []
+    for count, alike in by_count.items():
+        groups = _groups(source.variables, count)
+        chances = {d: _chances(groups, d) for d in alike}
+        requests += [_sums_within(source.select(each), mixture, units, chances) for each in groups]
+    if not source.stacking:  # they can share one reading of the data
+        requests = [(requests[0][0], [each for _, sums in requests for each in sums])]
+
+    totals: dict[int, Any] = defaultdict(float)
+    for bundle, sums in requests:
+        own_orders, nodes = zip(*sums, strict=True)
+        node = apply("intensity", _by_order, own_orders, *nodes)
+        for name, total in bundle.gathered(node, 3 * (len(mixture.targets) + 2) ** 2).items():
+            totals[int(name)] += total
+    return totals
+
+
+def _best_shares(sums: Floats, usable: Sequence[bool]) -> Floats:
+    distances, gains, size = sums[:-2], sums[-2], sums[-1, 0]
+    shares, used = np.zeros(len(gains)), (np.diag(distances) > _SAME**2 * size) & usable
+    distances, gains = distances[np.ix_(used, used)], gains[used]
+    if len(gains) < 2:
+        shares[used] = np.clip(gains / np.diag(distances), 0, 1)
+        return shares
+
+    from daskcum.analysis._portfolios import (
+        minimizing,
+        region,
+    )  # SciPy's optimisers are slow to import
+
+    def error(x: Floats, times: int) -> Any:
+        return (x @ distances @ x / 2 - gains @ x, distances @ x - gains, distances)[times]
+
+    ones = np.ones((1, len(gains)))
+    simplex = region.Region(0 * ones[0], ones[0], ones, np.array([-np.inf]), np.ones(1), ("",))
+    shares[used] = minimizing.minimum(error, simplex, ones[0] / (len(gains) + 1))
+    return shares
+
+
+def intensities_by_jackknife(
+    source: Source, mixture: Mixture, units: Floats, orders: Sequence[int]
+) -> Floats:
+    """Give them by member, order and target. `units` has a typical deviation for each member."""
+    sums = _summed(source, mixture, units, orders)
+    shares = np.full((*units.shape, len(orders), len(mixture.targets)), np.nan)
+    for member in np.ndindex(units.shape):
+        for k, order in enumerate(orders if np.isfinite(units[member]) else ()):
+            usable = [order in target.orders for target in mixture.targets]
+            shares[member][k] = _best_shares(sums[order][member], usable)
+    return shares

@@ -1,8 +1,8 @@
-"""Minimise a smooth function within bounds, on a fixed sum, whatever its units.
+"""Minimise a smooth function of the weights within a region, whatever its units.
 
-Each round runs SciPy's L-BFGS-B, with a multiplier and a penalty for the sum, in coordinates that
-are scaled afresh. That finds which weights lie on their bounds, for thousands of them. Newton's
-method on the others then gives the last digits. Only the conditions of a minimum end the rounds.
+Each round solves a convex quadratic model, in coordinates that are scaled afresh. That finds which
+bounds and constraints bind, for thousands of them. Newton's method along those then gives the last
+digits. Only the conditions of a minimum end the rounds.
 """
 
 from __future__ import annotations
@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from daskcum._layout import Floats
+from daskcum.analysis._portfolios.region import Mask, Region, conflict
+from daskcum.analysis._portfolios.subproblem import Quadratic, solve
 
 _ROUNDS, _NEWTON_STEPS = 40, 8
 #: How far the gradient may be from that of a minimum, as a share of the terms that make it.
@@ -22,144 +24,222 @@ _TOLERANCE = 1e-10
 _LOOSEST = 1e-8
 #: Weights that grow this much have no minimum to find.
 _RUNAWAY = 1e12
-
-
-class Region(NamedTuple):
-    low: Floats
-    high: Floats
-    budget: float | None
-
-    def nearest(self, w: Floats) -> Floats:
-        """Move into the region. Weights on a bound stay there, if the others can make the sum."""
-        w = np.clip(w, self.low, self.high)
-        for _ in range(0 if self.budget is None else len(w) + 1):
-            gap = self.budget - w.sum()
-            can = w < self.high if gap > 0 else w > self.low
-            if abs(gap) <= 1e-14 * np.abs(w).sum() or not can.any():
-                break
-            moving = free if (free := self.free(w)).any() else can
-            w = np.clip(w + gap / moving.sum() * moving, self.low, self.high)
-        return w
-
-    def free(self, w: Floats) -> Any:
-        return (w > self.low) & (w < self.high)
+#: A direction that bends less than this, in scaled coordinates, is flat.
+_FLAT = 1e-12
 
 
 class _Point(NamedTuple):
-    w: Floats
+    unknowns: Floats
+    weights: Floats
     value: float
-    gradient: Floats
-    hessian: Floats
+    gradient: Floats  #: by unknown, with the costs
+    hessian: Floats  #: by weight
+
+
+class _Conditions(NamedTuple):
+    """How a point misses the conditions of Karush, Kuhn and Tucker."""
+
+    multipliers: Floats
+    held: Mask  #: the constraints that are on a limit, and press against it
+    rising: Mask  #: the unknowns that can rise, and would lower the objective
+    falling: Mask
+
+    @property
+    def met(self) -> bool:
+        return not (self.rising | self.falling).any()
+
+
+def _nearest(region: Region, weights: Floats) -> Floats:
+    """Give the unknowns in the region that are nearest to some weights."""
+    unknowns = region.unknowns(weights)
+    allowed = region.mended(unknowns)
+    if allowed is not None and np.array_equal(allowed, unknowns):
+        return allowed
+    unknowns = np.clip(unknowns, region.low, region.high)
+    gap = region.weights(unknowns) - weights
+    size = np.abs(weights).sum() + np.abs(gap).sum() or 1.0
+    slopes = region.per_unknown(gap / size, -1)
+    distance = Quadratic(slopes, np.eye(len(gap)), np.full(len(gap), size), np.inf)
+    if found := solve(region, unknowns, distance):
+        return found.unknowns
+    raise conflict(region)
+
+
+def _convex(bends: Floats) -> Floats:
+    """Turn over the directions that bend down."""
+    try:
+        np.linalg.cholesky(bends + _FLAT * np.eye(len(bends)))
+    except np.linalg.LinAlgError:
+        sizes, directions = np.linalg.eigh(bends)
+        return np.asarray(directions * np.abs(sizes) @ directions.T)
+    return bends
 
 
 class _Search:
-    def __init__(self, function: Callable[[Floats, int], Any], region: Region) -> None:
-        self.function, self.region, n = function, region, len(region.low)
-        start = region.nearest(np.full(n, 1 / n if region.budget is None else region.budget / n))
-        if not start.any():  # where no order above the first has a slope
-            start = region.nearest(np.linspace(-1, 1, n) / n)
-        self.first_size = np.abs(start).sum() or 1.0
-        self.point, self.stiffness = self.at(start), 30.0
+    def __init__(
+        self, function: Callable[[Floats, int], Any], region: Region, start: Floats
+    ) -> None:
+        self.function, self.region, n = function, region, len(start)
+        unknowns = _nearest(region, start)
+        if not region.weights(unknowns).any():  # where no order above the first has a slope
+            unknowns = _nearest(region, np.linspace(-1, 1, n) / n)
+        self.point = self.at(unknowns)
+        self.first_size = np.abs(self.point.weights).sum() or 1.0
         self.first_terms = self.terms().max()
+        self.multipliers = np.zeros(len(region.rows))
 
-    def at(self, w: Floats) -> _Point:
-        return _Point(w, *(self.function(w, times) for times in range(3)))
+    def value_at(self, unknowns: Floats) -> float:
+        costs = np.sum(self.region.costs * unknowns)
+        return float(self.function(self.region.weights(unknowns), 0) + costs)
+
+    def at(self, unknowns: Floats) -> _Point:
+        weights = self.region.weights(unknowns)
+        hessian = self.function(weights, 2)
+        gradient = self.region.per_unknown(self.function(weights, 1), -1) + self.region.costs
+        return _Point(unknowns, weights, self.value_at(unknowns), gradient, hessian)
 
     @property
     def size(self) -> float:
-        return float(max(np.abs(self.point.w).sum(), self.first_size))
+        return float(max(np.abs(self.point.weights).sum(), self.first_size))
 
     def terms(self) -> Floats:
-        w, _, gradient, hessian = self.point
-        summed = np.abs(hessian) @ np.abs(w) + np.abs(np.diag(hessian)) * self.size
-        return np.asarray(np.abs(gradient) + summed)
+        """Give the size of what is summed for each entry of the gradient."""
+        _, weights, _, gradient, hessian = self.point
+        summed = np.abs(hessian) @ np.abs(weights) + np.abs(np.diag(hessian)) * self.size
+        return np.asarray(np.abs(gradient) + self.region.per_unknown(summed) + self.region.costs)
 
-    def prices(self) -> tuple[float, float]:
-        """Give the most that selling a unit gains, and the least that buying one costs."""
-        (w, _, gradient, _), cash = self.point, self.region.budget is None
-        most = _LOOSEST * max(self.first_terms, np.abs(gradient).max())
-        slack = np.minimum(_TOLERANCE * self.terms(), most)
-        selling = (gradient - slack)[w > self.region.low].max(initial=0 if cash else -np.inf)
-        return selling, (gradient + slack)[w < self.region.high].min(initial=0 if cash else np.inf)
+    def slack(self) -> Floats:
+        """Give the slope that counts as none, for each unknown."""
+        most = _LOOSEST * max(self.first_terms, np.abs(self.point.gradient).max())
+        pressure = np.abs(self.multipliers) @ np.abs(self.region.rows)
+        return np.asarray(np.minimum(_TOLERANCE * (self.terms() + pressure), most))
 
-    def move(self, w: Floats, strictly: bool = False) -> bool:
+    def conditions(self) -> _Conditions:
+        """Correct the subproblem's multipliers, to balance the slopes of the free unknowns."""
+        region, (unknowns, _, _, gradient, _) = self.region, self.point
+        at_least, at_most = region.reached(unknowns)
+        free, slack = region.inside(unknowns), self.slack()
+        counts = 1 / np.maximum(slack[free], 1e-12 * slack.max() or 1.0)
+
+        def balancing(held: Mask) -> Floats:
+            multipliers = np.where(held, self.multipliers, 0.0)
+            left = (gradient + multipliers @ region.rows)[free]
+            equations = (region.rows[held][:, free] * counts).T
+            multipliers[held] -= np.linalg.lstsq(equations, left * counts)[0]
+            return multipliers
+
+        held = at_least | at_most
+        while True:
+            multipliers = balancing(held)
+            pulling = ((multipliers > 0) & ~at_most) | ((multipliers < 0) & ~at_least)
+            if not pulling.any():
+                break
+            held &= ~pulling
+        slopes = gradient + multipliers @ region.rows
+        rising = (slopes < -slack) & (unknowns < region.high)
+        return _Conditions(multipliers, held, rising, (slopes > slack) & (unknowns > region.low))
+
+    def move(self, unknowns: Floats | None, strictly: bool = False) -> bool:
         """Go to a point, unless it is higher by more than rounding."""
-        w, (old, value, gradient, hessian) = self.region.nearest(w), self.point
-        noise = 1e-13 * (np.abs(gradient) + np.abs(hessian) @ np.abs(old)) @ np.abs(old)
-        if better := bool(self.function(w, 0) <= value + (-noise if strictly else noise)):
-            self.point = self.at(w)
+        if unknowns is None:
+            return False
+        _, weights, value, gradient, hessian = self.point
+        slopes = np.abs(gradient[: len(weights)]) + np.abs(hessian) @ np.abs(weights)
+        noise = 1e-13 * (slopes @ np.abs(weights) + abs(value))
+        if better := bool(self.value_at(unknowns) <= value + (-noise if strictly else noise)):
+            self.point = self.at(unknowns)
         return better
 
-    def units(self) -> Floats:
-        """Give for each weight a step that changes the function about as much as any other's."""
-        _, _, gradient, hessian = self.point
-        bends = np.abs(np.diag(hessian)) + np.abs(gradient).max() / self.size
-        return np.asarray(1 / np.sqrt(np.where(bends > 0, bends, bends.max() or 1.0)))
+    def scales(self) -> tuple[float, Floats]:
+        """Give a large change in the objective, and a step in each weight that makes as much."""
+        _, _, _, gradient, hessian = self.point
+        bends = np.abs(np.diag(hessian))
+        scale = np.abs(gradient).max() * self.size or bends.max() * self.size**2 or 1.0
+        return scale, np.sqrt(scale / (bends + scale / self.size**2))
 
     def descend(self) -> None:
-        (w, value, gradient, _), (low, high, budget) = self.point, self.region
-        scale = np.abs(gradient).max() * self.size or 1.0
-        units, reach = self.units() * np.sqrt(scale), 10 * self.size
-        penalty = 0.0 if budget is None else self.stiffness * scale / self.size**2
-        free = self.region.free(w)
-        price = 0.0 if budget is None else np.median(gradient[free] if free.any() else gradient)
+        """Go to the minimum of the quadratic model, or as far toward it as lowers the objective."""
+        (start, _, _, gradient, hessian), (scale, units) = self.point, self.scales()
+        slopes = gradient * self.region.per_unknown(units) / scale
+        bends = _convex(hessian / scale * np.outer(units, units))
+        if found := solve(self.region, start, Quadratic(slopes, bends, units, 10 * self.size)):
+            self.multipliers = scale * found.multipliers
+            if not self.move(found.unknowns):
+                shorter = (start + (found.unknowns - start) / 3**k for k in range(1, 12))
+                any(self.move(self.region.mended(each)) for each in shorter)
 
-        def penalised(steps: Floats) -> tuple[float, Floats]:
-            moved, excess = w + steps * units, steps @ units
-            total = self.function(moved, 0) - value + (penalty * excess / 2 - price) * excess
-            return total / scale, (
-                self.function(moved, 1) + penalty * excess - price
-            ) * units / scale
+    def directions(self, free: Mask, held: Mask) -> tuple[Floats, Floats]:
+        """Give the directions along the constraints that are held, as columns, and their bends."""
+        scale, units = self.scales()
+        units = self.region.per_unknown(units)[free]
+        rows = self.region.rows[held][:, free] * units
+        rows = rows[rows.any(axis=1)]
+        along = np.eye(len(units))
+        if len(rows):
+            along = linalg.null_space(rows / np.abs(rows).max(axis=1, keepdims=True))
+        basis = np.zeros((len(free), along.shape[1]))
+        basis[free] = units[:, None] * along
+        changes = self.region.change(basis)
+        bends, directions = np.linalg.eigh(changes.T @ self.point.hessian @ changes / scale)
+        return basis @ directions / np.sqrt(scale), bends
 
-        down, up = np.maximum(low - w, -reach) / units, np.minimum(high - w, reach) / units
-        bounds, steps = optimize.Bounds(down, up), np.zeros(len(w))
-        options = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 1000}
-        for _ in range(1 if budget is None else 4):
-            steps = optimize.minimize(
-                penalised, steps, jac=True, bounds=bounds, method="L-BFGS-B", options=options
-            ).x
-            price -= penalty * (steps @ units)
-        on_low, on_high = steps <= (low - w) / units, steps >= (high - w) / units
-        if not self.move(np.where(on_low, low, np.where(on_high, high, w + steps * units))):
-            self.stiffness *= 10
+    def newton_step(self, conditions: _Conditions) -> Floats:
+        """Give the step in the free unknowns, and in those that are drawn off their bounds."""
+        region, unknowns = self.region, self.point.unknowns
+        free = region.inside(unknowns) | conditions.rising | conditions.falling
+        gradient = self.point.gradient + conditions.multipliers @ region.rows
+        while True:
+            directions, bends = self.directions(free, conditions.held)
+            slopes = gradient @ directions
+            counts = (np.abs(bends) > _FLAT) | (np.abs(slopes) > self.slack() @ np.abs(directions))
+            step = -directions @ (counts * slopes / np.maximum(np.abs(bends), _FLAT))
+            outward = np.where(step < 0, unknowns <= region.low, unknowns >= region.high) & (
+                step != 0
+            )
+            if not outward.any():
+                return np.asarray(step)
+            free &= ~outward
 
-    def _free_directions(self) -> tuple[Floats, Floats]:
-        """Give the directions that keep the bounds and the sum, as columns, and their bends."""
-        free, units = self.region.free(self.point.w), self.units()
-        basis = np.diag(units)[:, free]
-        if self.region.budget is not None and free.any():
-            basis = basis @ linalg.null_space(units[None, free])
-        bends, directions = np.linalg.eigh(basis.T @ self.point.hessian @ basis)
-        return basis @ directions, bends
+    def along(self, step: Floats, length: float, held: Mask) -> Floats | None:
+        """Give the point at a multiple of a step, or at the first limit that is met before."""
+        unknowns = self.point.unknowns
+        room, own_room = self.region.room(unknowns, step, held)
+        length = min(length, room, 10 * self.size / np.abs(step).max())
+        limits = np.where(step > 0, self.region.high, self.region.low)
+        return self.region.mended(np.where(own_room <= length, limits, unknowns + length * step))
 
     def refine(self) -> None:
         for _ in range(_NEWTON_STEPS):
-            directions, bends = self._free_directions()
-            curved = bends > 1e-12 * np.abs(bends).max(initial=0.0)
-            step = directions[:, curved] @ (
-                self.point.gradient @ directions[:, curved] / bends[curved]
-            )
-            if np.abs(step).sum() < 1e-13 * self.size or not self.move(self.point.w - step):
+            conditions = self.conditions()
+            step, before = self.newton_step(conditions), self.point
+            if np.abs(step).sum() < 1e-13 * self.size:
                 return
+            if not any(self.move(self.along(step, 0.3**k, conditions.held)) for k in range(4)):
+                return
+            # Toward the minimum of a fourth power, Newton's step goes a third of the way.
+            if self.point.value - before.value < 0.55 * before.gradient @ step:
+                self.move(self.along(step, 2, conditions.held), strictly=True)
 
-    def leaves_saddle(self) -> bool:
-        directions, bends = self._free_directions()
+    def leaves_saddle(self, held: Mask) -> bool:
+        directions, bends = self.directions(self.region.inside(self.point.unknowns), held)
         if not len(bends) or bends[0] > -1e-8:
             return False
         step = directions[:, 0] * self.size / np.abs(directions[:, 0]).sum()
-        return any(self.move(self.point.w + step * (-0.3) ** k, strictly=True) for k in range(12))
+        tries = (self.along(sign * step, 0.3**k, held) for k in range(8) for sign in (1, -1))
+        return any(self.move(each, strictly=True) for each in tries)
 
 
-def minimum(function: Callable[[Floats, int], Any], region: Region) -> Floats:
+def minimum(function: Callable[[Floats, int], Any], region: Region, start: Floats) -> Floats:
     """Find a local minimum. `function` takes the weights, and how often to differentiate."""
-    search = _Search(function, region)
+    search = _Search(function, region, start)
     for _ in range(_ROUNDS):
-        if np.less_equal(*search.prices()) and not search.leaves_saddle():
-            return search.point.w
         search.descend()
         search.refine()
         if not (search.size < _RUNAWAY * search.first_size and np.isfinite(search.point.value)):
             break
+        conditions = search.conditions()
+        if conditions.met and not search.leaves_saddle(conditions.held):
+            return search.point.weights
     raise RuntimeError(
         f"the optimiser did not converge to a minimum in {_ROUNDS} rounds"
         if search.size < 1e3 * search.first_size

@@ -2,55 +2,63 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from daskcum._layout import Floats
-from daskcum._results.operands import per_variable
-from daskcum._results.tensor import SymmetricTensor
+from daskcum._results.operands import per_member, per_variable
+from daskcum._results.stack import TensorStack
+from daskcum._results.stack_arrays import over_members
 from daskcum._results.tensor_set import TensorSet
 from daskcum._samples.summary import mean_of
 from daskcum._steps import questions
-from daskcum._steps.route import plain_source
 from daskcum._tensors.bundle import check_mean
-from daskcum._warnings import KindWarning, warn
-from daskcum.analysis._checks import tensor_set, values_alone
-from daskcum.analysis._portfolios import objective
+from daskcum._warnings import KindWarning, PairwiseWarning, warn
+from daskcum.analysis._checks import set_or_stack, tensor_set
+from daskcum.analysis._portfolios.derivatives import are_impossible, derivatives
+from daskcum.analysis._portfolios.objective import USERS_CALLS, weighted_sum, with_mean
+
+IMPOSSIBLE = (
+    "moments that no distribution has, such as a negative fourth moment. That can happen with "
+    "nan_policy='pairwise', as each entry has its own rows. Pass nan_policy='omit', or shrink "
+    "further with analysis.shrink"
+)
 
 
-def derivatives(
-    result: TensorSet, tensors: Mapping[int, SymmetricTensor], weights: Any, times: int
-) -> dict[int, Any]:
-    """Differentiate ``tensor.contract(weights)`` in the weights, for some tensors of `result`."""
-    vector = per_variable(weights, result.variables, 1, "the weights")
-    orders = [d for d in tensors if d >= times]
-    lazy = orders and tensors[orders[0]]._bundle.lazy
-    if lazy and (source := questions.along(result._bundle, vector, times)):
-        left = questions.contractions(source, orders, times)
-    else:
-        left = {d: values_alone(tensors[d]).contract(vector, d - times) for d in orders}
-    found = {d: math.perm(d, times) * (np.asarray(t) if times else t) for d, t in left.items()}
-    return {d: found[d] if d in found else np.zeros((len(vector),) * times) for d in tensors}
+def _by_order(result: TensorSet | TensorStack, weights: Any, times: int) -> Mapping[int, Floats]:
+    bundle = set_or_stack(result)._bundle
+    vectors = per_member(weights, bundle, "the weights")
+    return derivatives(bundle, bundle.orders, vectors, [times]).of[times]
 
 
-def portfolio(result: TensorSet, weights: Any) -> pd.Series:
+def _of_stack(stack: TensorStack, by_order: Mapping[int, Floats], *dims: str) -> Any:
+    values = np.stack(list(by_order.values()), axis=len(stack.dims))
+    variables = {dim: list(stack.variables) for dim in dims}
+    return over_members(stack._bundle, stack.kind, values, order=list(by_order), **variables)
+
+
+def portfolio(result: TensorSet | TensorStack, weights: Any) -> Any:
     """Give the statistic of ``x @ weights`` at each order of `result`, and of its kind.
 
     Parameters
     ----------
-    result : TensorSet
+    result : TensorSet or TensorStack
     weights : array_like of shape (n,), Series or dict
-        Labels are matched to the variables.
+        Labels are matched to the variables. For a stack, the weights may vary along it: as
+        a `DataArray`, or a frame with a row for each window.
 
     Returns
     -------
-    Series
-        By order.
+    Series or DataArray
+        By order, after the dimensions of a stack.
+
+    Warns
+    -----
+    PairwiseWarning
+        If pairwise entries give moments that no distribution has.
 
     Examples
     --------
@@ -58,12 +66,19 @@ def portfolio(result: TensorSet, weights: Any) -> pd.Series:
     >>> dc.analysis.portfolio(c, [0.5, 0.5]).to_dict()
     {1: 1.0, 2: 3.0, 3: 6.0, 4: -6.0}
     """
-    values = derivatives(tensor_set(result), result, weights, 0)
-    return pd.Series(values, name=result.kind).rename_axis("order")
+    values = _by_order(result, weights, 0)
+    if result._bundle.pairwise and are_impossible(result.kind, values).any():
+        where = "in some members, " * isinstance(result, TensorStack)
+        warn(PairwiseWarning, f"{where}this portfolio has {IMPOSSIBLE}")
+    if isinstance(result, TensorStack):
+        return _of_stack(result, values)
+    return pd.Series(values, name=result.kind, dtype=float).rename_axis("order")
 
 
-def portfolio_gradient(result: TensorSet, weights: Any) -> pd.DataFrame:
+def portfolio_gradient(result: TensorSet | TensorStack, weights: Any) -> Any:
     """Give the gradients of `portfolio`: a row for each order, a column for each variable.
+
+    That is a frame, or for a stack a `DataArray`.
 
     Examples
     --------
@@ -71,12 +86,18 @@ def portfolio_gradient(result: TensorSet, weights: Any) -> pd.DataFrame:
     >>> dc.analysis.portfolio_gradient(c, {"a": 1, "b": 0}).loc[2].to_dict()
     {'a': 2.0, 'b': -4.0}
     """
-    rows = list(derivatives(tensor_set(result), result, weights, 1).values())
-    return pd.DataFrame(rows, pd.Index(list(result), name="order"), list(result.variables))
+    rows = _by_order(result, weights, 1)
+    if isinstance(result, TensorStack):
+        return _of_stack(result, rows, "variable")
+    return pd.DataFrame(
+        list(rows.values()), pd.Index(list(rows), name="order"), list(result.variables)
+    )
 
 
-def portfolio_hessian(result: TensorSet, weights: Any) -> dict[int, pd.DataFrame]:
-    """Give the Hessian of `portfolio` for each order, labelled by variable.
+def portfolio_hessian(result: TensorSet | TensorStack, weights: Any) -> Any:
+    """Give the Hessian of `portfolio`: a dict with a frame for each order.
+
+    For a stack it is a `DataArray`, that ends in ``order``, ``variable`` and ``variable_2``.
 
     Examples
     --------
@@ -86,9 +107,10 @@ def portfolio_hessian(result: TensorSet, weights: Any) -> dict[int, pd.DataFrame
     a  2.0 -4.0
     b -4.0  8.0
     """
-    names = list(tensor_set(result).variables)
-    found = derivatives(result, result, weights, 2)
-    return {d: pd.DataFrame(hessian, names, names) for d, hessian in found.items()}
+    hessians, names = _by_order(result, weights, 2), list(result.variables)
+    if isinstance(result, TensorStack):
+        return _of_stack(result, hessians, "variable", "variable_2")
+    return {d: pd.DataFrame(hessian, names, names) for d, hessian in hessians.items()}
 
 
 class Objective(NamedTuple):
@@ -106,7 +128,9 @@ class Objective(NamedTuple):
     hess: Callable[[Any], Floats]
 
 
-def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) -> Objective:
+def portfolio_objective(
+    result: TensorSet, coefficients: Mapping[int, float], *, mean: bool = False
+) -> Objective:
     """Make ``sum(coefficients[d] * portfolio(result, w)[d])`` ready for an optimiser.
 
     Parameters
@@ -116,6 +140,9 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
         result keeps a centred copy of its data instead, or reads large data in each call.
     coefficients : dict of int to float
         A factor for each order that counts.
+    mean : bool
+        Take order 1 of central moments to be the mean, and not zero. The objective is then
+        that of `optimize_portfolio`.
 
     Examples
     --------
@@ -125,20 +152,27 @@ def portfolio_objective(result: TensorSet, coefficients: Mapping[int, float]) ->
     >>> minimize(fun, [0, 0], jac=jac, hess=hess, method="trust-exact").x.round(3)
     array([5.5, 2. ])
     """
-    given = checked_factors(coefficients)
-    tensors = {d: tensor_set(result)[d] for d in given}
-    factors = {int(d): c for d, c in given.items() if c} or {min(tensors): 0.0}
+    if mean not in (True, False):
+        raise TypeError(f"mean must be True or False, not {mean!r}")
+    given, bundle = checked_factors(coefficients), tensor_set(result)._bundle
+    of_mean = given.pop(1) if mean and 1 in given else None
+    factors = {result._order(d): c for d, c in given.items()}
+    factors = {d: c for d, c in factors.items() if c} or dict.fromkeys(sorted(factors)[:1], 0.0)
     if result.kind == "central_moment" and given.get(1):
         warn(
             KindWarning,
             "order 1 of central moments is zero, so the mean return does not count in this "
-            "objective; add it yourself, or use cumulants, whose order 1 is the mean",
+            "objective; pass mean=True for that of optimize_portfolio, in which it does",
         )
-
-    total = weighted_sum(result, factors)
+    higher = weighted_sum(bundle, factors, USERS_CALLS) if factors else None
+    total = with_mean(higher, linear_term(result, of_mean))
 
     def derivative(times: int) -> Callable[[Any], Any]:
-        return lambda weights: total(weights, times)
+        def function(weights: Any) -> Any:
+            value = total(per_variable(weights, result.variables, 1, "the weights"), times)
+            return value if times else float(value)
+
+        return function
 
     return Objective(derivative(0), derivative(1), derivative(2))
 
@@ -149,39 +183,9 @@ def checked_factors(coefficients: Any) -> dict[Any, float]:
     return {d: float(c) for d, c in coefficients.items()}
 
 
-def mean_returns(result: TensorSet, action: str) -> Floats:
-    check_mean(tensor_set(result)._bundle, action)
-    return mean_of(result._summary)
-
-
-def weighted_sum(result: TensorSet, factors: Mapping[int, float]) -> Callable[..., Any]:
-    """Choose between the tensors, the rows in memory, and a reading of the data for each call."""
-    lazy, source = {d: result[d] for d in factors}, plain_source(result._bundle)
-
-    def of(tensors: Mapping[int, SymmetricTensor]) -> Callable[..., Any]:
-        return lambda weights, times: sum(
-            factors[d] * each for d, each in derivatives(result, tensors, weights, times).items()
-        )
-
-    def vector(weights: Any) -> Floats:
-        return per_variable(weights, result.variables, 1, "the weights")
-
-    @cache
-    def on_data() -> Callable[..., Any]:
-        if source is None or not objective.can_hold(source):
-            return of(lazy)
-        rows = objective.RowObjective(source, factors)
-        return lambda weights, times: rows(vector(weights), times)
-
-    order = max(factors)
-    if source and not objective.prefers_tensor(source, lazy[order]._bundle.layout):
-        return on_data()
-    on_blocks = of({d: t._of(t._bundle.without_errors().computed()) for d, t in lazy.items()})
-    if source is None or order == 1:
-        return on_blocks
-    second = np.nan_to_num(result[2].to_numpy())
-    return lambda w, times: (
-        on_data()
-        if objective.is_hedge(second, vector(w), order, source.checks.single)
-        else on_blocks
-    )(w, times)
+def linear_term(result: TensorSet, factor: float | None) -> Floats:
+    """Give a multiple of the mean returns."""
+    if not factor:
+        return np.zeros(len(result.variables))
+    check_mean(result._bundle, "optimise the mean return")
+    return factor * mean_of(TensorSet._of(questions.up_to(result._bundle, 1))._summary)

@@ -2,90 +2,166 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from daskcum._algebra.extraction import dense_matrix
 from daskcum._engine.session import Session
-from daskcum._layout import Floats
+from daskcum._layout import Floats, Index
 from daskcum._names import listing
-from daskcum._results.operands import per_variable
+from daskcum._results.operands import per_member
+from daskcum._results.stack import TensorStack
+from daskcum._results.stack_arrays import over_members
 from daskcum._results.tensor_set import TensorSet
-from daskcum._steps.whiten import checked_covariance
+from daskcum._steps.whiten import unless_negative
+from daskcum._tensors.bundle import Bundle
 from daskcum._warnings import RoundingWarning, muted
 from daskcum.analysis._blas import one_blas_thread
-from daskcum.analysis._checks import number, tensor_set
-from daskcum.analysis._portfolios.moments import checked_factors, mean_returns, weighted_sum
-
-_FORMS = (
-    "bounds must be (low, high), where each is a number, None, or has a value for each variable; "
-    "or a list or dict with a tuple (low, high) for each variable"
+from daskcum.analysis._checks import number, set_or_stack
+from daskcum.analysis._portfolios.derivatives import are_impossible, derivatives
+from daskcum.analysis._portfolios.moments import IMPOSSIBLE, checked_factors, linear_term
+from daskcum.analysis._portfolios.objective import (
+    OWN_CALLS,
+    Function,
+    each_objective,
+    weighted_sum,
+    with_mean,
 )
 
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, tuple | list | np.ndarray) and np.iterable(value) and len(value) == 2
-
-
-def _sides(bounds: Any, n: int) -> Sequence[Any]:
-    if bounds is None:
-        return None, None
-    if isinstance(bounds, Mapping) and all(map(_is_pair, bounds.values())):
-        return [{name: pair[k] for name, pair in bounds.items()} for k in (0, 1)]
-    listed = isinstance(bounds, tuple | list) or np.ndim(bounds) == 2
-    if listed and len(bounds) == n and all(map(_is_pair, bounds)):
-        # For two variables, only the types tell the two forms apart.
-        if n != 2 or (isinstance(bounds, list) and isinstance(bounds[0], tuple)):
-            return list(map(list, zip(*bounds, strict=True)))
-        if not isinstance(bounds, tuple) or isinstance(bounds[0], tuple):
-            raise ValueError(f"for two variables these bounds can be read in two ways; {_FORMS}")
-    if not _is_pair(bounds):
-        raise ValueError(_FORMS)
-    return list(bounds)
+if TYPE_CHECKING:
+    from daskcum.analysis._portfolios.limits import Limits
 
 
-def _side(side: Any, variables: Sequence[str], absent: float) -> Floats:
-    if isinstance(side, Mapping):
-        side = {name: absent if value is None else value for name, value in side.items()}
-    elif isinstance(side, list | tuple) or not np.ndim(side):
-        values = side if np.ndim(side) else [side] * len(variables)
-        side = [absent if value is None else value for value in values]
-    return per_variable(side, variables, 1, "each side of the bounds", finite=False)
+def _among(known: NDArray[np.bool_], function: Function) -> Function:
+    """Give no slope to variables that have no values, and so must have no weight."""
+
+    def restricted(weights: Floats, times: int) -> Any:
+        counted = (True, known, np.outer(known, known))[times]
+        return np.where(counted, function(np.where(known, weights, 0.0), times), 0.0)[()]
+
+    return function if known.all() else restricted
 
 
-def _limits(bounds: Any, budget: float | None, variables: Sequence[str]) -> tuple[Floats, Floats]:
-    lows, highs = _sides(bounds, len(variables))
-    low, high = _side(lows, variables, -math.inf), _side(highs, variables, math.inf)
-    if crossed := listing(compress(variables, (low > high) | (low == np.inf) | (high == -np.inf))):
-        raise ValueError(f"the bounds cannot be met: they leave no weight for {crossed}")
-    least, most = (math.fsum(side) for side in (low, high))
-    if budget is not None and not least - 1e-12 * abs(least) <= budget <= most + 1e-12 * abs(most):
+def _check_numbers(values: Floats, variables: Sequence[str]) -> None:
+    if spoilt := listing(compress(variables, ~np.isfinite(values))):
         raise ValueError(
-            f"the bounds cannot be met: they let the weights sum to between {least:g} and "
-            f"{most:g}, but the budget is {budget:g}"
+            f"cannot optimise: the result is NaN for {spoilt}; leave them out with subset(), "
+            "or pass another nan_policy"
         )
-    return low, high
+
+
+def _check_covariance(pairwise: Bundle, known: NDArray[np.bool_]) -> None:
+    if 2 in pairwise.values:
+        covariance = Session().value(dense_matrix(pairwise.values[2]), "daskcum")
+        names = list(compress(pairwise.variables, known))
+        unless_negative(covariance[np.ix_(known, known)], names, "optimise")
+
+
+def _check_possible(pairwise: Bundle, weights: Floats) -> None:
+    orders = [d for d in (2, 3, 4) if d in pairwise.values]
+    if orders and are_impossible(pairwise.kind, derivatives(pairwise, orders, weights, [0]).of[0]):
+        raise ValueError(f"cannot optimise: the best weights have {IMPOSSIBLE}")
+
+
+def _optimum(
+    function: Function,
+    limits: Limits,
+    previous: Floats | None,
+    known: NDArray[np.bool_],
+    pairwise: Bundle | None,
+) -> Floats:
+    from daskcum.analysis._portfolios import minimizing  # SciPy's optimisers are slow to import
+
+    limits, function = limits.among(known), _among(known, function)
+    start = known * (1 if limits.budget is None else limits.budget) / known.sum()
+    if pairwise:
+        _check_covariance(pairwise, known)
+    with muted(RoundingWarning), one_blas_thread():
+        _check_numbers(function(known / known.sum(), 1), limits.variables)
+        weights = minimizing.minimum(function, limits.region(previous), start)
+    weights = limits.on_bounds(weights, previous)
+    function(weights, 0)  # only here does rounding deserve a warning
+    if pairwise:
+        _check_possible(pairwise, weights)
+    return weights
+
+
+def _of_single(
+    result: TensorSet,
+    factors: Mapping[int, float],
+    of_mean: float,
+    limits: Limits,
+    previous: Floats | None,
+) -> Floats:
+    bundle, n = result._bundle, len(result.variables)
+    pairwise = None
+    if factors and bundle.pairwise:
+        bundle = pairwise = bundle.without_errors().up_to(max(4, *factors)).computed()
+    higher = weighted_sum(bundle, factors, OWN_CALLS) if factors else None
+    function = with_mean(higher, linear_term(result, of_mean))
+    with muted(RoundingWarning):
+        is_nan = np.isnan(function(np.full(n, 1 / n), 0))
+    if is_nan and bundle.has_mean:
+        _check_numbers(linear_term(result, 1.0), result.variables)
+    return _optimum(function, limits, previous, np.ones(n, dtype=bool), pairwise)
+
+
+def _of_stack(
+    stack: Bundle, factors: Mapping[int, float], of_mean: float, limits: Limits, previous: Any
+) -> Floats:
+    """Optimise the members in turn. Along windows, each optimum is the next one's previous."""
+    dims, shape = stack.members.dims, (*stack.members.grid.shape, len(stack.variables))
+    given = np.full(shape, np.nan) if previous is None else per_member(previous, stack, "previous")
+    varies = "window" in previous.dims if hasattr(previous, "dims") else np.ndim(previous) > 1
+    chained = dims.index("window") if "window" in dims and not varies else None
+    latest: dict[Index, Floats] = {}
+    weights = np.full(shape, np.nan)
+    for position, higher, mean, known, blocks in each_objective(stack, factors):
+        if not known.any():
+            continue
+        series = tuple(k for axis, k in enumerate(position) if axis != chained)
+        before = latest.get(series, None if np.isnan(given[position]).any() else given[position])
+        function = with_mean(higher, of_mean * np.nan_to_num(mean))
+        pairwise = blocks if stack.pairwise and factors else None
+        try:
+            latest[series] = weights[position] = _optimum(function, limits, before, known, pairwise)
+        except (ValueError, RuntimeError) as error:
+            labels = (
+                stack.members.coords.get_index(dim)[k]
+                for dim, k in zip(dims, position, strict=True)
+            )
+            where = ", ".join(f"{dim} {label}" for dim, label in zip(dims, labels, strict=True))
+            absent = listing(compress(stack.variables, ~known), 5)
+            note = f", where the weights of {absent} must be zero for want of data" * bool(absent)
+            raise type(error)(f"at {where}{note}: {error}") from None
+    return weights
 
 
 def optimize_portfolio(
-    result: TensorSet,
+    result: TensorSet | TensorStack,
     coefficients: Mapping[int, float],
     *,
     bounds: Any = (0, 1),
     budget: float | None = 1,
-) -> pd.Series:
+    constraints: Any = None,
+    previous: Any = None,
+    turnover: float | None = None,
+    cost: Any = None,
+) -> Any:
     """Give the weights that minimise ``sum(coefficients[d] * portfolio(result, w)[d])``.
 
     The search starts from equal weights. If the objective is not convex, its minimum may be local.
 
     Parameters
     ----------
-    result : TensorSet
-        A lazy one makes no tensor where its data is quicker.
+    result : TensorSet or TensorStack
+        A lazy one makes no tensor where its data is quicker. In a member of a stack, a variable
+        that has no values gets no weight.
     coefficients : dict of int to float
         A factor for each order that counts. Order 1 is the mean return, for central moments too.
     bounds : (low, high), or a list or dict of such tuples
@@ -93,16 +169,28 @@ def optimize_portfolio(
         matched to the variables.
     budget : float or None
         The sum of the weights; None leaves it free.
+    constraints : DataFrame, scipy.optimize.LinearConstraint, or a list of them, optional
+        Limits on sums of the weights. A frame has a row for each, with a column for each variable,
+        and the columns ``low`` and ``high``, in which NaN is no limit.
+    previous : array_like, Series or dict, optional
+        The weights that are held now. Along the windows of a stack, these come before the first,
+        and each optimum before the next. Without them, the first window is free of `turnover` and
+        `cost`. To give each window its own, pass a frame or a `DataArray`.
+    turnover : float, optional
+        The most that ``abs(w - previous).sum()`` may be.
+    cost : float, or one for each variable, optional
+        What each unit of ``abs(w - previous)`` adds to the objective.
 
     Returns
     -------
-    Series
-        By variable.
+    Series or DataArray
+        By variable, after the dimensions of a stack. A member that is all NaN gives NaN.
 
     Raises
     ------
     ValueError
-        If the bounds cannot be met, or a pairwise covariance has a negative eigenvalue.
+        If some limits cannot be met, which it names; or if pairwise entries give moments that no
+        distribution has.
     RuntimeError
         If the search ends at no minimum.
 
@@ -111,44 +199,27 @@ def optimize_portfolio(
     >>> c = dc.cumulants({"a": [1, 1, -1, -1], "b": [2, -2, 2, -2]}, 2)
     >>> dc.analysis.optimize_portfolio(c, {2: 1}).round(9).to_dict()
     {'a': 0.8, 'b': 0.2}
+    >>> slowly = dc.analysis.optimize_portfolio(c, {2: 1}, previous=[0.5, 0.5], turnover=0.2)
+    >>> slowly.round(9).to_dict()
+    {'a': 0.6, 'b': 0.4}
     """
-    from daskcum.analysis._portfolios import minimizing  # SciPy's optimisers are slow to import
+    from daskcum.analysis._portfolios.limits import Limits  # SciPy's optimisers are slow to import
 
-    variables, bundle = tensor_set(result).variables, result._bundle
+    variables, bundle = set_or_stack(result).variables, result._bundle
     given = {d: number(c, "a coefficient") for d, c in checked_factors(coefficients).items()}
-    factors = {result[d].order: c for d, c in given.items() if d != 1 and c}
+    factors = {result._order(d): c for d, c in given.items() if d != 1 and c}
     if not any(given.values()):
         raise ValueError("all the coefficients are zero, so any weights would do")
-    budget = None if budget is None else number(budget, "budget")
-    region = minimizing.Region(*_limits(bounds, budget, variables), budget)
-    if factors and bundle.pairwise and 2 in result:
-        Session().value(checked_covariance(bundle, "optimise"), "daskcum")
+    limits = Limits.of(variables, bounds, budget, constraints, turnover, cost)
+    trades = turnover is not None or cost is not None
+    if trades and previous is None and "window" not in bundle.members.dims:
+        raise ValueError("turnover= and cost= need the weights that are held now, as previous=")
+    if previous is not None and not trades:
+        raise ValueError("previous= has no effect without turnover= or cost=")
 
-    linear = np.zeros(len(variables))
-    if given.get(1):
-        linear = given[1] * mean_returns(result, "optimise the mean return")
-    higher = weighted_sum(result, factors) if factors else None
-
-    def function(w: Floats, times: int) -> Any:
-        first = linear @ w if times == 0 else linear if times == 1 else np.zeros((len(w),) * 2)
-        return first + higher(w, times) if higher else first
-
-    if spoilt := _spoilt(result, function):
-        raise ValueError(
-            f"cannot optimise: the result is NaN for {spoilt}; leave them out with subset(), "
-            "or pass another nan_policy"
-        )
-    with muted(RoundingWarning), one_blas_thread():
-        found = minimizing.minimum(function, region)
-    function(found, 0)  # only here does rounding deserve a warning
-    return pd.Series(found, list(variables), name="weight")
-
-
-def _spoilt(result: TensorSet, function: Any) -> str:
-    """Name the variables whose entries are NaN: those with no mean, if there are any."""
-    n, mean = len(result.variables), None
-    if (spoilt := ~np.isfinite(function(np.full(n, 1 / n), 1))).any():
-        mean = result._summary.mean
-    if mean is not None and np.isnan(mean[0]).any():
-        spoilt = np.isnan(mean[0])
-    return listing(compress(result.variables, spoilt))
+    if isinstance(result, TensorStack):
+        weights = _of_stack(bundle, factors, given.get(1, 0.0), limits, previous)
+        return over_members(bundle, "weight", weights, variable=list(variables))
+    held = None if previous is None else per_member(previous, bundle, "previous")
+    weights = _of_single(result, factors, given.get(1, 0.0), limits, held)
+    return pd.Series(weights, list(variables), name="weight")
