@@ -18,6 +18,7 @@ Locator: TypeAlias = Callable[[int, bool], str]
 
 
 _ONE = np.ones(1)
+_MODERATE = 1e100
 
 
 class PieceTotals(NamedTuple):
@@ -67,7 +68,10 @@ def total_piece(
             total = exact_sum(np.vstack([columns.total, fine.total]))
             checksum = columns.checksum.then(fine.checksum)
             columns = ColumnTotals(total, np.fmin.reduce(values), np.fmax.reduce(values), checksum)
-    for column in (~np.isfinite(columns.total[0])).nonzero()[0].tolist():
+    unexplained = ~np.isfinite(columns.total[0])
+    if nan_policy == "propagate":  # moderate values can give no such sum but by being missing
+        unexplained &= (columns.low.real < -_MODERATE) | (columns.high.real > _MODERATE)
+    for column in unexplained.nonzero()[0].tolist():
         where = partial(_place, places, column)
         _explain(values[:, column], variables[column], nan_policy == "propagate", where)
     codes = suspects(nearest, columns.low.real, columns.high.real) if look_for_codes else {}

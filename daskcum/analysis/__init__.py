@@ -3,6 +3,7 @@
 from daskcum.analysis._gaussianity import non_gaussianity
 from daskcum.analysis._outliers.detection import cumulant_outliers, outlier_scores
 from daskcum.analysis._outliers.distances import mahalanobis, rx_outliers
+from daskcum.analysis._portfolios.betas import betas
 from daskcum.analysis._portfolios.moments import (
     Objective,
     portfolio,
@@ -31,6 +32,7 @@ __all__ = [
     "Separation",
     "Shrinkage",
     "Significance",
+    "betas",
     "complex_cumulant",
     "cumulant_outliers",
     "decompose",
