@@ -1,9 +1,13 @@
 """Pairwise moments, shrinkage and optimal portfolios."""
 
 import importlib.util
+import time
+import warnings
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.optimize import LinearConstraint
 
 import daskcum as dc
 from benchmarks.tools import best, gb, isolated, peak_memory, samples, table, timed
@@ -20,6 +24,7 @@ def market_model(rng, t, loadings):
 
 
 def finance():
+    warnings.simplefilter("ignore", dc.ShrinkageWarning)
     rows = []
 
     def row(job, baseline, pair, target):
@@ -49,6 +54,7 @@ def _true_moments(mixing):
 
 
 def shrinkage():
+    warnings.simplefilter("ignore", dc.ShrinkageWarning)
     rng, n, rows = np.random.default_rng(0), 20, []
     one = np.column_stack([np.linspace(0.5, 1.5, n), np.eye(n)])
     sectors = np.eye(4)[np.arange(n) % 4]
@@ -126,4 +132,152 @@ def portfolios():
     return table(header, rows)
 
 
-BENCHMARKS = [finance, shrinkage, portfolios]
+def _allocate(n, t, options):
+    """Give the seconds and the CPU seconds from returns to weights, and the peak of memory."""
+    utility = {1: -1, 2: 10 / 2, 3: -(10**2) / 6, 4: 10**3 / 24}
+
+    def run(n):
+        x, market = market_model(np.random.default_rng(0), t, np.linspace(0.5, 1.5, n))
+        sectors = np.eye(10)[np.arange(n) % 10].T
+        x = 0.01 * (x + np.random.default_rng(1).normal(size=(t, 10)) @ sectors / 2) + 4e-4
+        limits = {
+            "constraints": LinearConstraint(sectors, 0.05, 0.12),
+            "previous": np.full(n, 1 / n),
+            "turnover": 0.5,
+        }
+        start = np.array([time.perf_counter(), time.process_time()])
+        shrunk = dc.analysis.shrink(x, target="factor", factor=market, **options).result
+        dc.analysis.optimize_portfolio(shrunk, utility, **(limits if t > 1000 else {}))
+        return [time.perf_counter(), time.process_time()] - start
+
+    run(20)
+    return *np.min([run(n) for _ in range(3)], axis=0), peak_memory()
+
+
+def allocation():
+    rows = []
+    for n, t, limits in [(100, 750, "long only"), (1000, 2500, "10 sectors and turnover")]:
+        for kind in ("central_moment", "cumulant"):
+            for lazy in (True, False)[: 1 + (n < 1000)]:
+                seconds, cpu, peak = isolated(_allocate, n, t, {"kind": kind, "lazy": lazy})
+                times = [f"{seconds:.2f} s", f"**{cpu:.2f} s**", gb(peak)]
+                rows.append(
+                    [f"{n:,} by {t:,}", limits, f"`{kind}`", "yes" if lazy else "no", *times]
+                )
+    return table(["assets by days", "limits", "`kind`", "`lazy`", "time", "CPU", "peak"], rows)
+
+
+def _risk_by_numpy(x, weights, ends, length):
+    """Take the moments of each window's portfolio, and their gradients in one matrix product."""
+    z, totals, parts = -1.6448536269514722, [], []
+    for w, end in zip(weights, ends, strict=True):
+        rows = x[end - length : end]
+        y = rows @ w
+        y -= y.mean()
+        powers = np.array([np.ones(length), y, y * y, y * y * y]) / length
+        means, *slopes = powers @ rows
+        _, m2, m3, m4 = powers @ y
+        d2, d3, d4 = 2 * slopes[0], 3 * (slopes[1] - m2 * means), 4 * (slopes[2] - m3 * means)
+        s, k = m3 / m2**1.5, m4 / m2**2 - 3
+        ds, dk = d3 / m2**1.5 - 1.5 * s * d2 / m2, d4 / m2**2 - 2 * (k + 3) * d2 / m2
+        a, b, c = (z * z - 1) / 6, (z**3 - 3 * z) / 24, (2 * z**3 - 5 * z) / 36
+        quantile = z + a * s + b * k - c * s * s
+        slope = d2 / (2 * m2**0.5) * quantile + m2**0.5 * ((a - 2 * c * s) * ds + b * dk)
+        totals.append(-means @ w - m2**0.5 * quantile)
+        parts.append(-w * (means + slope))
+    return np.array(totals), np.array(parts)
+
+
+@np.errstate(all="ignore")
+def _betas_by_numpy(x, market, ends, length):
+    """Mask the panel once, and take two matrix products for each window."""
+    present = ~np.isnan(x)
+    filled, present, out = np.where(present, x, 0), present.astype(float), []
+    for end in ends:
+        rows = slice(end - length, end)
+        powers = np.vander(market[rows] - market[rows].mean(), 5, increasing=True).T
+        own, joint = powers @ present[rows], powers[:4] @ filled[rows]
+        (_, u, s2, s3, s4), joint = own / own[0], joint / own[0]
+        _, c1, c2, c3 = joint - joint[0] * own[:4] / own[0]
+        out.append(
+            [
+                c1 / (s2 - u * u),
+                (c2 - 2 * u * c1) / (s3 - 3 * u * s2 + 2 * u * u * u),
+                (c3 - 3 * u * (c2 - u * c1)) / (s4 - 4 * u * s3 + u * u * (6 * s2 - 3 * u * u)),
+            ]
+        )
+    return np.swapaxes(out, 1, 2)
+
+
+def _risk_jobs(rng):
+    x = 0.01 * market_model(rng, 750 + 99 * 21, np.linspace(0.5, 1.5, 300))[0]
+    weights, ends = rng.dirichlet(np.ones(300), 100), 750 + 21 * np.arange(100)
+
+    def ours():
+        stack = dc.cumulants(x, window=750, step=21, lazy=True)
+        with warnings.catch_warnings(action="ignore", category=dc.ExpansionWarning):
+            return dc.analysis.value_at_risk(stack, weights).contributions
+
+    return ours, lambda: _risk_by_numpy(x, weights, ends, 750)[1]
+
+
+def _beta_jobs(rng):
+    t, n = 5040, 3000
+    x, market = market_model(rng, t, rng.uniform(0.5, 1.5, n))
+    listed, days = rng.integers(-t // 2, t - 300, n), np.arange(t)[:, None]
+    x[(days < listed) | (days > np.maximum(listed, 0) + rng.integers(300, 2 * t, n))] = np.nan
+    ends = np.arange(1260, t + 1, 21)
+    return (
+        lambda: dc.analysis.betas(x, market, window=1260, step=21),
+        lambda: _betas_by_numpy(x, market, ends, 1260),
+    )
+
+
+def windows_in_finance():
+    rng, rows = np.random.default_rng(0), []
+    jobs = {
+        "value at risk with contributions: 300 assets, 100 windows of 750 days": _risk_jobs,
+        "`betas`: 3,000 ragged stocks, 181 windows of 1,260 days": _beta_jobs,
+    }
+    for name, make in jobs.items():
+        pair = make(rng)
+        found, expected = (np.asarray(job()) for job in pair)
+        assert np.nanmedian(np.abs(found / expected - 1)) < 1e-12
+        ours, theirs = best(*pair, repeats=9)
+        rows.append(
+            [name, f"{1e3 * ours:,.0f} ms", f"{1e3 * theirs:,.0f} ms", f"**{ours / theirs:.2f}**"]
+        )
+    return table(["job", "time", "a loop in NumPy", "ratio"], rows)
+
+
+def _risk_errors(returns, level, method):
+    """Give how far the two figures of each series are from history."""
+    cube = xr.DataArray(returns.to_numpy()[..., None], dims=("day", "series", "one"))
+    stack = dc.cumulants(cube, dim="day", keep="series")
+    quantiles = returns.quantile(1 - level)
+    history = -quantiles, -returns[returns <= quantiles].mean()
+    measures = dc.analysis.value_at_risk, dc.analysis.expected_shortfall
+    with warnings.catch_warnings(action="ignore", category=dc.ExpansionWarning):
+        risks = [measure(stack, [1], level, method=method) for measure in measures]
+    return [
+        np.abs(risk.total.values / known - 1) for risk, known in zip(risks, history, strict=True)
+    ]
+
+
+def risk_methods():
+    from skfolio.datasets import load_sp500_dataset
+
+    prices, rows = load_sp500_dataset(), []
+    weights = np.random.default_rng(0).dirichlet(np.full(20, 0.3), 80)
+    for period, sampled in {"daily": prices, "monthly": prices.resample("ME").last()}.items():
+        returns = sampled.pct_change().dropna() @ np.vstack([np.eye(20), weights]).T
+        for level in (0.95, 0.99):
+            row = [period, f"{level:.0%}"]
+            for method in ("gaussian", "cornish-fisher", "johnson"):
+                errors = _risk_errors(returns, level, method)
+                row.append(", ".join(f"{each.median():.0%} ({each.max():.0%})" for each in errors))
+            rows.append(row)
+    return table(["returns", "level", "Gaussian", "Cornish and Fisher", "Johnson"], rows)
+
+
+BENCHMARKS = [finance, shrinkage, portfolios, allocation, windows_in_finance, risk_methods]

@@ -192,6 +192,17 @@ def test_pairwise_moments_give_no_impossible_portfolio():
     assert refused
 
 
+def test_an_impossible_member_stops_no_other():
+    nan = np.nan
+    ragged = [row for v in (1, -1) for row in ([v, v, nan], [nan, v, v], [v, nan, -v])]
+    stack = dc.cumulants(
+        [*ragged, *np.eye(3), *-np.eye(3)], 2, window=6, step=6, nan_policy="pairwise"
+    )
+    with pytest.warns(dc.PairwiseWarning, match="1 of 2 members are NaN.*window 5.*negative"):
+        weights = optimize_portfolio(stack, {2: 1})
+    np.testing.assert_allclose(weights, [[nan] * 3, [1 / 3] * 3])
+
+
 def test_an_impossible_portfolio_warns():
     nan = np.nan
     ragged = [row for v in (1, -1) for row in ([v, v, nan], [nan, v, v], [v, nan, -v])]

@@ -33,6 +33,8 @@ from daskcum._tuning import tuning
 
 #: The values that are worked on at once, with all their replicates, so that they stay in the cache.
 _SLAB = 2**17
+#: So many times the spread of a few rows leaves their moments about 13 digits.
+_HARMLESS_OFFSET = 300
 
 
 def fits(nbytes: float, in_memory: bool) -> bool:
@@ -63,22 +65,30 @@ class _Counts(NamedTuple):
     weight: float
     norm: float  #: of the weights, as a vector
     are_counts: bool
-    last_row: Floats | None  #: in two rows, as a mean is
+    point: Floats | None  #: amid its rows, in two rows as a mean is
+
+
+def _point_amid(piece: Piece) -> Floats:
+    """Give the last row. Where no offset could cost digits, give zero, which saves a copy."""
+    some = piece.values[[0, len(piece.values) // 2, -1]]
+    if piece.origin is None and some.dtype == np.float64:
+        offsets, spreads = np.abs(some[-1]), some.max(axis=0) - some.min(axis=0)
+        if (offsets <= _HARMLESS_OFFSET * spreads).all():
+            return np.zeros((2, len(offsets)))
+    row = np.where(np.isnan(some[-1]), 0, some[-1])
+    if piece.origin is None:
+        return np.array([row.real, row.imag])
+    return np.array([piece.origin[0], piece.origin[1] + row.real])
 
 
 def _counts(weighting: Weighting, piece: Piece, number: int) -> _Counts:
-    n_samples, weights, last_row = len(piece.values), piece.weights, None
-    if n_samples:
-        row = np.where(np.isnan(piece.values[-1]), 0, piece.values[-1])
-        last_row = np.array([row.real, row.imag]) if piece.origin is None else piece.origin.copy()
-        last_row[1] += 0 if piece.origin is None else row.real
+    n_samples, weights = len(piece.values), piece.weights
+    point = _point_amid(piece) if n_samples else None
     if weights is None or not n_samples:
-        return _Counts(n_samples, n_samples, math.sqrt(n_samples), True, last_row)
+        return _Counts(n_samples, n_samples, math.sqrt(n_samples), True, point)
     largest = weights.max() or 1.0
     norm = largest * np.linalg.norm(weights / largest)
-    return _Counts(
-        n_samples, weights.sum(), norm, not weighting.are_shares(weights).any(), last_row
-    )
+    return _Counts(n_samples, weights.sum(), norm, not weighting.are_shares(weights).any(), point)
 
 
 @dataclass(frozen=True)
@@ -92,11 +102,11 @@ class _Cutter:
 
     def __call__(self, piece: Piece, number: int) -> Rows:
         values, left = piece.centred(self.point)
-        values = values - left[0]
-        if left[1].any():
+        if left.any():
+            values = values - left[0]
             values -= left[1]
         if self.deviations is not None:
-            values /= self.deviations
+            values = values / self.deviations
         total = sum(each.weight for each in self.counts)
         weights = np.ones(len(values)) if piece.weights is None else piece.weights
         if not self.n_batches:
@@ -181,8 +191,8 @@ class History:
         self.precision, n = precision, len(precision.noise)
         if not held and fits(8 * n * self.n_samples, False):
             visit, held = partial(_visit_held, visit(_itself)), True
-        last_rows = [each.last_row for each in counts if each.last_row is not None]
-        self.point = last_rows[-1] if last_rows else np.zeros((2, n))
+        points = [each.point for each in counts if each.point is not None]
+        self.point = points[-1] if points else np.zeros((2, n))
         self.held, self._visit, self._cutter = held, visit, _Cutter(counts, self.point, deviations)
 
     @property

@@ -56,8 +56,19 @@ def _is_hedge(second: Floats, weights: Floats, order: int, single: bool) -> bool
 def _of_tensors(
     bundle: Bundle, tensors: Mapping[int, SymmetricTensor], factors: Mapping[int, float]
 ) -> Function:
+    """With the Hessians at hand, the gradients at the same point follow by Euler's theorem."""
+    latest: list[tuple[Floats, dict[int, Floats]]] = []
+
     def function(weights: Floats, times: int) -> Any:
-        each = of_tensors(bundle, tensors, weights, times)
+        point, hessians = latest[0] if latest else (weights * np.nan, {})
+        if times == 1 and 1 not in factors and np.array_equal(point, weights):
+            each = {
+                d: h[:, weights != 0] @ weights[weights != 0] / (d - 1) for d, h in hessians.items()
+            }
+        else:
+            each = of_tensors(bundle, tensors, weights, times)
+        if times == 2:
+            latest[:] = [(weights.copy(), each)]
         return sum(factor * each[d] for d, factor in factors.items())[()]  # type: ignore[index]
 
     return function

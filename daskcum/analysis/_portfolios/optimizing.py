@@ -20,7 +20,7 @@ from daskcum._results.stack_arrays import over_members
 from daskcum._results.tensor_set import TensorSet
 from daskcum._steps.whiten import unless_negative
 from daskcum._tensors.bundle import Bundle
-from daskcum._warnings import RoundingWarning, muted
+from daskcum._warnings import PairwiseWarning, RoundingWarning, muted, warn
 from daskcum.analysis._blas import one_blas_thread
 from daskcum.analysis._checks import number, set_or_stack
 from daskcum.analysis._portfolios.derivatives import are_impossible, derivatives
@@ -35,6 +35,10 @@ from daskcum.analysis._portfolios.objective import (
 
 if TYPE_CHECKING:
     from daskcum.analysis._portfolios.limits import Limits
+
+
+class _ImpossibleError(ValueError):
+    """Pairwise entries give some portfolios moments that no distribution has."""
 
 
 def _among(known: NDArray[np.bool_], function: Function) -> Function:
@@ -59,13 +63,16 @@ def _check_covariance(pairwise: Bundle, known: NDArray[np.bool_]) -> None:
     if 2 in pairwise.values:
         covariance = Session().value(dense_matrix(pairwise.values[2]), "daskcum")
         names = list(compress(pairwise.variables, known))
-        unless_negative(covariance[np.ix_(known, known)], names, "optimise")
+        try:
+            unless_negative(covariance[np.ix_(known, known)], names, "optimise")
+        except ValueError as error:
+            raise _ImpossibleError(*error.args) from None
 
 
 def _check_possible(pairwise: Bundle, weights: Floats) -> None:
     orders = [d for d in (2, 3, 4) if d in pairwise.values]
     if orders and are_impossible(pairwise.kind, derivatives(pairwise, orders, weights, [0]).of[0]):
-        raise ValueError(f"cannot optimise: the best weights have {IMPOSSIBLE}")
+        raise _ImpossibleError(f"cannot optimise: the best weights have {IMPOSSIBLE}")
 
 
 def _optimum(
@@ -111,6 +118,14 @@ def _of_single(
     return _optimum(function, limits, previous, np.ones(n, dtype=bool), pairwise)
 
 
+def _where(stack: Bundle, position: Index, known: NDArray[np.bool_]) -> str:
+    places = zip(stack.members.dims, position, strict=True)
+    labels = ", ".join(f"{dim} {stack.members.coords.get_index(dim)[k]}" for dim, k in places)
+    absent = listing(compress(stack.variables, ~known), 5)
+    note = f", where the weights of {absent} must be zero for want of data"
+    return f"at {labels}{note if absent else ''}"
+
+
 def _of_stack(
     stack: Bundle, factors: Mapping[int, float], of_mean: float, limits: Limits, previous: Any
 ) -> Floats:
@@ -120,6 +135,7 @@ def _of_stack(
     varies = "window" in previous.dims if hasattr(previous, "dims") else np.ndim(previous) > 1
     chained = dims.index("window") if "window" in dims and not varies else None
     latest: dict[Index, Floats] = {}
+    impossible: list[str] = []
     weights = np.full(shape, np.nan)
     for position, higher, mean, known, blocks in each_objective(stack, factors):
         if not known.any():
@@ -130,15 +146,14 @@ def _of_stack(
         pairwise = blocks if stack.pairwise and factors else None
         try:
             latest[series] = weights[position] = _optimum(function, limits, before, known, pairwise)
+        except _ImpossibleError as error:
+            impossible.append(f"{_where(stack, position, known)}: {error}")
         except (ValueError, RuntimeError) as error:
-            labels = (
-                stack.members.coords.get_index(dim)[k]
-                for dim, k in zip(dims, position, strict=True)
-            )
-            where = ", ".join(f"{dim} {label}" for dim, label in zip(dims, labels, strict=True))
-            absent = listing(compress(stack.variables, ~known), 5)
-            note = f", where the weights of {absent} must be zero for want of data" * bool(absent)
-            raise type(error)(f"at {where}{note}: {error}") from None
+            cause = ValueError if isinstance(error, ValueError) else RuntimeError
+            raise cause(f"{_where(stack, position, known)}: {error}") from None
+    if impossible:
+        count = f"{len(impossible):,} of {stack.members.grid.size:,} members"
+        warn(PairwiseWarning, f"the weights of {count} are NaN, the first {impossible[0]}")
     return weights
 
 
