@@ -264,7 +264,7 @@ def test_groups_of_variables_estimate_the_jackknife(monkeypatch):
     x = pd.DataFrame(skewed(200, 36) + skewed(200, 3, 1)[:, np.arange(36) % 3]).add_prefix("x")
     given = {"kind": "cumulant", "target": "constant_correlation", "lazy": True}
     exact = shrink(x, **given).intensity
-    monkeypatch.setattr(tuning, "intensity_entries", 5000)
+    monkeypatch.setattr(tuning, "intensity_entries", 10_000)
     estimated = shrink(x, **given).intensity
     np.testing.assert_allclose(estimated, exact, rtol=0.1)
     assert estimated[4] != exact[4]

@@ -126,7 +126,7 @@ def test_the_analyses_take_lags():
     pd.testing.assert_series_equal(an.mahalanobis(FRAME, lags=1), expected)
     np.testing.assert_allclose(an.mahalanobis(da.from_array(FRAME.to_numpy(), 9), lags=1), expected)
     assert an.cumulant_outliers(FRAME, lags=1).tolist() == [False, *an.cumulant_outliers(own)]
-    model = {"target": "factor", "factor": WEIGHTS}
+    model = {"target": "factor", "factor": WEIGHTS, "kind": "cumulant"}
     assert_close(an.shrink(FRAME, lags=1, **model).result, an.shrink(own, **model).result)
 
 

@@ -168,7 +168,7 @@ def test_the_non_gaussianity_of_each_member(small_boxes):
     with pytest.raises(ValueError, match="one dimension"):
         dc.plot.non_gaussianity(stack)
     with pytest.raises(TypeError, match="choose a member"):
-        dc.analysis.portfolio(stack, [1, 1, 1])
+        dc.analysis.portfolio_objective(stack, {2: 1})
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -65,8 +65,7 @@ def test_a_huge_lazy_result_is_described_from_its_diagonals():
     x = np.random.default_rng(0).gamma(2, size=(320, 2000))
     huge = dc.cumulants(x, 6, errors=True, lazy=True)
     assert huge.describe(0.95).iloc[7, 8:12].tolist() == pytest.approx(hall(stats.skew, x[:, 7]))
-    with pytest.raises(ValueError, match="subset"):
-        huge.jackknife(c4_over_c2)
+    assert four(huge.jackknife(c4_over_c2)) == pytest.approx(hall(ratio, x))
     assert four(huge.subset([0, 1]).jackknife(c4_over_c2)) == pytest.approx(hall(ratio, x))
 
 

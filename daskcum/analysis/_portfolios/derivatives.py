@@ -89,7 +89,7 @@ def _on_rows(
                 continue
             for d, jet in statistics.jets(orders, weights[position]).items():
                 for k in times:
-                    of[k][d][position] = statistics.derivative(jet, k)
+                    of[k][d][position] = statistics.derivative(jet, d, weights[position], k)
     return Derivatives(of, mean)
 
 
@@ -172,4 +172,4 @@ def are_impossible(kind: str, values: Mapping[int, Floats]) -> NDArray[np.bool_]
     if kind in ("cumulant", "central_moment"):  # Pearson's inequality, which k-statistics can miss
         skewness = np.nan_to_num(third / second**1.5)
         impossible |= fourth / second / second < (1 + skewness**2) * (1 - 1e-9)
-    return np.asarray(impossible & (kind != "kstat" or second < 0))
+    return np.asarray(impossible)

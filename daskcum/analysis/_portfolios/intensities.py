@@ -36,11 +36,14 @@ _SAME = 1e-12
 
 
 def _n_groups(n: int, order: int) -> int:
+    """Take all the entries if they are few enough, or else groups that have half as many."""
+    if n_unique(n, order) <= tuning.intensity_entries:
+        return 1
     most = max(1, n // (2 * order))
-    fitting = (
-        k for k in range(1, most) if k * n_unique(-(-n // k), order) <= tuning.intensity_entries
-    )
-    return next(fitting, most)
+    for count in range(2, most):
+        if count * n_unique(math.ceil(n / count), order) <= tuning.intensity_entries / 2:
+            return count
+    return most
 
 
 def _groups(variables: Sequence[str], count: int) -> list[Ints]:

@@ -34,7 +34,7 @@ Function: TypeAlias = Callable[[Floats, int], Any]
 USERS_CALLS, OWN_CALLS = 1000, 30
 
 
-def _prefers_tensor(source: Source, layout: Layout, calls: int) -> bool:
+def prefers_tensor(source: Source, layout: Layout, calls: int) -> bool:
     """Tell whether to make the tensors once, and contract those in each call."""
     projection = source.view.projection
     call = projection.seconds
@@ -90,7 +90,7 @@ def weighted_sum(bundle: Bundle, factors: Mapping[int, float], calls: int) -> Fu
         ((_, statistics),) = each_on_rows(source)
         return partial(statistics.weighted_sum, factors)
 
-    if source and not _prefers_tensor(source, lazy[order]._bundle.layout, calls):
+    if source and not prefers_tensor(source, lazy[order]._bundle.layout, calls):
         return on_data()
     on_blocks = _of_tensors(bundle, {d: tensor.compute() for d, tensor in lazy.items()}, factors)
     if source is None or order == 1:

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, lru_cache, reduce
 from typing import Any
 
@@ -112,19 +112,19 @@ class RowStatistics:
         }
 
     @np.errstate(over="ignore", invalid="ignore")
-    def jets(self, orders: Any, weights: Floats) -> dict[int, Jet]:
-        """Give each order. A weight on a variable that is not `known` makes them NaN."""
+    def jets(self, orders: Collection[int], weights: Floats) -> dict[int, Jet]:
+        """Give each order, as if the variables that are not `known` were zero."""
         central = self._central_moments(max(orders), weights) if max(orders) > 1 else {}
         if self._shrunk and central:
             central = self._shrunk(central, weights)
         means = np.where(self.known, self.mean, 0.0)
         mean = Jet(float(means @ weights), means)
-        jets = {d: _of_kind(self._kind, d, central, mean, self._count) for d in orders}
-        if weights[~self.known].any():
-            return {d: math.nan * jet for d, jet in jets.items()}
-        return jets
+        return {d: _of_kind(self._kind, d, central, mean, self._count) for d in orders}
 
-    def derivative(self, jet: Jet, times: int) -> Any:
+    def derivative(self, jet: Jet, order: int, weights: Floats, times: int) -> Any:
+        """Give NaN wherever a variable that is not `known` has a part."""
+        if order > times and weights[~self.known].any():
+            return np.full((len(weights),) * times, np.nan)[()]
         if not times:
             return jet.value
         if times == 1:
@@ -135,7 +135,8 @@ class RowStatistics:
 
     def weighted_sum(self, factors: Mapping[int, float], weights: Floats, times: int) -> Any:
         jets = self.jets(factors, weights)
-        return self.derivative(total_of(c * jets[d] for d, c in factors.items()), times)
+        total = total_of(c * jets[d] for d, c in factors.items())
+        return self.derivative(total, max(factors), weights, times)
 
 
 def has_rows(source: Source) -> bool:
