@@ -97,7 +97,7 @@ class ExpansionWarning(DaskcumWarning):
 
 
 class PairwiseWarning(DaskcumWarning):
-    """Pairwise entries give a portfolio moments that no distribution has."""
+    """Pairwise entries give a portfolio impossible moments, or rest on very few rows."""
 
 
 class ShrinkageWarning(DaskcumWarning):

@@ -54,6 +54,14 @@ def per_variable(
     if labels and (names := set(map(as_name, labels))) < set(variables):
         absent = listing(name for name in variables if name not in names)
         raise ValueError(f"{what} must have a value for each variable, also for {absent}")
+    if (
+        labels
+        and len(labels) != len(variables)
+        and names & set(variables)
+        and names - set(variables)
+    ):
+        odd = listing(sorted(names - set(variables)))
+        raise ValueError(f"the labels of {what} include {odd}, which no variable has")
     if array.ndim != ndim or array.shape[-1] != len(variables) or not array.size:
         wanted = f"({len(variables)},)" if ndim == 1 else f"(m, {len(variables)})"
         raise ValueError(f"{what} must have shape {wanted}, not {np.shape(value)}")
@@ -72,7 +80,7 @@ def along_members(value: Any, members: Members, what: str) -> Any:
             places = own.get_indexer(labels) if own.is_unique else np.full(size, -1)
             if (places < 0).any():
                 absent = listing(map(str, labels[places < 0]), 3)
-                raise ValueError(f"{what} must have each label along {dim!r} once, also {absent}")
+                raise ValueError(f"{what} must have each label along {dim!r} once; not so {absent}")
             value = value.isel({dim: places})
         elif value.sizes[dim] != size:
             raise ValueError(

@@ -6,9 +6,17 @@ import math
 from numbers import Real
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._layout import Floats
+from daskcum._names import listing
 from daskcum._results.collection import Collection
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor_set import TensorSet
+from daskcum._warnings import PairwiseWarning, warn
+
+_FEW_ROWS = 20
 
 AnyResult = TypeVar("AnyResult", bound=Collection)
 
@@ -35,6 +43,20 @@ def as_cumulants(result: Any) -> TensorSet:
     """Convert the values of moments. K-statistics are estimates of cumulants already."""
     values = values_alone(tensor_set(result))
     return values if values.kind == "kstat" else values.to_cumulants()
+
+
+def short_histories(counts: Floats) -> NDArray[np.bool_]:
+    """Tell the variables that have very few rows, and far fewer than another."""
+    return np.asarray(counts < min(_FEW_ROWS, counts.max() / 4))
+
+
+def warn_of_short_histories(names: set[str]) -> None:
+    if names:
+        warn(
+            PairwiseWarning,
+            f"the moments of {listing(sorted(names), 5)} rest on fewer than {_FEW_ROWS} rows. An "
+            "asset can then seem riskless by chance, and draw all the weight; pass min_samples=",
+        )
 
 
 def raise_or_omit(nan_policy: str) -> str:

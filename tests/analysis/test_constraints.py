@@ -158,6 +158,7 @@ def test_hard_problems_end_at_a_minimum(seed):
         ({"constraints": SECTORS[list("abcdef")]}, "needs a column 'low'"),
         ({"constraints": optimize.LinearConstraint(np.ones(5), 0, 1)}, "must have shape"),
         ({"constraints": {"type": "eq"}}, "constraints must be"),
+        ({"constraints": SECTORS.assign(z=1)}, "include 'z'"),
         ({"turnover": 0.1}, "as previous="),
         ({"previous": HELD}, "no effect"),
         ({"previous": HELD, "turnover": -1}, "turnover must be"),

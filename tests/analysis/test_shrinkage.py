@@ -163,6 +163,7 @@ def test_a_sample_that_is_its_own_target(x, target):
         ({"target": ["simaan", "identical"], "intensity": 0.5}, "each of the targets"),
         ({"target": ["simaan", "identical"], "intensity": {3: [0.7, 0.7]}}, "the sum"),
         ({"target": "factor", "factor": np.empty((60, 0))}, "no columns"),
+        (options("factor", FRAME[["a"]].assign(g=0.0)), r"factor 2 \(g\) does not vary"),
         ({"lazy": "yes"}, "lazy must be"),
     ],
 )

@@ -197,6 +197,25 @@ def test_later_rows_change_no_earlier_weights(policy):
     assert not np.allclose(changed[-1], weights[-1], atol=1e-3)
 
 
+def test_an_asset_with_very_few_rows_warns():
+    new = FRAME.assign(d=FRAME.d.where(np.arange(300) >= 299))
+    with pytest.warns(dc.PairwiseWarning, match="'d' rest on fewer than 20 rows.*min_samples"):
+        shrink(new, nan_policy="pairwise", **MODEL, **WINDOWS)
+    for options in ({}, WINDOWS):
+        with pytest.warns(dc.PairwiseWarning, match="'d' rest on fewer"):
+            optimize_portfolio(dc.cumulants(new, 2, nan_policy="pairwise", **options), {2: 1})
+    stack = shrink(new, nan_policy="pairwise", min_samples=50, **MODEL, **WINDOWS).result
+    assert not optimize_portfolio(stack, {2: 1}).sel(variable="d").any()
+
+
+def test_a_member_too_short_for_its_k_statistics_gives_nan(route):
+    stack = route(dc.kstats(FRAME, by=np.arange(300) > 2, lazy=True))
+    assert optimize_portfolio(stack, UTILITY).isnull().all("variable").values.tolist() == [
+        True,
+        False,
+    ]
+
+
 def test_faults_are_flagged_by_member():
     x = FRAME.copy()
     x.iloc[200] = -0.5

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from daskcum._samples.source import Source
 from daskcum._sums.estimate import Request, estimate
 from daskcum._warnings import ShrinkageWarning, warn
 from daskcum.analysis._blas import one_blas_thread
+from daskcum.analysis._checks import short_histories, warn_of_short_histories
 from daskcum.analysis._portfolios.histories import each_history
 from daskcum.analysis._portfolios.influence import intensities_by_influence
 from daskcum.analysis._portfolios.intensities import intensities_by_jackknife
@@ -79,21 +81,27 @@ def _fit_members(
     """Also fill in the `shares` that follow from the influence of each row."""
     fits, orders = _Fits(names, source.shape, n), range(2, shares.shape[-2] + 2)
     by_influence = [d for d in orders if _has_influence(source, names, n, d)]
+    short: set[str] = set()
+    cause = "no asset has enough rows"
     for member, history in each_history(source):
         least = history.n_samples if source.checks.nan_policy == "propagate" else source.min_samples
         margins = Margins(history.with_batches(n_batches), n, orders[-1], least)
-        factors_vary = (margins.deviations[0, n:] > 0).all()
-        if not (factors_vary and margins.known[:n].any()):
+        if idle := list(compress(source.variables[n:], ~(margins.deviations[0, n:] > 0))):
+            cause = f"{idle[0]} does not vary, or lacks values"
+        if idle or not margins.known[:n].any():
             continue
         fits.add(member, margins)
+        short.update(
+            compress(source.variables[:n], short_histories(margins.counts) & margins.known)
+        )
         if wanted := [d for d in by_influence if np.isnan(shares[member][d - 2, 0])]:
             loadings = fits.parameters[0].get(("loadings", 0))
             own = None if loadings is None else loadings[0][member][0]
             intensities = intensities_by_influence(margins, "identical" in names, own, wanted)
             shares[member][np.subtract(wanted, 2), 0] = intensities
     if np.isnan(fits.variances).all():
-        cause = "no asset has enough rows" + ", or the factor does not vary" * ("factor" in names)
         raise ValueError(f"cannot shrink: {'in every member, ' * bool(source.stacking)}{cause}")
+    warn_of_short_histories(short)
     return fits
 
 

@@ -65,7 +65,8 @@ class Margins:
 
     def __init__(self, history: History, n: int, order: int, least: int) -> None:
         self.history, self.n, self.order = history, n, order
-        self.known = history.total(lambda rows: (rows.values == rows.values).sum(axis=0)) >= least
+        self.counts = history.total(lambda rows: np.count_nonzero(~np.isnan(rows.values), axis=0))
+        self.known = self.counts >= least
         means = means_of(history, lambda values: [values])[0]
         self.mean = centre = np.where(self.known, means[0], np.nan)
         #: How far each replicate's mean is from that of all the rows.

@@ -126,7 +126,8 @@ def each_objective(stack: Bundle, factors: Mapping[int, float]) -> Iterator[Memb
     if source := rows_of_members(stack, OWN_CALLS):
         for position, statistics in each_on_rows(source):
             higher = partial(statistics.weighted_sum, factors) if factors else None
-            yield Member(position, higher, statistics.mean, statistics.known)
+            if statistics.has_order(max(factors, default=1)):
+                yield Member(position, higher, statistics.mean, statistics.known)
         return
     order = max(factors, default=1)
     # Pairwise weights are checked against the orders up to four.

@@ -82,6 +82,10 @@ class RowStatistics:
         self._offset = np.where(self.known, offset, 0.0)
         self.mean = 0 * offset if source.centred else history.point[0] + (history.point[1] + offset)
 
+    def has_order(self, order: int) -> bool:
+        """A k-statistic of order `d` needs `d` samples."""
+        return self._kind != "kstat" or self._count >= order
+
     @cached_property
     def _centred(self) -> Floats:
         return np.asarray(self._rows - self._offset)

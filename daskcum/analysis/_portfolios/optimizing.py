@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskcum._algebra.extraction import dense_matrix
+from daskcum._algebra.extraction import dense_matrix, diagonal
 from daskcum._engine.session import Session
 from daskcum._layout import Floats, Index
 from daskcum._names import listing
@@ -22,7 +22,7 @@ from daskcum._steps.whiten import unless_negative
 from daskcum._tensors.bundle import Bundle
 from daskcum._warnings import PairwiseWarning, RoundingWarning, muted, warn
 from daskcum.analysis._blas import one_blas_thread
-from daskcum.analysis._checks import number, set_or_stack
+from daskcum.analysis._checks import number, set_or_stack, short_histories, warn_of_short_histories
 from daskcum.analysis._portfolios.derivatives import are_impossible, derivatives
 from daskcum.analysis._portfolios.moments import IMPOSSIBLE, checked_factors, linear_term
 from daskcum.analysis._portfolios.objective import (
@@ -75,6 +75,13 @@ def _check_possible(pairwise: Bundle, weights: Floats) -> None:
         raise _ImpossibleError(f"cannot optimise: the best weights have {IMPOSSIBLE}")
 
 
+def _held_on_few_rows(pairwise: Bundle | None, weights: Floats) -> set[str]:
+    if pairwise is None or not pairwise.counts:
+        return set()
+    counts = Session().value(diagonal(pairwise.counts[min(pairwise.counts)]), "daskcum")
+    return set(compress(pairwise.variables, short_histories(counts) & (np.abs(weights) > 0)))
+
+
 def _optimum(
     function: Function,
     limits: Limits,
@@ -115,7 +122,9 @@ def _of_single(
         is_nan = np.isnan(function(np.full(n, 1 / n), 0))
     if is_nan and bundle.has_mean:
         _check_numbers(linear_term(result, 1.0), result.variables)
-    return _optimum(function, limits, previous, np.ones(n, dtype=bool), pairwise)
+    weights = _optimum(function, limits, previous, np.ones(n, dtype=bool), pairwise)
+    warn_of_short_histories(_held_on_few_rows(pairwise, weights))
+    return weights
 
 
 def _where(stack: Bundle, position: Index, known: NDArray[np.bool_]) -> str:
@@ -136,6 +145,7 @@ def _of_stack(
     chained = dims.index("window") if "window" in dims and not varies else None
     latest: dict[Index, Floats] = {}
     impossible: list[str] = []
+    short: set[str] = set()
     weights = np.full(shape, np.nan)
     for position, higher, mean, known, blocks in each_objective(stack, factors):
         if not known.any():
@@ -151,6 +161,8 @@ def _of_stack(
         except (ValueError, RuntimeError) as error:
             cause = ValueError if isinstance(error, ValueError) else RuntimeError
             raise cause(f"{_where(stack, position, known)}: {error}") from None
+        short |= _held_on_few_rows(pairwise, weights[position])
+    warn_of_short_histories(short)
     if impossible:
         count = f"{len(impossible):,} of {stack.members.grid.size:,} members"
         warn(PairwiseWarning, f"the weights of {count} are NaN, the first {impossible[0]}")

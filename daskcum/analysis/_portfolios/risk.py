@@ -37,8 +37,9 @@ class Risk(_Fields):
     contributions : Series
         Each variable's weight times the derivative in it. These sum to the total.
     valid : bool
-        Whether the figure is that of some distribution with the portfolio's moments. It is no
-        field of the tuple, so ``_replace`` drops it.
+        Whether the figure is that of some distribution with the portfolio's moments, which
+        NaN is not. Rounding has a warning of its own. It is no field of the tuple, so ``_replace``
+        drops it.
 
     Examples
     --------

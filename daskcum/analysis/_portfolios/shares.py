@@ -22,7 +22,8 @@ from daskcum.analysis._portfolios.targets import TARGETS
 
 def _lacks_targets(names: Sequence[str]) -> ValueError:
     return ValueError(
-        f"intensity must have, by order, a share for each of the targets {list(names)}"
+        f"intensity must have, by order, a share for each of the targets {list(names)}, "
+        f"as in { {4: [0.25] * len(names)} }"
     )
 
 
