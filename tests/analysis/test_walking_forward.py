@@ -94,6 +94,12 @@ def test_steps_cells_and_selections(route):
         )
 
 
+def test_k_statistics_of_fractional_counts(route):
+    counts = {"weights": np.linspace(0.02, 0.3, 300), "weight_type": "counts", **WINDOWS}
+    found = analysis.portfolio(route(dc.kstats(FRAME, lazy=True, **counts)), WEIGHTS[0])
+    close(found.sel(order=4), dc.kstats(FRAME @ WEIGHTS[0], **counts).entry(0, 0, 0, 0))
+
+
 def test_forms_of_weights_along_a_stack():
     stack = dc.cumulants(FRAME, **WINDOWS)
     expected, frame = (

@@ -30,7 +30,7 @@ from daskcum.analysis._portfolios.mixture import Mixture
 
 
 @lru_cache(maxsize=256)
-def _terms(kind: str, order: int, count: int) -> list[tuple[Shape, float]]:
+def _terms(kind: str, order: int, count: float) -> list[tuple[Shape, float]]:
     """Give a cumulant or a k-statistic as products of central moments, each with its factor."""
     terms = []
     for shape in shapes(order):
@@ -40,7 +40,7 @@ def _terms(kind: str, order: int, count: int) -> list[tuple[Shape, float]]:
     return terms
 
 
-def _of_kind(kind: str, order: int, central: Mapping[int, Jet], mean: Jet, count: int) -> Jet:
+def _of_kind(kind: str, order: int, central: Mapping[int, Jet], mean: Jet, count: float) -> Jet:
     if order == 1:
         return 0.0 * mean if kind == "central_moment" else mean
     if kind == "central_moment":
@@ -74,7 +74,9 @@ class RowStatistics:
         ).rows
         kept = shares[replicate].sum()
         self._shares = shares[replicate] / kept
-        self._count = round(history.total_weight * (kept if shares.min() >= 0 else 1))
+        # Batches of counts stand for chance in them, and leave their sum as it is.
+        unweighted = history.total_weight == history.n_samples
+        self._count = round(history.n_samples * kept) if unweighted else history.total_weight
         offset = self._shares @ rows
         #: Whether each variable has a value in every row.
         self.known = ~np.isnan(offset)
