@@ -244,6 +244,12 @@ def test_rows_that_stay_where_they_are(name, anywhere, monkeypatch):
     assert_close(found.result, expected.result)
 
 
+def test_the_targets_replicates_are_dealt_as_the_samples_are():
+    counts = {"weights": np.tile([0.5, 1.5], 48), "weight_type": "counts", "errors": True}
+    target = shrink(X, kind="cumulant", intensity=1, **counts).result
+    close(target.stderr.diagonal(), dc.cumulants(X, **counts).stderr.diagonal())
+
+
 def test_counts_are_repeated_rows():
     counts = np.arange(96) % 3
     found = shrink(X, weights=counts, **options("one"))

@@ -110,9 +110,8 @@ def _gaussian_kurtosis(mixture: Mixture, fits: _Fits, member: Index) -> float:
     weights, variance = fits.equal_weights[member], float(fits.variances[member])
     arguments = (weights, Mixing(LinearMap.identity(mixture.n).whole, mixture.n), Jet(variance))
     models = mixture.models(0, *member)
-    ratios = (
-        np.array([sum(p.jet(*arguments).value for p in each.paired) for each in models]) / variance
-    )
+    of_targets = [sum(part.jet(*arguments).value for part in each.paired) for each in models]
+    ratios = np.array(of_targets) / variance
     second, _, fourth = mixture.shares[member]
     return float(3 * (1 + fourth @ (ratios**2 - 1)) / (1 + second @ (ratios - 1)) ** 2)
 

@@ -65,6 +65,7 @@ class _Counts(NamedTuple):
     weight: float
     norm: float  #: of the weights, as a vector
     are_counts: bool
+    all_ones: bool
     point: Floats | None  #: amid its rows, in two rows as a mean is
 
 
@@ -85,10 +86,16 @@ def _counts(weighting: Weighting, piece: Piece, number: int) -> _Counts:
     n_samples, weights = len(piece.values), piece.weights
     point = _point_amid(piece) if n_samples else None
     if weights is None or not n_samples:
-        return _Counts(n_samples, n_samples, math.sqrt(n_samples), True, point)
+        return _Counts(n_samples, n_samples, math.sqrt(n_samples), True, True, point)
     largest = weights.max() or 1.0
     norm = largest * np.linalg.norm(weights / largest)
-    return _Counts(n_samples, weights.sum(), norm, not weighting.are_shares(weights).any(), point)
+    are_counts, all_ones = not weighting.are_shares(weights).any(), bool((weights == 1).all())
+    return _Counts(n_samples, weights.sum(), norm, are_counts, all_ones, point)
+
+
+def _repeat_rows(counts: Sequence[_Counts]) -> bool:
+    """Tell weights that are counts, and not all of them one."""
+    return all(each.are_counts for each in counts) and not all(each.all_ones for each in counts)
 
 
 @dataclass(frozen=True)
@@ -113,12 +120,11 @@ class _Cutter:
             return Rows(values, weights[None] / total)
 
         n_samples, before = sum(each.n_samples for each in self.counts), self.counts[:number]
-        repeats = all(each.are_counts for each in self.counts) and total != n_samples
         runs = Runs(values, weights, np.array(0), np.array(len(values)), self.point)._replace(
             rows_before=sum(each.n_samples for each in before),
             weight_before=sum(each.weight for each in before),
         )
-        each = replicate_weights(runs, self.n_batches, total, n_samples, repeats)
+        each = replicate_weights(runs, self.n_batches, total, n_samples, _repeat_rows(self.counts))
         return Rows(values, each / total)
 
 
@@ -187,7 +193,7 @@ class History:
         counts: list[_Counts] = visit(partial(_counts, weighting))
         self.n_samples = sum(each.n_samples for each in counts)
         self.total_weight = float(sum(each.weight for each in counts))
-        self.are_counts = all(each.are_counts for each in counts)
+        self.repeats_rows = _repeat_rows(counts)
         self.precision, n = precision, len(precision.noise)
         if not held and fits(8 * n * self.n_samples, False):
             visit, held = partial(_visit_held, visit(_itself)), True
@@ -199,7 +205,7 @@ class History:
     def effective_size(self) -> float:
         """The sum of weights that are counts, and else ``sum(w)**2 / sum(w**2)``."""
         norm = math.hypot(*(each.norm for each in self._cutter.counts))
-        return self.total_weight if self.are_counts else (self.total_weight / norm) ** 2
+        return self.total_weight if self.repeats_rows else (self.total_weight / norm) ** 2
 
     def with_batches(self, n_batches: int) -> History:
         other = copy.copy(self)

@@ -62,9 +62,8 @@ def _of_tensors(
     def function(weights: Floats, times: int) -> Any:
         point, hessians = latest[0] if latest else (weights * np.nan, {})
         if times == 1 and 1 not in factors and np.array_equal(point, weights):
-            each = {
-                d: h[:, weights != 0] @ weights[weights != 0] / (d - 1) for d, h in hessians.items()
-            }
+            held = weights != 0
+            each = {d: h[:, held] @ weights[held] / (d - 1) for d, h in hessians.items()}
         else:
             each = of_tensors(bundle, tensors, weights, times)
         if times == 2:
@@ -96,17 +95,21 @@ def weighted_sum(bundle: Bundle, factors: Mapping[int, float], calls: int) -> Fu
     if source is None or order == 1:
         return on_blocks
     second, single = np.nan_to_num(tensors_of(bundle, [2])[2].to_numpy()), source.checks.single
-    return lambda w, times: (on_data() if _is_hedge(second, w, order, single) else on_blocks)(
-        w, times
-    )
+
+    def function(weights: Floats, times: int) -> Any:
+        route = on_data() if _is_hedge(second, weights, order, single) else on_blocks
+        return route(weights, times)
+
+    return function
 
 
 def with_mean(higher: Function | None, linear: Floats) -> Function:
     """Add ``linear @ w``. A weight of zero keeps NaN out."""
 
     def function(w: Floats, times: int) -> Any:
-        first = (linear[w != 0] @ w[w != 0], linear, 0.0)[times]
-        return first + (higher(w, times) if higher else np.zeros((len(w),) * times)[()])
+        of_mean = (linear[w != 0] @ w[w != 0], linear, 0.0)[times]
+        of_others = higher(w, times) if higher else np.zeros((len(w),) * times)
+        return of_mean + of_others
 
     return function
 

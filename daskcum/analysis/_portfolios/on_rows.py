@@ -75,8 +75,9 @@ class RowStatistics:
         kept = shares[replicate].sum()
         self._shares = shares[replicate] / kept
         # Batches of counts stand for chance in them, and leave their sum as it is.
-        unweighted = history.total_weight == history.n_samples
-        self._count = round(history.n_samples * kept) if unweighted else history.total_weight
+        self._count = (
+            history.total_weight if history.repeats_rows else round(history.n_samples * kept)
+        )
         offset = self._shares @ rows
         #: Whether each variable has a value in every row.
         self.known = ~np.isnan(offset)
