@@ -83,7 +83,7 @@ class _Search:
         unknowns = _nearest(region, start)
         if not region.weights(unknowns).any():  # where no order above the first has a slope
             unknowns = _nearest(region, np.linspace(-1, 1, n) / n)
-        self.point = self.at(unknowns)
+        self.point = self.at(unknowns, self.value_at(unknowns))
         self.first_size = np.abs(self.point.weights).sum() or 1.0
         self.first_terms = self.terms().max()
         self.multipliers = np.zeros(len(region.rows))
@@ -92,11 +92,11 @@ class _Search:
         costs = np.sum(self.region.costs * unknowns)
         return float(self.function(self.region.weights(unknowns), 0) + costs)
 
-    def at(self, unknowns: Floats) -> _Point:
+    def at(self, unknowns: Floats, value: float) -> _Point:
         weights = self.region.weights(unknowns)
         hessian = self.function(weights, 2)
         gradient = self.region.per_unknown(self.function(weights, 1), -1) + self.region.costs
-        return _Point(unknowns, weights, self.value_at(unknowns), gradient, hessian)
+        return _Point(unknowns, weights, value, gradient, hessian)
 
     @property
     def size(self) -> float:
@@ -146,8 +146,9 @@ class _Search:
         _, weights, value, gradient, hessian = self.point
         slopes = np.abs(gradient[: len(weights)]) + np.abs(hessian) @ np.abs(weights)
         noise = 1e-13 * (slopes @ np.abs(weights) + abs(value))
-        if better := bool(self.value_at(unknowns) <= value + (-noise if strictly else noise)):
-            self.point = self.at(unknowns)
+        new_value = self.value_at(unknowns)
+        if better := bool(new_value <= value + (-noise if strictly else noise)):
+            self.point = self.at(unknowns, new_value)
         return better
 
     def scales(self) -> tuple[float, Floats]:
