@@ -87,21 +87,16 @@ class Estimate:
         return f"{title}\n{self._form.table(columns)}"
 
 
-def _is_too_large(bundle: Bundle) -> bool:
-    """Tell a lazy result whose replicates are better left lazy too."""
+def _tables_if_left_lazy(bundle: Bundle) -> Floats | None:
+    """Give the tables of the batches, if a result is so large that its replicates stay lazy."""
     source = bundle.source
     if source is None or source.part != "value" or bundle.replicate_bytes <= tuning.jackknife_bytes:
-        return False
-    # Members whose rows were dealt must be shuffled apart, which is done on the blocks.
-    return not (bundle.is_stack and Batches.of(_tables_of_lazy(bundle)).dealt.any())
-
-
-def _tables_of_lazy(bundle: Bundle) -> Floats:
-    assert bundle.source is not None
-    source = bundle.source
+        return None
     if source.waiting:
         source = source.before_waiting()
-    return member_batches.tables(bundle_of(source, source.summable(source.diagonal_layout(1))))
+    tables = member_batches.tables(bundle_of(source, source.summable(source.diagonal_layout(1))))
+    # Members whose rows were dealt must be shuffled apart, which is done on the blocks.
+    return None if bundle.is_stack and Batches.of(tables).dealt.any() else tables
 
 
 def _lazy_replicate(bundle: Bundle, numbers: Ints) -> Bundle:
@@ -156,11 +151,12 @@ def _spread_in_stack(
 
 def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -> Estimate:
     level, count = check_level(level), replicates_of(bundle, "take the jackknife").count
-    bundle, lazy = bundle.with_replicates_wanted(), _is_too_large(bundle)
-    if not lazy:
-        bundle = (
-            member_batches.with_members_apart(bundle) if bundle.is_stack else bundle
-        ).computed()
+    bundle, tables = bundle.with_replicates_wanted(), _tables_if_left_lazy(bundle)
+    lazy = tables is not None
+    if tables is None:
+        apart = member_batches.with_members_apart(bundle) if bundle.is_stack else bundle
+        bundle = apart.computed()
+        tables = member_batches.tables(bundle)
     form, whole = form_of(function(bundle.without_errors()), bundle.members)
 
     def numbers(result: Bundle) -> Floats:
@@ -170,7 +166,6 @@ def jackknife(bundle: Bundle, function: Callable[[Bundle], Any], level: float) -
         each = np.broadcast_to(number, bundle.members.grid.shape)
         return _lazy_replicate(bundle, each) if lazy else as_replicate(bundle, each).computed(None)
 
-    tables = _tables_of_lazy(bundle) if lazy else member_batches.tables(bundle)
     replicates = _on_each_replicate(numbers, replicate, whole, count)
     if bundle.is_stack:
         spread, parts = _spread_in_stack(tables, replicates, form.by_member, bundle.pairwise)

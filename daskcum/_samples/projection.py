@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._engine.reduce import Accumulator, Reduce
-from daskcum._engine.values import Constant, Known, apply
+from daskcum._engine.values import Constant, Known, apply, known_value
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.projection import project
 from daskcum._kernels.scan import scan
@@ -178,6 +178,11 @@ class Projection:
             return replace(self, maps=maps, mixed=mixed)
         pieces = pieces_after(self.first, maps)
         return replace(self, maps=maps, mixed=mixed, pieces=pieces, replicated=replicated)
+
+    @property
+    def given_map(self) -> LinearMap | None:
+        """The map of a projection that the samples do not determine, unless it has none."""
+        return known_value(self.maps)[0] if self.maps else None
 
     def for_sums(self, raw: bool) -> Projection:
         return self if raw == self.raw else replace(self, raw=raw)

@@ -22,7 +22,7 @@ from daskcum._algebra.polynomial import ByOrder
 from daskcum._engine.boxes import Box, Boxes, InBox, ReducedBoxes, Slot, TensorInBox
 from daskcum._engine.recipe import Node, TensorRecipe
 from daskcum._engine.reduce import Accumulator
-from daskcum._engine.values import apply, known_value
+from daskcum._engine.values import apply
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.runs import Runs, block_sums
 from daskcum._kernels.scan import rounded_sum
@@ -332,9 +332,8 @@ class MemberSummation(Summation):
     def __init__(self, source: Source, layout: Layout) -> None:
         assert source.stacking is not None
         self.source, self.plan = source, _Plan(source, layout)
-        plan, maps = self.plan, source.view.projection.maps
+        plan, linear_map = self.plan, source.view.projection.given_map
         grouping = plan.grouping
-        linear_map = maps and known_value(maps)[0]
         rows = MemberRows(
             grouping.starts, grouping.stops, grouping.halflife, linear_map, source.raw
         )

@@ -19,7 +19,7 @@ import numpy as np
 from daskcum._engine.recipe import Node
 from daskcum._engine.reduce import Collector, Reduce
 from daskcum._engine.session import Session, results
-from daskcum._engine.values import apply, known_value
+from daskcum._engine.values import apply
 from daskcum._kernels.jackknife import replicate_weights
 from daskcum._kernels.piece import Piece
 from daskcum._kernels.runs import Runs
@@ -289,10 +289,7 @@ def _own_rows(member: MemberRows, end: Ints | None, cell: int, piece: Piece) -> 
 def _of_members(source: Source) -> Iterator[tuple[Index, History]]:
     assert source.stacking is not None
     grouping, projection = source.stacking.grouping, source.view.projection
-    loaded, linear_map = (
-        projection.first.loaded,
-        projection.maps and known_value(projection.maps)[0],
-    )
+    loaded, linear_map = projection.first.loaded, projection.given_map
     assert isinstance(loaded, StackPieces)
     (first_pass,), held = _read(source, Node(loaded), Node(projection.first))
     low, high = first_pass.ranges

@@ -69,8 +69,6 @@ class Margins:
         self.known = self.counts >= least
         means = means_of(history, lambda values: [values])[0]
         self.mean = centre = np.where(self.known, means[0], np.nan)
-        #: How far each replicate's mean is from that of all the rows.
-        self.shifts = means - centre
         raw = means_of(history, lambda values: powers_of(values - centre, order))
         self.central = centred_moments(raw)
         self.central[2] = np.maximum(self.central[2], 0)

@@ -13,7 +13,6 @@ from daskcum._algebra.polynomial import ByOrder, Polynomial, Term
 from daskcum._algebra.shifting import powers
 from daskcum._engine.boxes import GivenArrays
 from daskcum._engine.recipe import Node, TensorRecipe
-from daskcum._engine.values import known_value
 from daskcum._layout import Floats, Index, Layout
 from daskcum._samples.linear_map import LinearMap
 from daskcum._samples.source import Source
@@ -52,8 +51,8 @@ class Mixture:
         ]
 
     def mixing(self, source: Source) -> Mixing:
-        maps, width = source.view.projection.maps, len(source.samples.variables)
-        return Mixing((known_value(maps)[0] if maps else LinearMap.identity(width)).whole, self.n)
+        identity = LinearMap.identity(len(source.samples.variables))
+        return Mixing((source.view.projection.given_map or identity).whole, self.n)
 
     def target_tensors(
         self, source: Source, given: GivenArrays, sample: ByOrder, shares: Floats
