@@ -37,7 +37,7 @@ KSTATS_THAT_DECAY = Refusal(
 )
 BOUND_OF_CENTRED = Refusal(
     "errors='bound'",
-    "any kind but raw moments",
+    "any kind but raw moments, or detrend",
     "the bound is for raw moments only, which are plain means of products. Every other kind "
     "also varies with the mean that it is taken about",
     "Pass errors=True",
@@ -47,6 +47,12 @@ PAIRWISE_TRANSFORM = Refusal(
     "transform",
     f"{_OWN_ROWS}, so its sums describe no one set of samples",
     f"Make the new variables in the data, {_FROM_DATA}",
+)
+PAIRWISE_RESIDUALS = Refusal(
+    "nan_policy='pairwise'",
+    "residuals or detrend",
+    f"{_OWN_ROWS}, so a variable would have other slopes in each",
+    f"Remove the fit in the data, {_FROM_DATA}",
 )
 PAIRWISE_CONVERT = Refusal(
     "nan_policy='pairwise'",
@@ -72,6 +78,7 @@ REFUSALS = (
     KSTATS_THAT_DECAY,
     BOUND_OF_CENTRED,
     PAIRWISE_TRANSFORM,
+    PAIRWISE_RESIDUALS,
     PAIRWISE_CONVERT,
     PAIRWISE_MERGE,
     POOLED_OVERLAPS,

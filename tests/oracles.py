@@ -113,3 +113,10 @@ def hall(statistic, x, level=0.95, batches=32):
         return optimize.brentq(lambda t: t + a * t**2 + a**2 * t**3 / 3 + a / 2 - target, -1e3, 1e3)
 
     return value, error, value - error * max(q, root(q)), value + error * max(q, -root(-q))
+
+
+def least_squares_residuals(values, regressors, weights=None):
+    """Give what a fit with an intercept leaves of each column. NaN spoils only its own."""
+    roots = np.ones((len(values), 1)) if weights is None else np.sqrt(weights)[:, None]
+    design = np.column_stack([np.ones(len(values)), regressors - np.mean(regressors, axis=0)])
+    return values - design @ (np.linalg.pinv(design * roots) @ (values * roots))

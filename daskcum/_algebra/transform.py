@@ -123,11 +123,12 @@ def _stage_values(n: int, m: int, order: int) -> int:
 def _substituted(order: int, block: Floats, matrix: Floats) -> Floats:
     """Replace the old modes by new ones, one at a time, and keep only sorted indices of each.
 
-    `matrix` is one for all lanes, or has the same lanes.
+    `matrix` is one for all lanes, for each member, or for each lane.
     """
     (m, n), lanes = matrix.shape[-2:], block.shape[:-1]
     tensor = block.T.reshape(block.shape[-1], -1)
-    matrices = matrix.T.reshape(n, m, -1)
+    matrices = (np.broadcast_to(matrix, (*lanes, m, n)) if matrix.ndim > 2 else matrix).T
+    matrices = matrices.reshape(n, m, -1)
     step = max(1, 4 * tuning.box_values // _stage_values(n, m, order))
     parts = []
     for start in range(0, tensor.shape[1], step):

@@ -8,7 +8,7 @@ from daskcum._api.options import Options, StackOptions, prepare_any, spelled_out
 from daskcum._results.stack import TensorStack
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._results.tensor_set import TensorSet
-from daskcum._sums.estimate import estimate
+from daskcum._steps.residuals import estimate_detrended
 from daskcum._sums.small import computed_if_small
 
 
@@ -16,9 +16,10 @@ def _estimate(data: Any, kind: str, order: int, options: StackOptions, alone: bo
     samples, request, stacking = prepare_any(data, kind, order, options)
     cls = TensorStack if stacking else SymmetricTensor if alone else TensorSet
     lazy = options.get("lazy") or not samples.in_memory
-    if not (lazy or stacking) and (small := computed_if_small(samples, request, alone)):
+    is_plain = not (lazy or stacking or samples.n_powers)
+    if is_plain and (small := computed_if_small(samples, request, alone)):
         return cls._of(small)
-    bundle = estimate(samples, request, stacking)
+    bundle = estimate_detrended(samples, request, stacking)
     bundle = bundle.only(request.layout.order) if alone else bundle
     return cls._of(bundle if lazy else bundle.computed())
 
@@ -77,6 +78,9 @@ def cumulants(data: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any
         Take each variable as it was so many rows earlier: 2 means ``(0, 1, 2)``, and gives ``x``,
         ``x[-1]`` and ``x[-2]``. The first rows, which lack a lag, are dropped; with `by`, those of
         each group, whose lags are among its own rows.
+    detrend : int, optional
+        Give the result for what a polynomial of this degree in time leaves of each variable,
+        within each member: 1 removes a straight line. Rows with no time go by their position.
     block_size : int, optional
         Variables along each side of a block. It changes no value beyond rounding.
     weights : array or str, optional

@@ -11,7 +11,12 @@ from daskcum._inputs.loading import is_grouped, is_rolling, load, load_stack
 from daskcum._inputs.options import Factors, Reading
 from daskcum._planning.limits import check_block_size, check_order, whole_number
 from daskcum._planning.sizes import default_layout, pairwise_layout, with_masks
-from daskcum._refusals import BOUND_OF_CENTRED, KSTATS_OF_SHARES, KSTATS_THAT_DECAY
+from daskcum._refusals import (
+    BOUND_OF_CENTRED,
+    KSTATS_OF_SHARES,
+    KSTATS_THAT_DECAY,
+    PAIRWISE_RESIDUALS,
+)
 from daskcum._samples.grouping import Stacking
 from daskcum._samples.samples import Samples
 from daskcum._samples.weighting import WEIGHT_TYPES
@@ -44,7 +49,7 @@ class ReadOptions(TypedDict, total=False):
     lags: Any
 
 
-class Options(ReadOptions, total=False):
+class _SumOptions(ReadOptions, total=False):
     block_size: int | None
     weights: Any
     weight_type: str | None
@@ -55,13 +60,23 @@ class Options(ReadOptions, total=False):
     precision: Literal["double", "single"]
 
 
-class StackOptions(Options, total=False):
+class Options(_SumOptions, total=False):
+    detrend: int | None
+
+
+class ReturnsOptions(_SumOptions, total=False):
+    """Those for a stack of returns, which have no trend."""
+
     by: Any
     keep: Any
     window: Any
     step: Any
     halflife: Any
     min_samples: int
+
+
+class StackOptions(Options, ReturnsOptions, total=False):
+    pass
 
 
 _DEFAULTS = {
@@ -184,6 +199,8 @@ def _checked(
         windowed=windowed,
         may_lack_weight=pairwise or nan_policy == "omit",
     )
+    if reading.trend_degree is not None and (pairwise or method == "bound"):
+        raise (PAIRWISE_RESIDUALS if pairwise else BOUND_OF_CENTRED).error()
     return reading, 1 if lazy else order, request
 
 
@@ -222,7 +239,7 @@ def _with_windows_of(rolling: Any, options: StackOptions) -> tuple[Any, StackOpt
 
 
 def prepare_any(
-    data: Any, kind: str, order: Any, options: StackOptions, factors: Factors | None = None
+    data: Any, kind: str, order: Any, options: Any, factors: Factors | None = None
 ) -> tuple[Samples, Request, Stacking | None]:
     """Also find the members, if a stack is asked for."""
     check_names(options, StackOptions)

@@ -177,6 +177,7 @@ def plan(
         read_time=0 if samples.in_memory else TEXT_TIME if samples.from_text else BINARY_TIME,
         single=request.single,
         pairwise=request.nan_policy == "pairwise",
+        detrended=bool(samples.n_powers),
     )
     notes: dict[str, str] = {}
     cost = job_cost(job, machine)
@@ -210,7 +211,7 @@ def plan(
     return Plan(
         kind=kind,
         order=layout.order,
-        n_variables=layout.n,
+        n_variables=layout.n - samples.n_powers,
         n_samples=round(sum(rows)),
         block_size=layout.block_size,
         n_blocks=cost.n_blocks,

@@ -116,6 +116,7 @@ def _add_request(parser: argparse.ArgumentParser) -> None:
         help="whether an array's _FillValue, missing_value and valid_range make values missing",
     )
     add("--lags", type=_counts, metavar="N|LAG,...", help="the lags 0 to N, or these")
+    add("--detrend", type=int, metavar="DEGREE", help="remove a polynomial in time, 1 for a line")
     add("--weights", metavar="COLUMN", help="the column that weighs the rows")
     add(
         "--weight-type",

@@ -153,7 +153,7 @@ def _weights(
 
 def lagged(samples: Samples, reading: Reading, groups: Groups = None) -> tuple[Samples, Groups]:
     """Drop the rows that lack a lag in their own group. The rows of each chunk must be known."""
-    lags, n = reading.delays, len(samples.variables) - len(reading.factors.each)
+    lags, n = reading.delays, len(samples.variables) - len(reading.factors.each) - samples.n_powers
     own = (f"{name}[-{lag}]" if lag else name for lag in lags for name in samples.variables[:n])
     names = (*own, *samples.variables[n:])
     check_distinct(names, "the variables and their lags", "rename the variables")

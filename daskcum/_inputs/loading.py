@@ -70,6 +70,10 @@ def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Cal
     choices = _choose(tables, reading, order)
     label = choices[0].table.label if len(choices) == 1 else lambda values: values
     samples = _samples(choices, reading)
+    if reading.trend_degree is not None:
+        from daskcum._inputs.stacking.detrending import with_time  # pandas is slow to import
+
+        samples = with_time(with_rows_counted(samples), choices, reading)
     if reading.delays:
         from daskcum._inputs.stacking.sequence import warn_of_gaps  # pandas is slow to import
 

@@ -17,6 +17,7 @@ from daskcum._planning.limits import MAX_VARIABLES, whole_number
 
 #: The options that say where in a text file or a sheet its table is, and how it is written.
 LAYOUT_OPTIONS = ("decimal", "header", "skiprows", "nrows", "comment", "names", "table")
+_HIGHEST_DEGREE = 10
 #: How messages name each option that gives a value for each row.
 PER_ROW = {
     "weights": "the weights",
@@ -101,9 +102,11 @@ class Reading:
     #: Whether each column is read as two variables: its real part, and its imaginary one.
     in_parts: bool = False
     lags: Any = None
+    detrend: Any = None
     keep: Any = None
     by: Any = None
-    windowed: bool = False  #: whether the rows' own labels, such as their dates, are wanted
+    windowed: bool = False
+    segmented: bool = False  #: whether the rows are cut into segments, for spectra
 
     @cached_property
     def missing(self) -> NaValues:
@@ -120,6 +123,23 @@ class Reading:
         if not lags or len(set(lags)) < len(lags):
             raise ValueError(f"lags must have at least one lag, and none twice, not {lags}")
         return lags
+
+    @cached_property
+    def trend_degree(self) -> int | None:
+        """The degree of the polynomial that `detrend` removes; None if it is not given."""
+        if self.detrend is None or self.detrend is False:
+            return None
+        if self.detrend is True or isinstance(self.detrend, str):
+            raise TypeError(
+                f"detrend must be the degree of a polynomial, such as 1 for a straight line, "
+                f"not {self.detrend!r}"
+            )
+        return whole_number(self.detrend, "detrend", 0, _HIGHEST_DEGREE)
+
+    @property
+    def uses_times(self) -> bool:
+        """Whether the rows' own labels, such as their dates, are wanted."""
+        return self.windowed or self.segmented or bool(self.trend_degree)
 
     @property
     def by_name(self) -> str | None:

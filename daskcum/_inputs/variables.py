@@ -108,7 +108,7 @@ def _without_empty(tables: Sequence[Table]) -> list[Table]:
 
 def _labelling(table: Table, reading: Reading) -> dict[int, str]:
     """Give the columns that label the rows of a stack. Leaving them out needs no word."""
-    timed = reading.windowed or any(
+    timed = reading.uses_times or any(
         is_a(key.by, "pandas", "Grouper") or str(key.by_name).startswith("time.")
         for key in reading.each_key()
     )
@@ -119,7 +119,7 @@ def _labelling(table: Table, reading: Reading) -> dict[int, str]:
 
 def _as_meant(table: Table, reading: Reading) -> Table:
     """Find the column of dates, and leave out those that label the rows of a stack."""
-    if not table.left_out and reading.by is None and not reading.windowed:
+    if not table.left_out and reading.by is None and not reading.uses_times:
         return table
     dates = (table.names[k] for k, reason in table.left_out.items() if reason == "dates")
     table = replace(table, dates=table.dates or next(dates, None))

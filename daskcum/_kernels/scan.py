@@ -204,6 +204,26 @@ def exact_products(matrix: Floats, *parts: Floats) -> Floats:
     return found
 
 
+def exact_products_by_lane(matrices: Floats, means: Floats) -> Floats:
+    """Do as `exact_products` does, for lanes that each have a matrix and a mean of two rows."""
+    out = np.empty((2, *matrices.shape[:2]))
+    _products_by_lane(matrices, means, out)
+    return out
+
+
+@compiled(strided(FLOAT, 3), strided(FLOAT, 3), writes(FLOAT, 3))
+def _products_by_lane(matrices: Floats, means: Floats, out: Floats) -> None:
+    for lane in range(len(matrices)):
+        for row in range(matrices.shape[1]):
+            total = total_error = 0.0
+            for k in range(matrices.shape[2]):
+                factor, near, left = matrices[lane, row, k], means[0, lane, k], means[1, lane, k]
+                if factor != 0 and (near != 0 or math.isnan(factor)):
+                    total, error = two_sum(total, factor * near)
+                    total_error += error + _fma(factor, near, -(factor * near)) + factor * left
+            out[0, lane, row], out[1, lane, row] = two_sum(total, total_error)
+
+
 def exact_average(weights: Floats, means: Floats) -> Floats:
     """Average some means, of two rows each, in twice the precision. Equal ones give that mean.
 

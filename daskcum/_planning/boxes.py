@@ -112,6 +112,7 @@ class StackJob(NamedTuple):
     scattered: bool  #: whether a member's rows may lie anywhere
     #: The last rows of a member that a second pass usually needs, if the weights decay.
     unfaded_rows: float = math.inf
+    refits: int = 0  #: the further readings, for any members whose trends need them
 
     @property
     def length(self) -> int:

@@ -44,6 +44,7 @@ class Job(NamedTuple):
     read_time: float = 0.0  #: of one value
     single: bool = False  #: whether the products are float32
     pairwise: bool = False
+    detrended: bool = False  #: so a pass finds the slopes, and each replicate has its own rows
 
 
 class Machine(NamedTuple):
@@ -83,9 +84,9 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     n_sums = job.sums * sum(each.n_blocks for each in summed)
     reductions = math.ceil((len(cuts) - 1) / (sizes.FAN_IN - 1))
     small = job.replicates == job.sums == 1 and sizes.is_swept(layout) and not job.pairwise
-    swept = small and not (job.in_memory or job.held)
+    swept = small and not (job.in_memory or job.held or job.detrended)
     n_sums = 1 if swept or (small and layout.side == 1) else n_sums
-    reads = 1 if job.held or swept else 1 + n_waves
+    reads = 1 if job.held or swept else 1 + n_waves + job.detrended
     n_tasks = n_sums * (len(cuts) + reductions + 1) + n_blocks * (1 + job.stored)
     n_tasks += reads * (len(job.chunk_rows) + len(cuts)) + len(cuts) + reductions
 
@@ -102,6 +103,7 @@ def job_cost(job: Job, machine: Machine) -> Cost:
     peak += (result if job.computed else 0) + TASK_BYTES * n_tasks / n_waves
 
     products = job.sums * rows * sum(each.nbytes // 8 for each in summed)
+    products *= job.replicates if job.detrended else 1
     arithmetic = products * sizes.MULTIPLY_ADD_TIME / (1 + job.single)
     arithmetic += data * sizes.VALUE_TIME * (1 + reads) / 3
     arithmetic += (
@@ -128,7 +130,7 @@ def stack_cost(job: StackJob, boxing: Boxing, single: Job, machine: Machine) -> 
     working = grid.n_blocks * box * copies * max(job.replicates, 1 + boxing.panes)
     budget = machine.workers * machine.wave_bytes
     n_waves = min(grid.n_blocks, math.ceil(working / budget))
-    passes = 1 + job.second_pass
+    passes = 1 + job.second_pass + job.refits
     reads = 1 + passes * (1 if job.overlap > 1 or not job.scattered else n_waves)
     n_chunks = math.prod(map(len, job.chunks))
     n_tasks = grid.n_blocks * passes * (2 * met + 2) + reads * (n_chunks + n_pieces) + n_pieces

@@ -172,8 +172,10 @@ class Collection(DaskMethodsMixin):
 
         Parameters
         ----------
-        matrix : array_like of shape (m, n), or DataFrame
+        matrix : array_like of shape (m, n), DataFrame or DataArray
             A frame's columns are matched to the variables, and its index names the new ones.
+            For a stack, a `DataArray` may also have some of its dimensions, and so give each
+            member a matrix. Its other two are the new variables and then the old ones.
 
         Warns
         -----
@@ -185,9 +187,9 @@ class Collection(DaskMethodsMixin):
         >>> dc.moment([[1, 2], [3, 4]], 2).transform([[1, 1]]).packed()
         array([29.])
         """
-        values = operands.per_variable(matrix, self.variables, 2, "the matrix")
-        check_tensor(len(values), 1 if self._bundle.source else self._bundle.layout.order)
-        names = operands.new_variables(matrix, len(values))
+        values, names = operands.matrices(matrix, self._bundle)
+        on_rows = self._bundle.source and values.ndim == 2
+        check_tensor(len(names), 1 if on_rows else self._bundle.layout.order)
         return self._after(Transform(values, names))
 
     def compute(self, **kwargs: Any) -> Self:

@@ -119,8 +119,41 @@ def per_member(value: Any, bundle: Bundle, what: str) -> Floats:
     return np.where(absent, np.nan, per_variable(table, bundle.variables, 2, what)).reshape(shape)
 
 
-def new_variables(matrix: Any, n: int) -> tuple[str, ...]:
-    return variable_names(matrix.axes[0] if hasattr(matrix, "axes") else None, n)
+def matrices(matrix: Any, bundle: Bundle) -> tuple[Floats, tuple[str, ...]]:
+    """Give one matrix, or one for each member of a stack, and the names of the new variables."""
+    members, what = bundle.members, "the matrix"
+    if not members.dims or np.ndim(matrix) <= 2:
+        values = per_variable(matrix, bundle.variables, 2, what)
+        labels = matrix.axes[0] if hasattr(matrix, "axes") else None
+        return values, variable_names(labels, len(values))
+
+    import xarray as xr
+
+    if not hasattr(matrix, "dims"):
+        if np.shape(matrix)[:-2] != members.grid.shape:
+            raise ValueError(
+                f"{what} must have shape (m, {len(bundle.variables)}), after nothing or the "
+                f"stack's {members.grid.shape}; not {np.shape(matrix)}"
+            )
+        matrix = xr.DataArray(float_array(matrix, what), dims=(*members.dims, "_new", "_old"))
+    matrix = along_members(matrix, members, what)
+    if len(own := matrix.dims[len(members.dims) :]) != 2:
+        raise ValueError(
+            f"{what} must have one dimension for the new variables and one for the old, beside "
+            f"those of the stack, {members.dims}; not {own}"
+        )
+    new, old = own
+    if old in matrix.indexes and new in matrix.indexes:
+        old_names, new_names = ({*map(as_name, matrix.indexes[dim])} for dim in (old, new))
+        if new_names == {*bundle.variables} != old_names:  # so they come in the other order
+            new, old, matrix = old, new, matrix.transpose(..., old, new)
+    values = float_array(matrix, what)
+    rows = values.reshape(-1, values.shape[-1])
+    absent = np.isnan(rows).any(axis=1, keepdims=True)  # as where a member has no rows
+    labels = {name: index for name, index in matrix.indexes.items() if name == old}
+    table = xr.DataArray(np.where(absent, 0.0, rows), labels, ("__", old))
+    rows = np.where(absent, np.nan, per_variable(table, bundle.variables, 2, what))
+    return rows.reshape(values.shape), variable_names(matrix.indexes.get(new), matrix.sizes[new])
 
 
 def aligned(bundle: Bundle, variables: Sequence[str], size: int, what: str) -> Bundle:

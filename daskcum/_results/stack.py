@@ -23,6 +23,7 @@ from daskcum._samples.summary import NO_COUNTS, Summary
 from daskcum._steps import description, questions
 from daskcum._steps.contract import contract_members
 from daskcum._steps.pool import pool
+from daskcum._steps.residuals import Residuals
 from daskcum._steps.route import computed_unless_lazy, convert
 from daskcum._steps.standardize import Standardize
 from daskcum._steps.whiten import Whiten
@@ -157,18 +158,19 @@ class TensorStack(Collection):
         node = apply("norm", lane_norms, whole_block(tensor), tensor.layout, operands.norm_power(p))
         return stack_arrays.labelled(self._bundle, "norm", node)
 
-    def map(self, function: Callable[[Any], Any]) -> xr.DataArray:
+    def map(self, function: Callable[[Any], Any]) -> Any:
         """Apply any function to each member, with only a few of them in memory at a time.
 
         Parameters
         ----------
         function : callable
             It takes a computed member, as `sel` gives it. It gives a number, an array, a Series,
-            a frame or a `DataArray`, of one shape for all members.
+            a frame or a `DataArray`, of one shape for all members. Or it gives several of those:
+            in a dict, a `Dataset`, or a named tuple of unlike arrays, as `analysis.jade` does.
 
         Returns
         -------
-        DataArray
+        DataArray or Dataset
             Over the stack's dimensions, and then those of the values. A member that is all NaN
             is not passed to `function`, and gives NaN.
 
@@ -319,6 +321,17 @@ class TensorStack(Collection):
                [nan, nan]])
         """
         return self._after(Whiten.of(rank, self.variables))
+
+    def residuals(self, on: Any) -> TensorStack:
+        """Regress within each member, as `TensorSet.residuals` does.
+
+        Examples
+        --------
+        >>> data = {"y": [1, 1, 3, 7, 0, 4, 0, 4], "x": [0, 1, 2, 3, 0, 0, 1, 1]}
+        >>> dc.cumulants(data, window=4, step=4).residuals("x").entry("y", "y").values
+        array([1., 4.])
+        """
+        return self._after(Residuals.of(on, self.variables))
 
     def to_moments(self, central: bool = False) -> TensorStack:
         """Give each member's raw or central moments.

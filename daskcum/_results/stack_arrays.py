@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -138,7 +139,8 @@ def _as_labelled(value: Any) -> xr.DataArray:
     array = value if isinstance(value, xr.DataArray) else xr.DataArray(np.asarray(value))
     if array.dtype.kind not in "biufc":
         raise TypeError(
-            "map gathers numbers, arrays, Series, frames and DataArrays of numbers, "
+            "map gathers numbers, arrays, Series, frames and DataArrays of numbers, or a dict of "
+            "these, "
             f"but the function gave {value!r:.80}"
         )
     return array
@@ -150,35 +152,79 @@ def _is_empty(member: Bundle) -> bool:
     )
 
 
-def mapped(stack: Bundle, function: Callable[[Bundle], Any]) -> xr.DataArray:
+def _fields_of(value: Any) -> dict[str | None, Any]:
+    """Give the parts of a mapping, or of a named tuple that is no one array; or else the value."""
+    import xarray as xr
+
+    if isinstance(value, dict | xr.Dataset):
+        return {str(name): part for name, part in value.items()}
+    if not hasattr(value, "_asdict") or len(set(map(np.shape, value))) == 1:
+        return {None: value}
+    dims = value._dims() if hasattr(value, "_dims") else {}
+    return {
+        name: xr.DataArray(part, dims=dims[name]) if name in dims else part
+        for name, part in value._asdict().items()
+    }
+
+
+class _Gathered:
+    """One array for all members, which is laid out as the first one's value is."""
+
+    def __init__(self, stack: Bundle, name: str | None, first: Any) -> None:
+        self.members, self.first = stack.members, _as_labelled(first)
+        # The unnamed axes of different parts have nothing in common.
+        unnamed = name is not None and not hasattr(first, "dims") and not hasattr(first, "axes")
+        self.dims = [f"{name}_{dim}" if unnamed else str(dim) for dim in self.first.dims]
+        check_free(stack, [*self.dims, *filter(None, [name])])
+        shape = (*stack.members.grid.shape, *self.first.shape)
+        check_memory(8 * math.prod(shape), "the array", "choose members with sel()")
+        self.values = np.full(shape, np.nan, np.result_type(float, self.first.dtype))
+
+    def put(self, position: Index, value: Any) -> None:
+        array = _like(self.first, value)
+        self.values = self.values.astype(np.result_type(self.values, array), copy=False)
+        self.values[position] = array
+
+    def labelled(self) -> xr.DataArray:
+        import xarray as xr
+
+        first = self.first
+        labels = {dim: first[dim].variable for dim in first.indexes if dim in first.dims}
+        coords = self.members.coords.assign_coords(labels).coords
+        return xr.DataArray(self.values, coords, (*self.members.dims, *self.dims))
+
+
+def mapped(stack: Bundle, function: Callable[[Bundle], Any]) -> xr.DataArray | xr.Dataset:
     """Apply a function to each member that has any values. The others give NaN."""
     import xarray as xr
 
-    members, first, out = stack.members, None, np.full(stack.members.grid.shape, np.nan)
+    members = stack.members
+    arrays: dict[str | None, _Gathered] = {}
     for position, member in each_member(stack, "daskcum: members"):
         if _is_empty(member):
             continue
         try:
-            value = function(member)
+            parts = _fields_of(function(member))
         except Exception as error:
             error.add_note(
                 f"at the positions {dict(zip(members.dims, position, strict=True))} of the stack"
             )
             raise
-        if first is None:
-            first = _as_labelled(value)
-            check_free(stack, map(str, first.dims))
-            check_memory(8 * out.size * first.size, "the array", "choose members with sel()")
-            out = np.full((*out.shape, *first.shape), np.nan, np.result_type(float, first.dtype))
-        array = _like(first, value)
-        out = out.astype(np.result_type(out, array), copy=False)
-        out[position] = array
-    if first is None:
-        return xr.DataArray(out, members.coords.coords, members.dims)
-    coords = members.coords.assign_coords(
-        {d: first[d].variable for d in first.indexes if d in first.dims}
-    )
-    return xr.DataArray(out, coords.coords, (*members.dims, *first.dims))
+        arrays = arrays or {name: _Gathered(stack, name, part) for name, part in parts.items()}
+        if parts.keys() != arrays.keys():
+            raise ValueError(
+                "the function must give every member the same parts, but gave "
+                f"{list(arrays)} for one, and {list(parts)} for another"
+            )
+        for name, part in parts.items():
+            arrays[name].put(position, part)
+    if not arrays:
+        return xr.DataArray(
+            np.full(members.grid.shape, np.nan), members.coords.coords, members.dims
+        )
+    if None in arrays:
+        return arrays[None].labelled()
+    return xr.Dataset({name: array.labelled() for name, array in arrays.items()})
 
 
 def _like(first: xr.DataArray, value: Any) -> NDArray[Any]:

@@ -13,6 +13,7 @@ from daskcum._results import assembly, conversion
 from daskcum._results.result import Result
 from daskcum._results.tensor import SymmetricTensor
 from daskcum._steps import description, questions
+from daskcum._steps.residuals import Residuals
 from daskcum._steps.route import convert
 from daskcum._steps.standardize import Standardize
 from daskcum._steps.whiten import Whiten
@@ -231,6 +232,31 @@ class TensorSet(Result, Mapping[int, SymmetricTensor]):
         array([1., 1.])
         """
         return self._after(Whiten.of(rank, self.variables))
+
+    def residuals(self, on: Any) -> TensorSet:
+        """Give the result for what least squares on some variables leaves of the others.
+
+        The fit has an intercept, so the residuals have mean 0. Their standard errors allow for
+        the uncertainty of the slopes.
+
+        Parameters
+        ----------
+        on : str, int, or sequence of them
+            The regressors, which the new result lacks. They may be collinear or constant.
+
+        Warns
+        -----
+        UserWarning
+            If rounding may leave fewer than six digits, as the fit is nearly exact.
+
+        Examples
+        --------
+        >>> c = dc.cumulants({"stock": [1, 1, 3, 7], "market": [0, 1, 2, 3]})
+        >>> c.residuals("market").describe().round(6)
+               mean  std  skewness  kurtosis
+        stock   0.0  1.0       0.0      -2.0
+        """
+        return self._after(Residuals.of(on, self.variables))
 
     def whitening(self, rank: int | None = None) -> Floats:
         """Give the matrix of `whiten`: the new variables are ``(x - mean) @ matrix.T``.

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from daskcum._kernels.projection import project
-from daskcum._kernels.scan import exact_products
+from daskcum._kernels.scan import exact_products, exact_products_by_lane
 from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats, Ints
 
 
 def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
     """Multiply in twice the precision. A missing value spoils only the sums that it is in."""
-    if matrix.ndim > 2:  # each member has its own, as in whitening, which has centred the mean
-        return np.asarray(np.einsum("lmn,rln->rlm", matrix, mean))
+    if matrix.ndim > 2:
+        return exact_products_by_lane(matrix, mean)
     by_member = mean.reshape(2, -1, mean.shape[-1]).swapaxes(1, 2)
     return exact_products(matrix, *by_member).swapaxes(1, 2).reshape(*mean.shape[:-1], -1)
 

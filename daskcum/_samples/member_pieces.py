@@ -6,7 +6,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from daskcum._samples.grouping import Grouping, Stretch
 from daskcum._samples.linear_map import LinearMap, noise_of
 from daskcum._samples.passes import Pieces
 from daskcum._samples.samples import Samples
+from daskcum._samples.trend import Trend
 
 #: The time of a member that has no rows.
 NEVER = np.iinfo(np.int64).min
@@ -188,21 +189,28 @@ class MemberRows:
     halflife: float | None = None
     linear_map: LinearMap | None = None
     raw: bool = False  #: whether the sums are for raw moments
+    trend: Trend | None = None  #: that is removed from the rows
+    lanes: Ints | slice = field(default_factory=lambda: slice(None))  #: those that are wanted
+
+    def bounds(self, piece: Piece) -> tuple[Ints, Ints, Ints]:
+        """Give where each member's rows start and stop in a piece, and how many are omitted."""
+        keys, _, _, n_cells, kept, omitted = piece.placing
+        cells = len(keys) * np.arange(n_cells)
+        starts, stops = (
+            (np.searchsorted(keys, each)[:, None] + cells).ravel()[self.lanes]
+            for each in (self.starts, self.stops)
+        )
+        n_omitted = np.searchsorted(omitted, stops) - np.searchsorted(omitted, starts)
+        if kept is not None:
+            starts, stops = np.searchsorted(kept, starts), np.searchsorted(kept, stops)
+        return starts, stops, n_omitted
 
     def in_piece(self, piece: Piece, times: Ints | None = None, halvings: Any = None) -> MemberRuns:
         """Any decaying weights hold at `times`; by default, at each member's last row here.
 
         Rows whose weights have halved more than so many `halvings` by then are passed over.
         """
-        keys, _, _, n_cells, kept, omitted = piece.placing
-        cells = len(keys) * np.arange(n_cells)
-        starts, stops = (
-            (np.searchsorted(keys, each)[:, None] + cells).ravel()
-            for each in (self.starts, self.stops)
-        )
-        n_omitted = np.searchsorted(omitted, stops) - np.searchsorted(omitted, starts)
-        if kept is not None:
-            starts, stops = np.searchsorted(kept, starts), np.searchsorted(kept, stops)
+        starts, stops, n_omitted = self.bounds(piece)
         zero = np.zeros((2, len(starts), piece.values.shape[1]))
         runs, noise = Runs(piece.values, piece.weights, starts, stops, zero), None
 
@@ -215,6 +223,8 @@ class MemberRows:
             runs = _aged(piece, runs, times, self.halflife)
         if self.linear_map is not None:
             runs, noise = _mapped(runs, self.linear_map, self.raw)
+        if self.trend is not None:
+            runs = self.trend.take(self.lanes).removed_from(runs)
         return MemberRuns(runs, n_omitted, times, noise)
 
 

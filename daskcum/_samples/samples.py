@@ -33,6 +33,7 @@ class Samples:
     from_text: bool = False
     look_for_codes: bool = True  #: whether to warn of values such as -9999
     first_row: int = 0  #: the input's rows before these, which lags have dropped
+    n_powers: int = 0  #: the last variables, which are the powers of time that a trend is fitted on
 
     @property
     def n_rows(self) -> float:

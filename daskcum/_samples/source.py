@@ -28,6 +28,7 @@ from daskcum._samples.grouping import Stacking
 from daskcum._samples.member_pieces import UNDERFLOW_HALVINGS, USUAL_HALVINGS
 from daskcum._samples.projection import Projection
 from daskcum._samples.samples import Samples
+from daskcum._samples.trend import refits
 
 
 class WaitingStep(Protocol):
@@ -37,6 +38,7 @@ class WaitingStep(Protocol):
     def per_variable(self) -> bool: ...
     def with_errors(self, bundle: Any) -> Any: ...
     def risk(self, bundle: Any) -> str | None: ...
+    def narrowed(self, chosen: Ints, n: int) -> tuple[Ints, WaitingStep] | None: ...
 
 
 class Selection(WaitingStep, Protocol):
@@ -85,7 +87,7 @@ class Source:
     #: For errors. Once it is centred, each replicate has its own deviations and matrices.
     replicas: View | None = None
     centred: bool = False
-    whitening_loss: Node | float = 0.0  #: the relative error of any matrices of whitening
+    matrix_loss: Node | float = 0.0  #: the relative error of any matrices that were fitted
     #: The modes that are contracted. Their variables lead the others, which alone are the result's.
     pinned: Index = ()
     part: str = "value"  #: or "stderr" or "count", if the result's values are those
@@ -210,6 +212,24 @@ class Source:
         source = self.then(np.empty((0, len(self.variables))), chosen, names)
         return replace(source, summed=self.summed and (self.summed[0], names))
 
+    def narrowed(self, chosen: Ints) -> Source | None:
+        """Keep some variables, if the steps that wait then need only some of those summed."""
+        if self.per_variable:
+            return self.select(chosen)
+        before, (first, *later) = self.before_waiting(), self.waiting
+        fewer = first.narrowed(chosen, len(before.variables))
+        if fewer is None or not all(step.per_variable for step in later):
+            return None
+        needed, step = fewer
+        before = replace(before, centred=True).select(needed)
+        return replace(
+            before,
+            kind=self.kind,
+            variables=tuple(self.variables[k] for k in chosen.tolist()),
+            waiting=(step, *later),
+            summed=(before.kind, before.variables),
+        )
+
     def centre(self) -> Source:
         """Centre the variables. Raw moments are central then, and their errors the jackknife's."""
         view, method = self.view.for_sums(False), self.error_method and "jackknife"
@@ -245,6 +265,7 @@ def stack_job(
     mixes_variables: bool = False,
 ) -> StackJob:
     grouping, second_pass = stacking.grouping, bool(n_batches or pairwise)
+    halvings = UNDERFLOW_HALVINGS if pairwise or samples.n_powers else USUAL_HALVINGS
     return StackJob(
         with_masks(layout) if pairwise else layout,
         len(samples.variables),
@@ -256,5 +277,6 @@ def stack_job(
         second_pass=second_pass,
         copies_rows=bool(grouping.halflife or second_pass or mixes_variables),
         scattered=grouping.codes is not None,
-        unfaded_rows=grouping.rows_within(UNDERFLOW_HALVINGS if pairwise else USUAL_HALVINGS),
+        unfaded_rows=grouping.rows_within(halvings),
+        refits=refits(samples.n_powers),
     )

@@ -109,7 +109,8 @@ def computed_unless_lazy(before: Bundle, after: Bundle, risk: str | None = None)
 def _blocks_route_time(bundle: Bundle, step: Step, moved: Source, layout: Layout) -> float | None:
     """Give the time of the new result on the blocks, if that is the route to take; else None."""
     assert bundle.source is not None
-    if moved.waiting and (not moved.per_variable if step.exact else not moved.error_method):
+    sums_all = not moved.per_variable and moved.summed == bundle.source.summed
+    if moved.waiting and (sums_all if step.exact else not moved.error_method):
         return blocks_time(bundle, bundle.source)  # it would wait for the blocks anyway
     if step.exact:  # on the blocks, it also has the whole tensor's very bits
         seconds = blocks_time(bundle, bundle.source)

@@ -26,21 +26,23 @@ from daskcum._tensors.conversion import to_central
 from daskcum._tensors.origin import Token
 from daskcum._tensors.replicates import as_values, central_replicates, unless_lost
 from daskcum._tensors.rounding import with_losses
+from daskcum._tensors.withholding import withholding
 
 
 def centred(bundle: Bundle, action: str) -> Bundle:
     """Give the result of the same kind for the data less its mean."""
     check_orders(bundle, action, [2])
     values = dict(bundle.values)
-    if bundle.kind == "moment":
-        check_orders(bundle, action)
-        check_mean(bundle, f"{action} raw moments")
-        values.update(to_central(bundle))
     if 1 in values:
         values[1] = zeros_like(values[1])
     summary = apply("summary", centred_summary, bundle.summary)
     result = replace(bundle.without_errors(), values=values, summary=summary)
-    return with_losses(bundle, result) if bundle.kind == "moment" else result
+    if bundle.kind != "moment":
+        return result
+    check_orders(bundle, action)
+    check_mean(bundle, f"{action} raw moments")
+    central = to_central(bundle)
+    return with_losses(bundle, withholding(replace(result, values=values | central), central))
 
 
 def centred_replicates(bundle: Bundle) -> Bundle:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from daskcum._algebra.polynomial import ByOrder
-from daskcum._layout import Layout
+from daskcum._layout import Ints, Layout
 from daskcum._samples.source import Source
 from daskcum._tensors.bundle import Bundle
 from daskcum._tensors.origin import Token
@@ -52,6 +52,10 @@ class Step(ABC):
             return after
         tensors = self.on_replicates(bundle)
         return with_jackknife(after, replace(bundle.replicates, tensors=tensors))
+
+    def narrowed(self, chosen: Ints, n: int) -> tuple[Ints, Step] | None:
+        """Give those of `n` old variables that some new ones rest on, and the step for them."""
+        return None
 
     def on_rows(self, source: Source, order: int) -> Source | None:
         """Give the source of the new result, if it has one."""

@@ -59,8 +59,6 @@ class Subset(Step):
         )
 
     def on_rows(self, source: Source, order: int) -> Source:
-        if not source.per_variable:
-            return source.then_wait(
-                self, variables=tuple(source.variables[k] for k in self.variables)
-            )
-        return source.select(np.append(np.arange(source.lead), self._chosen + source.lead))
+        narrowed = source.narrowed(np.append(np.arange(source.lead), self._chosen + source.lead))
+        names = tuple(source.variables[k] for k in self.variables)
+        return narrowed or source.then_wait(self, variables=names)

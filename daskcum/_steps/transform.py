@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskcum._algebra.transform import Transformed, transformed_lanes, transformed_layout
+from daskcum._engine.boxes import GivenArrays
 from daskcum._engine.recipe import Node, TensorRecipe
-from daskcum._engine.values import Constant, apply
+from daskcum._engine.values import apply
 from daskcum._layout import Floats, Layout
 from daskcum._refusals import PAIRWISE_TRANSFORM
 from daskcum._samples.linear_map import transformed_mean
@@ -29,16 +31,27 @@ def _transformed_summary(summary: Summary, matrix: Floats) -> Summary:
     return summary.with_mean(np.where(np.asarray(summary.n_samples == 0)[..., None], np.nan, mean))
 
 
-def apply_matrix(bundle: Bundle, matrix: Node, variables: tuple[str, ...]) -> Bundle:
-    """Give the result for ``x @ matrix.T``, with its losses. Each lane may have its own matrix."""
-    bundle.check_whole()
+def apply_matrix(
+    bundle: Bundle,
+    matrix: Node,
+    variables: tuple[str, ...],
+    in_lanes: Callable[[TensorRecipe], TensorRecipe] | None = None,
+) -> Bundle:
+    """Give the result for ``x @ matrix.T``, with its losses.
+
+    Each lane may have its own matrix. `in_lanes` is a quicker way for matrices of a special form.
+    """
+    if not (in_lanes and bundle.is_stack):  # which may yet be narrowed to a few variables
+        bundle.check_whole()
     replicated = bundle.tensors[0].replicates > 1
     layout, n_members = transformed_layout(bundle.layout, len(variables)), bundle.members.grid.box
 
     def transformed(tensor: TensorRecipe) -> TensorRecipe:
-        if bundle.is_stack or replicated:
-            return transformed_lanes(tensor, matrix, len(variables), math.prod(n_members))
-        return Transformed(tensor, matrix, layout)
+        if not (bundle.is_stack or replicated):
+            return Transformed(tensor, matrix, layout)
+        if in_lanes:
+            return in_lanes(tensor)
+        return transformed_lanes(tensor, matrix, len(variables), math.prod(n_members))
 
     result = replace(bundle.without_errors(), counts={}, variables=variables).map(transformed)
     if replicated:  # only their spread counts
@@ -53,7 +66,7 @@ def apply_matrix(bundle: Bundle, matrix: Node, variables: tuple[str, ...]) -> Bu
 
 @dataclass(frozen=True, eq=False)
 class Transform(Step):
-    matrix: Floats
+    matrix: Floats  #: one for all members, or after the stack's dimensions one for each
     variables: tuple[str, ...]
 
     def token(self, bundle: Bundle) -> Token:
@@ -69,10 +82,11 @@ class Transform(Step):
         return "transform"
 
     def on_blocks(self, bundle: Bundle) -> Bundle:
-        return apply_matrix(bundle, Node(Constant("matrix", self.matrix)), self.variables)
+        given = bundle.given_arrays() if self.matrix.ndim > 2 else GivenArrays(None)
+        return apply_matrix(bundle, given.node(self.matrix), self.variables)
 
     def on_rows(self, source: Source, order: int) -> Source | None:
-        if source.part != "value":  # errors are not multilinear
+        if source.part != "value" or self.matrix.ndim > 2:  # errors are not multilinear
             return None
         if source.waiting:
             return source.then_wait(self, variables=self.variables)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -11,34 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskcum._algebra.extraction import dense_matrix
-from daskcum._algebra.polynomial import ByOrder
-from daskcum._algebra.transform import transformed_layout
+from daskcum._algebra.regression import SINGULAR, SINGULAR_IN_SINGLE
 from daskcum._engine.recipe import Node
-from daskcum._engine.values import after, apply
-from daskcum._layout import Floats, Layout
+from daskcum._engine.values import apply
+from daskcum._layout import Floats
 from daskcum._names import listing, numbered
-from daskcum._planning.limits import check_memory, whole_number
-from daskcum._planning.sizes import default_layout
+from daskcum._planning.limits import whole_number
 from daskcum._refusals import PAIRWISE_CONVERT
-from daskcum._samples.source import Source, View
+from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary
+from daskcum._steps.fitted import FittedStep
 from daskcum._steps.standardize import (
     centred,
-    centred_replicates,
     check_varying,
-    trusted_on_blocks,
-    trusted_on_rows,
 )
-from daskcum._steps.step import Step
-from daskcum._steps.transform import apply_matrix
-from daskcum._sums.estimate import losses_in, tensors_in
+from daskcum._sums.estimate import losses_in
 from daskcum._tensors import rounding
 from daskcum._tensors.bundle import Bundle, check_orders, check_shared_rows
 from daskcum._tensors.origin import Token
 from daskcum._warnings import RoundingWarning, warn
-
-#: Below this eigenvalue of the correlation matrix, rounding decides what whitening gives.
-_SINGULAR, _SINGULAR_IN_SINGLE = 1e-12, 3e-6
 
 
 def signed(rows: Floats) -> Floats:
@@ -70,7 +61,7 @@ class _Spectra(NamedTuple):
         deviations = np.sqrt(np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 0))
         units = np.where(deviations > 0, deviations, np.inf)  # so a constant has zeros
         eigenvalues, vectors = np.linalg.eigh(covariances / units[:, None] / units[..., None])
-        real = eigenvalues > (_SINGULAR_IN_SINGLE if single else _SINGULAR) * eigenvalues[:, -1:]
+        real = eigenvalues > (SINGULAR_IN_SINGLE if single else SINGULAR) * eigenvalues[:, -1:]
         return cls(deviations, eigenvalues, vectors, real)
 
     def principal_axes(self) -> tuple[Floats, Floats]:
@@ -161,7 +152,7 @@ def unless_negative(covariance: Floats, variables: Sequence[str], action: str) -
     if lacking := listing(compress(variables, map(any, np.isnan(covariance)))):
         raise ValueError(f"cannot {action}: {lacking} have too few rows in common for a covariance")
     eigenvalues = _Spectra.of(covariance[None], False).eigenvalues[0]
-    if eigenvalues[0] < -_SINGULAR * eigenvalues[-1]:
+    if eigenvalues[0] < -SINGULAR * eigenvalues[-1]:
         raise ValueError(
             f"cannot {action}: the correlations have a negative eigenvalue, {eigenvalues[0]:.2g}, "
             "as can happen with nan_policy='pairwise', so some sum of the variables would have a "
@@ -187,15 +178,9 @@ def _checked(matrix: Floats, loss: float, summary: Summary) -> Floats:
     return matrix
 
 
-def _covariance(source: Source, view: View) -> Node:
-    n, copies = len(source.variables), source.replicates if view.replicated else 1
-    remedy = "leave some variables out" + ", or the errors" * view.replicated
-    check_memory(8 * n * n * (2 * copies + 4), "whitening", remedy)
-    return dense_matrix(tensors_in(source, view, default_layout(n, 2, copies), True)[2])
-
-
 @dataclass(frozen=True)
-class Whiten(Step):
+class Whiten(FittedStep):
+    action, label = "whiten", "whitening"
     rank: int | None
 
     @classmethod
@@ -210,16 +195,13 @@ class Whiten(Step):
         if bundle.kind == "moment":
             check_shared_rows(bundle, PAIRWISE_CONVERT, "centre or convert")
 
-    def layout(self, bundle: Bundle) -> Layout:
-        return transformed_layout(bundle.layout, self.rank or len(bundle.variables))
-
     def risk(self, bundle: Bundle) -> str:
         return "whiten"
 
-    def _variables(self, old: tuple[str, ...]) -> tuple[str, ...]:
+    def variables_after(self, old: tuple[str, ...]) -> tuple[str, ...]:
         return old if self.rank is None else numbered(self.rank)
 
-    def _matrix_of_blocks(self, bundle: Bundle) -> Node:
+    def matrix_of_blocks(self, bundle: Bundle) -> Node:
         second, summary = bundle.values[2], bundle.summary
         if bundle.is_stack:
             known = (self.rank, summary, False)
@@ -227,12 +209,12 @@ class Whiten(Step):
         covariance = checked_covariance(bundle, "whiten")
         return apply("whitening", whitening, covariance, bundle.variables, self.rank, summary)
 
-    def _matrix_of_rows(self, source: Source) -> tuple[Node, Node]:
-        """Give the nodes of the matrix and of its loss, for a source that is centred."""
-        covariance, first_pass = (
-            _covariance(source, source.view),
-            Node(source.view.projection.first),
-        )
+    def matrices_of_replicates(self, covariances: Floats, summary: Summary) -> Floats:
+        return _lane_whitening(covariances, self.rank, summary, True)
+
+    def matrix_of_rows(self, source: Source) -> tuple[Node, Node]:
+        covariance = self.covariance_of_rows(source, source.view)
+        first_pass = Node(source.view.projection.first)
         matrix = apply("whitening", whitening, covariance, source.variables, self.rank, first_pass)
         earlier = losses_in(source, source.view, [2]).get(2, 0.0)
         known = (matrix, covariance, earlier, source.checks.single)
@@ -242,39 +224,9 @@ class Whiten(Step):
         """Give the node of the matrix, which warns if the covariance does not determine it."""
         self.check(bundle)
         if bundle.source and bundle.source.scales_on_rows and bundle.source.replicate is None:
-            matrix, loss = self._matrix_of_rows(bundle.source.centre())
+            matrix, loss = self.matrix_of_rows(bundle.source.centre())
         else:
             central = centred(bundle, "whiten")
-            matrix = self._matrix_of_blocks(central)
+            matrix = self.matrix_of_blocks(central)
             loss = apply("loss", _loss, matrix, rounding.magnitudes(central, 2))
         return apply("whitening", _checked, matrix, loss, bundle.summary)
-
-    def on_blocks(self, bundle: Bundle) -> Bundle:
-        bundle = centred(bundle, "whiten")
-        return apply_matrix(
-            bundle, self._matrix_of_blocks(bundle), self._variables(bundle.variables)
-        )
-
-    def on_replicates(self, bundle: Bundle) -> ByOrder:
-        replicates = centred_replicates(bundle)
-        covariances = trusted_on_blocks(bundle, dense_matrix(replicates.values[2]))
-        matrices = apply("whitening", _lane_whitening, covariances, self.rank, bundle.summary, True)
-        return apply_matrix(replicates, matrices, self._variables(bundle.variables)).values
-
-    def on_rows(self, source: Source, order: int) -> Source:
-        variables = self._variables(source.variables)
-        if not source.scales_on_rows:
-            return source.then_wait(self, variables=variables)
-        source = source.centre()
-        (matrix, loss), replicas = self._matrix_of_rows(source), source.replicas
-        chosen = len(source.variables) + np.arange(len(variables))
-        if replicas:
-            covariances = trusted_on_rows(source, replicas, _covariance(source, replicas), order)
-            first_pass = Node(source.view.projection.first)
-            matrices = apply("whitening", _lane_whitening, covariances, self.rank, first_pass, True)
-            # The values' own matrix is the one that is refused, if the covariance is singular.
-            replicas = replicas.then(apply("whitening", after, matrix, matrices), chosen)
-        view = source.view.then(matrix, chosen)
-        return replace(
-            source, variables=variables, view=view, replicas=replicas, whitening_loss=loss
-        )

@@ -12,8 +12,9 @@ from daskcum._planning.boxes import member_values
 from daskcum._samples.arrays import as_dask
 from daskcum._samples.grouping import Grouping, Stacking
 from daskcum._samples.samples import Samples
+from daskcum._steps.residuals import estimate_detrended
 from daskcum._steps.select import each_member
-from daskcum._sums.estimate import Request, estimate
+from daskcum._sums.estimate import Request
 from daskcum._tensors.bundle import Bundle
 from daskcum._tuning import tuning
 
@@ -29,7 +30,7 @@ def _stack(samples: Samples, request: Request, starts: range, window: int) -> Bu
     firsts, size = np.array(starts) - starts[0], request.layout.block_size
     grouping = Grouping(firsts, firsts + window)
     stacking = Stacking(grouping, ("window",), None, (len(starts),), size)
-    return estimate(
+    return estimate_detrended(
         _rows(samples, starts[0], starts[-1] + window), request, stacking, allow_empty=True
     )
 
@@ -39,7 +40,10 @@ def lazy_windows(
 ) -> Iterator[tuple[int, Bundle]]:
     """Give each window as a lazy result of its own rows."""
     for first in range(0, samples.data.shape[0] - window + 1, step):
-        yield first, estimate(_rows(samples, first, first + window), request, allow_empty=True)
+        yield (
+            first,
+            estimate_detrended(_rows(samples, first, first + window), request, allow_empty=True),
+        )
 
 
 def windows(

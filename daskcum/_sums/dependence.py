@@ -134,6 +134,8 @@ class DependenceCheck:
         positions = runs.rows_before - (totals.n_samples - lengths)
         values = runs.values if runs.values.ndim == 2 else runs.values[:, 0]
         centres = runs.subtracted[0].reshape(-1, values.shape[1])[members]
+        if (n := len(self.variables)) < values.shape[1]:  # the others are the powers of time
+            values, centres = values[:, :n], np.ascontiguousarray(centres[:, :n])
         starts, stops, positions, lengths = map(
             of_members, (runs.starts, runs.stops, positions, lengths)
         )

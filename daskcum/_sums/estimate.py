@@ -192,7 +192,7 @@ def losses_in(source: Source, view: View, orders: Iterable[int]) -> dict[int, No
     powers = 2 if source.error_method in ("formula", "bound") else 1
     known = (projection.noise, projection.ranges, projection.size[0], projection.raw)
     return {
-        d: apply("loss", rounding.loss_on_data, d, powers * d, *known, source.whitening_loss)
+        d: apply("loss", rounding.loss_on_data, d, powers * d, *known, source.matrix_loss)
         for d in orders
     }
 

@@ -30,18 +30,30 @@ from daskcum._layout import Block, Floats, Index, Ints, Layout
 from daskcum._planning.boxes import choose_boxes, live_boxes, member_values
 from daskcum._planning.limits import MAX_BLOCKS, QUESTIONS, check_members, check_memory
 from daskcum._samples.first_pass import SampleChecks, out_of_range
-from daskcum._samples.member_pieces import MemberRows, MemberTotals, StackPieces, empty_piece
+from daskcum._samples.member_pieces import (
+    UNDERFLOW_HALVINGS,
+    MemberRows,
+    MemberRuns,
+    MemberTotals,
+    StackPieces,
+    empty_piece,
+)
 from daskcum._samples.passes import FirstPassRecipe, pieces_after
 from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary, exact_mean_of, mean_of
+from daskcum._samples.trend import refits
 from daskcum._sums.dependence import DependenceCheck
 from daskcum._sums.panes import around_core, pane_edges, windows_around_core, windows_of
 from daskcum._sums.products import BlockAccumulator, RunsAccumulator, Summation, each_order
 from daskcum._sums.sums import Decay, Sums, moments_in
+from daskcum._sums.trends import TrendFit
 from daskcum._tensors.bundle import SUMMARY, Members
 from daskcum._tensors.rounding import check, loss_on_data
+from daskcum._tuning import tuning
 
 _TOTALS = Slot("totals")
+#: Of a stack that is detrended: its `Sums`, and any trend that they were taken less.
+_SUMS, _REMOVED = Slot("sums"), Slot("removed")
 #: The key of `Sums.rounding` for the noise in each value of a variable that is a sum of others.
 _NOISE = 1
 #: A weight decays to its label's time by no more halvings than these, so that it never vanishes.
@@ -72,6 +84,7 @@ class _OwnSums(Accumulator):
     panes: MemberRows | None = None
     has_core: bool = False  #: whether those are the runs `around_core`
     ends: Ints | None = None  #: the time of each label, if the weights decay
+    is_refitted: bool = False  #: whether a `_Refit` follows
 
     def _whole_weights(self, runs: Runs) -> NDArray[np.bool_]:
         if self.rows.halflife:
@@ -82,7 +95,10 @@ class _OwnSums(Accumulator):
 
     @np.errstate(all="ignore")
     def partial(self, piece: Piece, number: int, *known: Any) -> _OwnPart:
-        runs, n_omitted, times, noise = (self.panes or self.rows).in_piece(piece)
+        return self.sums_of((self.panes or self.rows).in_piece(piece))
+
+    def sums_of(self, member_runs: MemberRuns) -> _OwnPart:
+        runs, n_omitted, times, noise = member_runs
         n_samples, (weights, mean) = runs.stops - runs.starts, runs.means()
         if runs.origin is not None:
             near, left = rounded_sum(runs.origin[0], mean[0])
@@ -116,6 +132,8 @@ class _OwnSums(Accumulator):
             tiny = out_of_range(np.array([0 * sizes, sizes]), order, False, 1)[1]
             check("range", order, tiny.any(axis=0).astype(float), self.variables)
         box = sums.as_box()
+        if self.is_refitted:
+            box[_SUMS] = sums
         if self.second_pass:
             box[_TOTALS] = self._totals(sums, earlier, 0 if self.panes else total.heavy)
         if sums.decay and self.ends is not None:
@@ -169,6 +187,61 @@ class _OwnSums(Accumulator):
 def _count_in_runs(runs: Runs, flags: NDArray[np.bool_]) -> Ints:
     rows = np.flatnonzero(flags)
     return np.asarray(rows.searchsorted(runs.stops) - rows.searchsorted(runs.starts))
+
+
+@dataclass(frozen=True)
+class _Refit(Accumulator):
+    """Sum again the members whose sums are too coarse to remove their trends: see `trends`."""
+
+    label = "stack_trends"
+    own: _OwnSums
+    degree: int
+
+    def _removing(self, box: Box) -> MemberRows | None:
+        """Give the rows of those members, less their trends so far."""
+        fit, removed = TrendFit(box[_SUMS], self.degree), box.get(_REMOVED)
+        if not (coarse := fit.is_coarse()).any():
+            return None
+        trend = fit.whole_trend(removed) if removed else fit.straight_trend()
+        lanes = np.flatnonzero(coarse | self.own.second_pass)  # which takes one trend for all
+        return replace(self.own.rows, trend=trend, lanes=lanes)
+
+    @np.errstate(all="ignore")
+    def partial(self, piece: Piece, number: int, *known: Any) -> Sums | None:
+        if (rows := self._removing(*known)) is None:
+            return None
+        # Windows that overlap get their own copies of the rows, so only some are taken at a time.
+        starts, stops, _ = rows.bounds(piece)
+        turns = np.cumsum(stops - starts) * piece.values.shape[1] // tuning.stack_piece_values
+        first, *others = (
+            self.own.sums_of(
+                replace(rows, lanes=some).in_piece(piece, None, UNDERFLOW_HALVINGS)
+            ).sums
+            for some in np.split(np.asarray(rows.lanes), np.flatnonzero(np.diff(turns)) + 1)
+        )
+        return first.followed_by(*others)
+
+    def merge(self, *parts: Any) -> Any:
+        return parts[0] and parts[0].merge(*parts[1:])
+
+    @np.errstate(all="ignore")
+    def finish(self, total: Sums | None, *known: Any) -> Box:
+        box, noise = dict(known[0]), Slot("rounding", _NOISE)
+        old, rows = box[_SUMS], self._removing(box)
+        box.setdefault(noise, np.zeros_like(mean_of(old.summary)))
+        if total and rows:
+            if _REMOVED not in box:
+                box[noise][rows.lanes] = TrendFit(old, self.degree).noise()[rows.lanes]
+            places = np.arange(len(box[noise]))
+            places[rows.lanes] = len(places) + np.arange(len(total.summary.n_samples))
+            box[_SUMS], box[_REMOVED] = old.followed_by(total).take(places), rows.trend
+            box |= {**box[_SUMS].as_box(), SUMMARY: box[SUMMARY]}
+        if self.own.second_pass:
+            fit, removed = TrendFit(box[_SUMS], self.degree), box.get(_REMOVED)
+            residuals = replace(self.own.rows, trend=fit.whole_trend(removed))
+            changes = {"rows": residuals, "centre": fit.centre(removed), "variances": None}
+            box[_TOTALS] = replace(box[_TOTALS], **changes)
+        return box
 
 
 @dataclass(frozen=True)
@@ -283,7 +356,7 @@ class _PassOverBoxes(ReducedBoxes):
 class _OwnPass(_PassOverBoxes):
     accumulator: _OwnSums
 
-    def accumulator_at(self, index: Index) -> Accumulator:
+    def accumulator_at(self, index: Index) -> _OwnSums:
         grouping, part = self.plan.grouping, self.plan.groups(index)
         rows = replace(
             self.accumulator.rows, starts=grouping.starts[part], stops=grouping.stops[part]
@@ -300,10 +373,27 @@ class _OwnPass(_PassOverBoxes):
         return replace(self.accumulator, rows=rows, panes=panes, has_core=bool(core), ends=ends)
 
 
+class _RefitPass(_PassOverBoxes):
+    accumulator: _Refit
+
+    def __init__(self, own: _OwnPass, before: _PassOverBoxes, degree: int) -> None:
+        pieces = pieces_after(own.plan.first, Node(own.plan.first))
+        super().__init__(_Refit(own.accumulator, degree), own.plan, pieces, 2)
+        self.own, self.before = own, before
+
+    def known_at(self, index: Index) -> Sequence[Node]:
+        return [Node(self.before, index)]
+
+    def accumulator_at(self, index: Index) -> Accumulator:
+        return replace(self.accumulator, own=self.own.accumulator_at(index))
+
+
 class _SecondPass(_PassOverBoxes):
     accumulator: _Together
 
-    def __init__(self, each: Mapping[Slot, RunsAccumulator], own: _OwnPass, pieces: Node) -> None:
+    def __init__(
+        self, each: Mapping[Slot, RunsAccumulator], own: _PassOverBoxes, pieces: Node
+    ) -> None:
         super().__init__(_Together(each), own.plan, pieces, own.plan.job.replicates)
         self.own = own
 
@@ -338,6 +428,7 @@ class MemberSummation(Summation):
             grouping.starts, grouping.stops, grouping.halflife, linear_map, source.raw
         )
         block = Block.up_to(layout.with_order(1) if source.pairwise else layout)
+        degree = source.samples.n_powers if layout.order > 1 else 0
         sums = _OwnSums(
             block,
             source.checks,
@@ -345,8 +436,12 @@ class MemberSummation(Summation):
             plan.job.second_pass,
             rows,
             plan.stretches[-1].stop,
+            is_refitted=bool(degree),
         )
-        self.own = _OwnPass(sums, plan, Node(plan.first.loaded), 1 + plan.boxing.panes)
+        own = _OwnPass(sums, plan, Node(plan.first.loaded), 1 + plan.boxing.panes)
+        self.own: _PassOverBoxes = own
+        for _ in range(refits(degree)):
+            self.own = _RefitPass(own, self.own, degree)
         self.totals, self.summary = (Node(InBox(self.own, slot)) for slot in (_TOTALS, SUMMARY))
         self.members = Members(
             source.stacking.dims,
@@ -361,8 +456,11 @@ class MemberSummation(Summation):
 
     def dependence_check(self) -> DependenceCheck:
         grid, grouping = self.plan.grid, self.plan.grouping
+        names, n_powers = self.source.variables, self.source.samples.n_powers
+        check = DependenceCheck.of(names[: len(names) - n_powers], self.plan.first)
         return replace(
-            DependenceCheck.of(self.source.variables, self.plan.first),
+            check,
+            warns=check.warns and (isinstance(self.own, _RefitPass) or not n_powers),
             n_boxes=grid.n_blocks,
             n_members=grid.size,
             recent_rows=grouping.rows_within(_RECENT_HALVINGS),
@@ -375,7 +473,8 @@ class MemberSummation(Summation):
 
     def losses(self, layout: Layout) -> dict[int, Node]:
         """Give what sums of variables have lost. A converted stack has losses on either route."""
-        if layout.order < 2 or not self.source.view.projection.mixed.any():
+        makes_rows = self.source.view.projection.mixed.any() or self.source.samples.n_powers
+        if layout.order < 2 or not makes_rows:
             none = apply("loss", _no_loss, self.summary)
             return dict.fromkeys(range(2, layout.order + 1), none) if self.source.converted else {}
         moments, noise = self.moments(layout), Node(InBox(self.own, Slot("rounding", _NOISE)))

@@ -151,9 +151,11 @@ class WholeSummation(Summation):
     def __init__(self, projection: Projection, variables: tuple[str, ...]) -> None:
         self.first, self.passes, self.variables = projection.first, projection.passes, variables
         self.totals = self.summary = self.passes.first_pass
+        self._has_trends = bool(self.first.samples.n_powers) and projection.maps is None
 
     def dependence_check(self) -> DependenceCheck:
-        return DependenceCheck.of(self.variables, self.first)
+        check = DependenceCheck.of(self.variables, self.first)
+        return replace(check, warns=False) if self._has_trends else check  # their residuals are
 
     def _about_centre(self, layout: Layout, raw: bool) -> ByOrder:
         passes, orders = self.passes, range(2, layout.order + 1)

@@ -186,7 +186,7 @@ def loss_on_data(
     ranges: Floats,
     n_samples: float,
     raw: bool,
-    whitening_loss: float,
+    matrix_loss: float,
 ) -> Floats:
     """Give the loss of variables that were made row by row, with `noise` in each value.
 
@@ -196,7 +196,7 @@ def loss_on_data(
     """
     low, high = ranges
     sizes = rounded_off(np.maximum(-low, high) if raw else high - low)
-    loss = order * (np.where(noise == 0, 0.0, noise / sizes) + whitening_loss / 2)
+    loss = order * (np.where(noise == 0, 0.0, noise / sizes) + matrix_loss / 2)
     loss[np.any(out_of_range(ranges, power, raw, n_samples), axis=0)] = _TOTAL_LOSS
     return np.where(np.isnan(noise), 0.0, np.fmin(loss, _TOTAL_LOSS))
 
@@ -228,10 +228,13 @@ _REMEDIES = {
     f"range of float64; {LAZILY}, or compute the result from `x @ matrix.T`",
     "whiten": f"The variables are nearly collinear; {LAZILY}, or keep fewer directions "
     "with whiten(rank=)",
+    "residuals": "The regressors, or the trend, explain nearly all of these variables; for a "
+    f"single result, {LAZILY}",
     "contract": "The weighted sum is a small difference of its parts, or its powers leave the "
     f"range of float64; {LAZILY}, or compute the result from `x @ weights`",
-    "data": "Even on the data, the variables are too nearly collinear for this, or the new ones' "
-    "powers leave the range of float64; leave some out, or rescale them",
+    "data": "Even on the data, the variables are too nearly collinear, with each other or with a "
+    "trend, or the new ones' powers leave the range of float64; leave some out, or "
+    "rescale them",
     "whitening": "The variables are nearly collinear; leave some out with subset(), or keep "
     "fewer directions with whiten(rank=)",
     "convert": "The terms of the conversion cancel, as raw moments do if the mean is large beside "

@@ -25,7 +25,8 @@ def tensor_set(result: Any) -> TensorSet:
     if not isinstance(result, TensorSet):
         raise TypeError(
             f"this takes a TensorSet, such as dc.cumulants(data), not a {type(result).__name__}"
-            + "; choose a member with sel()" * isinstance(result, TensorStack)
+            + "; choose a member with sel(), or take each with map()"
+            * isinstance(result, TensorStack)
         )
     return result
 

@@ -155,3 +155,43 @@ def test_music_of_order_two_is_the_classic_one_and_matches_labels():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(received(SIX, 4, 99), steering(DEGREES, 4))
+
+
+class TestOfAResult:
+    parts = np.random.default_rng(8).exponential(size=(600, 4)) @ np.triu(np.ones((4, 4)))
+    z = parts.view(complex)
+
+    @pytest.mark.parametrize("estimator", [dc.cumulants, dc.moments])
+    def test_it_is_that_of_the_data(self, held, estimator):
+        result = held(estimator, self.parts, 4)
+        found = dc.analysis.complex_cumulant(result, 3, 1, imag=slice(1, None, 2))
+        centred = self.z - self.z.mean(axis=0)
+        expected = np.einsum("ti,tj,tk->ijk", centred, centred, centred.conj()) / len(centred)
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+    def test_names_pair_the_parts_in_each_member_with_weights(self):
+        names = {"b.imag": 3, "a.real": 0, "b.real": 2, "a.imag": 1}
+        columns = {name: self.parts[:, k] for name, k in names.items()}
+        counts, halves = 1 + np.arange(600) % 3, np.arange(600) // 300
+        found = dc.analysis.complex_cumulant(dc.cumulants(columns, weights=counts, by=halves), 4, 2)
+        assert found.dims == ("group", "i1", "i2", "i3", "i4")
+        repeated = self.z[300:].repeat(counts[300:], axis=0)
+        np.testing.assert_allclose(found[1], dc.analysis.complex_cumulant(repeated, 4, 2))
+
+    def test_the_jackknife_gives_errors(self):
+        result = dc.cumulants(self.parts[:, :2], 2, batches=20)
+        estimate = result.jackknife(lambda c: dc.analysis.complex_cumulant(c, 2, 0).imag.item())
+        rests = [np.delete(self.z[:, 0], np.s_[k : k + 30]) for k in range(0, 600, 30)]
+        replicates = np.array([np.mean((rest - rest.mean()) ** 2) for rest in rests])
+        np.testing.assert_allclose(estimate.stderr, np.sqrt(19 * replicates.imag.var()))
+
+    def test_doubtful_parts_and_idle_options_are_refused(self):
+        result = dc.cumulants(self.parts)
+        with pytest.raises(ValueError, match="which variables are the imaginary parts"):
+            dc.analysis.complex_cumulant(result, 2, 1)
+        with pytest.raises(ValueError, match="3 real parts and 1 imaginary"):
+            dc.analysis.complex_cumulant(result, 2, 1, imag=[1])
+        with pytest.raises(ValueError, match="columns= does not apply to a result"):
+            dc.analysis.complex_cumulant(result, 2, 1, imag=[1, 3], columns=[0])
+        with pytest.raises(ValueError, match="imag= is for a result"):
+            dc.analysis.complex_cumulant(self.z, 2, 1, imag=[1])

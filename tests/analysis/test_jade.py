@@ -96,3 +96,21 @@ def test_gaussian_sources_end_it_and_an_unsettled_rotation_warns(monkeypatch):
 def test_refusals(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jade(*arguments)
+
+
+def test_map_gathers_the_sources_and_the_terms_of_each_member():
+    rng = np.random.default_rng(9)
+    x = rng.exponential(size=(4000, 2)) @ rng.normal(size=(2, 3))
+    stack = dc.cumulants(x, window=2000, step=2000)
+    found = stack.map(lambda member: dc.analysis.jade(member, 2))
+    assert found.mixing.dims == ("window", "variable", "source")
+    for name, expected in dc.analysis.jade(dc.cumulants(x[2000:]), 2)._asdict().items():
+        np.testing.assert_allclose(found[name][1], expected, rtol=1e-6)
+    terms = stack[3].map(lambda tensor: dc.analysis.decompose(tensor, 2))
+    expected = dc.analysis.decompose(dc.cumulant(x[:2000], 3), 2)
+    np.testing.assert_allclose(terms.vectors[0], expected.vectors, atol=1e-6)
+    both = stack.map(lambda c: {"mean": c[1].to_numpy(), "rows": c.n_samples})
+    assert both["mean"].shape == (2, 3)
+    assert both.rows.values.tolist() == [2000, 2000]
+    with pytest.raises(TypeError, match=r"take each with map\(\)"):
+        dc.analysis.jade(stack)

@@ -13,7 +13,7 @@ import pytest
 import daskcum as dc
 from daskcum import _refusals as refusals
 from daskcum._tuning import tuning
-from tests.oracles import indices, skewed
+from tests.oracles import indices, least_squares_residuals, skewed
 from tests.precise import partitions
 from tests.processes import ROOT
 
@@ -49,6 +49,8 @@ STEPS = {
     "whiten": lambda result: result.whiten(),
     "transform": lambda result: result.transform(MATRIX),
     "standardize and transform": lambda result: result.standardize("nan").transform(MATRIX),
+    "residuals": lambda result: result.residuals([0]),
+    "detrend": lambda result: result,
     "convert": lambda result: result.to_moments(central=True),
     "merge": lambda result: dc.merge(result, result),
     "pool": lambda result: result.pool(),
@@ -68,7 +70,8 @@ class Case(NamedTuple):
     @property
     def options(self):
         names = ("nan_policy", "errors", "precision")
-        return {name: getattr(self, name) for name in names}
+        trend = {"detrend": 2} if self.step == "detrend" else {}
+        return {name: getattr(self, name) for name in names} | trend
 
     @property
     def data(self):
@@ -83,8 +86,10 @@ class Case(NamedTuple):
         holds = {
             refusals.KSTATS_OF_SHARES: self.kind == "kstat" and self.weights == "relative",
             refusals.KSTATS_THAT_DECAY: self.kind == "kstat" and "halflife" in self.members,
-            refusals.BOUND_OF_CENTRED: self.errors == "bound" and self.kind != "moment",
+            refusals.BOUND_OF_CENTRED: self.errors == "bound"
+            and (self.kind != "moment" or step == "detrend"),
             refusals.PAIRWISE_TRANSFORM: pairwise and "transform" in step,
+            refusals.PAIRWISE_RESIDUALS: pairwise and step in ("residuals", "detrend"),
             refusals.PAIRWISE_CONVERT: pairwise and (converts or centres_raw),
             refusals.PAIRWISE_MERGE: pairwise and step in ("merge", "pool"),
             refusals.POOLED_OVERLAPS: step == "pool" and "step" in MEMBERS[self.members],
@@ -211,10 +216,15 @@ def on_every_mode(tensor, matrix):
 
 def naive_result(case, values, weights):
     weights = np.ones(len(values)) if weights is None else weights.astype(float)
+    times = np.linspace(-1, 1, len(values))
     if case.nan_policy == "omit":
         complete = ~np.isnan(values).any(axis=1)
-        values, weights = values[complete], weights[complete]
+        values, weights, times = values[complete], weights[complete], times[complete]
     kind, step = case.kind, case.step
+    if step == "residuals":
+        values = least_squares_residuals(values[:, 1:], values[:, :1], weights)
+    if step == "detrend":
+        values = least_squares_residuals(values, np.column_stack([times, times**2]), weights)
     scales = step.startswith(("standardize", "whiten"))
     if step == "convert" or (scales and kind == "moment"):
         kind = "central_moment"
@@ -222,7 +232,7 @@ def naive_result(case, values, weights):
     pairwise = case.nan_policy == "pairwise"
     tensors = {d: naive_tensor(kind, values, weights, d, pairwise) for d in range(1, ORDER + 1)}
 
-    matrix = np.eye(N)[[2, 0]] if step == "subset" else np.eye(N)
+    matrix = np.eye(N)[[2, 0]] if step == "subset" else np.eye(values.shape[1])
     if scales:
         tensors[1] -= tensors[1]
         matrix = np.diag(np.nan_to_num(np.diag(tensors[2]), nan=1) ** -0.5)

@@ -89,7 +89,7 @@ def dask_frame_table(frame: Any, reading: Reading) -> Table:
     def parts_of(columns: list[int]) -> list[Any]:
         # The order of the rows can depend on the columns, so labels are read from the same ones.
         wanted = dict.fromkeys(frame.columns[k] for k in (*columns, *by))
-        return partitions(frame[list(wanted)], reading.by is not None or reading.windowed)
+        return partitions(frame[list(wanted)], reading.by is not None or reading.uses_times)
 
     def read(columns: list[int]) -> da.Array:
         parts, arguments = parts_of(columns), [frame.columns[k] for k in columns]

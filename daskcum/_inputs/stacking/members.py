@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from daskcum._inputs.lagging import lagged
 from daskcum._inputs.objects.dask_frames import OWN_LABELS
 from daskcum._inputs.options import Reading
+from daskcum._inputs.stacking.detrending import with_time
 from daskcum._inputs.stacking.groups import groups
 from daskcum._inputs.stacking.labels import Labels, check_same_units, grid_array, of_index, plain
 from daskcum._inputs.stacking.sequence import warn_of_gaps
@@ -102,6 +103,8 @@ def stacked(
 
     index = index.per_row() if isinstance(index, Labels) else index
     codes = kept_codes = _joint_codes(keys, n_rows) if keys else None
+    if reading.trend_degree is not None:
+        samples = with_time(samples, choices, reading, codes)
     if reading.delays:
         warn_of_gaps(choices, reading, codes)
         samples, kept_codes = lagged(samples, reading, codes)

@@ -1,11 +1,11 @@
-"""Check that the rows follow each other in time, as lags take them to."""
+"""The times of the rows, and checks that they follow each other, as lags take them to."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,9 @@ from daskcum._inputs.options import Reading
 from daskcum._inputs.stacking.labels import computed, grid_array, of_columns, of_index, plain
 from daskcum._inputs.stacking.times import as_times, run_backwards, tick_of
 from daskcum._inputs.stacking.windows import one_level
-from daskcum._inputs.table import SampleAxes
+from daskcum._inputs.table import Partitions, SampleAxes
 from daskcum._inputs.variables import Choice
-from daskcum._layout import Ints
+from daskcum._layout import Floats, Ints
 from daskcum._names import as_name, listing
 from daskcum._warnings import GapWarning, TimeOrderWarning, warn
 
@@ -25,16 +25,17 @@ from daskcum._warnings import GapWarning, TimeOrderWarning, warn
 _SEEN = 100_000
 #: A step so much longer than the usual one is a gap. Months, and days in a zone, differ by less.
 _GAP = 1.5
+_NAMES_OF_TIME = ("time", "t", "year")
 
 
-def _first_times(choice: Choice) -> pd.Index:
+def _first_times(choice: Choice, need: str = "lags") -> pd.Index:
     """Give the first distinct times of the rows, if they have any. It reads one chunk at most."""
     table, rows, found = choice.table, choice.table.row_labels, []
     if isinstance(rows, SampleAxes):
         dims = [name for name in rows.dims if rows.holder.sizes[name] > 1] or rows.dims[:1]
         if len(dims) > 1:
             raise ValueError(
-                f"lags run along one dimension of samples, but {table.where} has "
+                f"{need} must run along one dimension of samples, but {table.where} has "
                 f"{listing(map(as_name, dims))}; put the others in keep=, and pool() them"
             )
         if dims[0] in rows.holder.indexes and rows.holder.indexes[dims[0]].nlevels == 1:
@@ -89,6 +90,38 @@ def _all_times(choices: Sequence[Choice], reading: Reading) -> Any:
         index = of_index(choices, reading)
         return as_times(one_level(index) if isinstance(index, pd.Index) else None, "lags")
     return None
+
+
+class Clock(NamedTuple):
+    """The time of each row."""
+
+    elapsed: Floats  #: since the earliest, in ticks; NaN where it is missing
+    tick: float  #: in seconds; or 1, for times that are plain numbers
+
+
+def _numbered_times(choices: Sequence[Choice], reading: Reading) -> Floats | None:
+    """Give an index or a coordinate of numbers, if its name says that they are times."""
+    rows = choices[0].table.row_labels
+    names: Sequence[Any] = rows.dims if isinstance(rows, SampleAxes) else getattr(rows, "names", ())
+    if isinstance(rows, Partitions):
+        names = [rows.frame.index.name]
+    if len(names) != 1 or as_name(names[0]).lower() not in _NAMES_OF_TIME:
+        return None
+    index = of_index(choices, reading)
+    if not isinstance(index, pd.Index) or index.dtype.kind not in "iuf":
+        return None
+    return np.asarray((index - index.min()).to_numpy(float, na_value=np.nan))
+
+
+def clock_of(choices: Sequence[Choice], reading: Reading, need: str) -> Clock | None:
+    """Read the times of the rows, for what has this `need`; or give None if they have none."""
+    _first_times(choices[0], need)
+    if (times := _all_times(choices, reading)) is None:
+        numbers = _numbered_times(choices, reading)
+        return None if numbers is None else Clock(numbers, 1.0)
+    known = ~np.asarray(times.isna())
+    earliest = times.asi8.min(where=known, initial=np.iinfo(np.int64).max)
+    return Clock(np.where(known, times.asi8 - earliest, np.nan), tick_of(times).value / 1e9)
 
 
 def _without_weekends(times: Any) -> Ints:

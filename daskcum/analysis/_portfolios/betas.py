@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskcum._api.options import StackOptions, prepare_any, spelled_out
+from daskcum._api.options import ReturnsOptions, check_names, prepare_any, spelled_out
 from daskcum._engine.boxes import whole_block
 from daskcum._engine.recipe import Node
 from daskcum._engine.session import Session
@@ -101,7 +101,8 @@ def _labelled(values: Floats, variables: tuple[str, ...], stacking: Stacking) ->
     return xr.DataArray(values, coords, (*stacking.dims, "variable", "order"), "beta")
 
 
-def _checked(options: StackOptions, benchmark: Any) -> Factors:
+def _checked(options: ReturnsOptions, benchmark: Any) -> Factors:
+    check_names(options, ReturnsOptions)
     for name in ("lazy", "block_size"):
         if options.get(name):
             raise ValueError(f"{name}= does not apply to betas, which makes no tensor")
@@ -115,8 +116,8 @@ def _checked(options: StackOptions, benchmark: Any) -> Factors:
     return factors
 
 
-@spelled_out(StackOptions, nan_policy="pairwise")
-def betas(data: Any, benchmark: Any, order: int = 4, **options: Unpack[StackOptions]) -> Any:
+@spelled_out(ReturnsOptions, nan_policy="pairwise")
+def betas(data: Any, benchmark: Any, order: int = 4, **options: Unpack[ReturnsOptions]) -> Any:
     """Give each variable's co-moment betas on a benchmark, from the rows that the two share.
 
     With the centred variable `x` and benchmark `b`, that of order `d` is
@@ -152,7 +153,7 @@ def betas(data: Any, benchmark: Any, order: int = 4, **options: Unpack[StackOpti
     b        -1.0 -1.0 -1.0
     """
     order, factors = whole_number(order, "order", 2, MAX_ORDER), _checked(options, benchmark)
-    own: StackOptions = {"nan_policy": "pairwise", **options, "lazy": True}
+    own: ReturnsOptions = {"nan_policy": "pairwise", **options, "lazy": True}
     samples, request, stacking = prepare_any(data, "central_moment", order, own, factors)
     request = replace(request, min_samples=max(request.min_samples, _FEWEST_ROWS))
     if stacking is None:

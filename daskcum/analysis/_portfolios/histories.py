@@ -176,7 +176,7 @@ def _itself(piece: Piece, number: int) -> Piece:
 
 class Precision(NamedTuple):
     noise: Floats  #: the most that rounding has changed a value of each variable by
-    whitening_loss: float = 0.0
+    matrix_loss: float = 0.0
 
 
 class History:
@@ -255,9 +255,9 @@ def _visit_streamed(
 
 def _of_single(source: Source) -> History:
     projection, deviations, _ = source.view
-    passes, known = projection.passes, (projection.noise, deviations, source.whitening_loss)
-    (noise, scale, whitening_loss), held = _read(source, passes.pieces, *known)
-    precision = Precision(np.nan_to_num(noise if scale is None else noise / scale), whitening_loss)
+    passes, known = projection.passes, (projection.noise, deviations, source.matrix_loss)
+    (noise, scale, matrix_loss), held = _read(source, passes.pieces, *known)
+    precision = Precision(np.nan_to_num(noise if scale is None else noise / scale), matrix_loss)
     visit: _Visit = partial(_visit_streamed, Session(), passes.pieces, range(passes.n_pieces), None)
     if held is not None:
         visit = partial(_visit_held, held)

@@ -94,13 +94,13 @@ class RowStatistics:
         return np.asarray(self._rows - self._offset)
 
     def _check(self, order: int, weights: Floats, y: Floats) -> None:
-        noise, whitening_loss = self._precision
+        noise, matrix_loss = self._precision
         low, high = float(y.min()), float(y.max())
         is_moderate = abs(math.log10(high - low or 1e-300)) * order < 200
-        if is_moderate and not whitening_loss and np.abs(weights) @ noise < 1e-9 * (high - low):
+        if is_moderate and not matrix_loss and np.abs(weights) @ noise < 1e-9 * (high - low):
             return
         own = np.hypot.reduce(weights * noise, initial=0.0)
-        known = (np.array([own]), np.array([[low], [high]]), len(y), False, whitening_loss)
+        known = (np.array([own]), np.array([[low], [high]]), len(y), False, matrix_loss)
         rounding.check("data", order, rounding.loss_on_data(order, order, *known))
 
     def _central_moments(self, order: int, weights: Floats) -> dict[int, Jet]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from daskcum._api.options import StackOptions, prepare_any, spelled_out
+from daskcum._api.options import ReturnsOptions, check_names, prepare_any, spelled_out
 from daskcum._inputs.options import Factors
 from daskcum._names import listing
 from daskcum._planning.limits import beyond_limits, fits_memory, whole_number
@@ -56,7 +56,7 @@ def _target_names(target: Any, factor: Any, order: int) -> list[str]:
     return names
 
 
-@spelled_out(StackOptions)
+@spelled_out(ReturnsOptions)
 def shrink(
     data: Any,
     order: int = 4,
@@ -65,7 +65,7 @@ def shrink(
     factor: Any = None,
     intensity: Any = None,
     kind: str = "central_moment",
-    **options: Unpack[StackOptions],
+    **options: Unpack[ReturnsOptions],
 ) -> Shrinkage:
     """Estimate co-moments with less noise: ``(1 - intensity) * sample + intensity * target``.
 
@@ -110,6 +110,7 @@ def shrink(
     >>> shrunk.result.kind, list(shrunk.intensity.index)
     ('cumulant', [2, 3, 4])
     """
+    check_names(options, ReturnsOptions)
     order = whole_number(order, "order", 2, 4)
     if kind not in ("central_moment", "cumulant"):
         raise ValueError(f"kind must be 'central_moment' or 'cumulant', not {kind!r}")

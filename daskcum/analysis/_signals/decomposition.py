@@ -40,6 +40,10 @@ class Decomposition(NamedTuple):
     weights: Floats
     vectors: Floats
 
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        """Name the axes, for `TensorStack.map`."""
+        return {"weights": ("term",), "vectors": ("variable", "term")}
+
 
 def _most_terms(n: int, order: int) -> int:
     """Give the most terms whose span, in the flattened tensor, holds no other outer power."""

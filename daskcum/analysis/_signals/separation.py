@@ -40,6 +40,11 @@ class Separation(NamedTuple):
     mixing: Floats
     kurtosis: Floats
 
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        """Name the axes, for `TensorStack.map`."""
+        rows = ("source", "variable")
+        return {"unmixing": rows, "mixing": rows[::-1], "kurtosis": ("source",)}
+
 
 def jade(result: TensorSet, rank: int | None = None) -> Separation:
     """Find the linear mixes of the variables that are most nearly independent.
@@ -51,6 +56,7 @@ def jade(result: TensorSet, rank: int | None = None) -> Separation:
     ----------
     result : TensorSet
         With orders 2 and 4; computed, lazy, merged or stored. Moments are converted to cumulants.
+        For the members of a stack, call ``stack.map(jade)``.
     rank : int, optional
         Keep only so many principal directions first. A lazy result then makes no larger tensor.
 
