@@ -65,7 +65,7 @@ class GapWarning(DaskcumWarning):
 
 
 class WindowWarning(DaskcumWarning):
-    """Windows lack rows that they may be expected to have."""
+    """Windows lack rows that they may be expected to have, or a spectrum lacks segments."""
 
 
 class KindWarning(DaskcumWarning):

@@ -13,7 +13,7 @@ import pandas as pd
 
 from daskcum._api.planning import Plan
 from daskcum._extras import require
-from daskcum._names import find_variables
+from daskcum._names import find, find_variables, listing
 from daskcum._results import entries
 from daskcum._results.intervals import interval_of_slice
 from daskcum._results.stack import TensorStack
@@ -25,9 +25,10 @@ from daskcum._tensors.intervals import DEFAULT_LEVEL, check_level
 from daskcum.analysis import non_gaussianity as _measure
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.axes import Axes
 
-__all__ = ["blocks", "entry", "heatmap", "non_gaussianity", "top_entries"]
+__all__ = ["bispectrum", "blocks", "entry", "heatmap", "non_gaussianity", "top_entries"]
 
 _MOST_LABELS = 32
 _NEGATIVE, _POSITIVE = "#3b7fbf", "#c8503f"
@@ -319,4 +320,82 @@ def blocks(result: SymmetricTensor | TensorSet | Plan, *, ax: Axes | None = None
     ax.set(xlabel="a later index", ylabel="an earlier index")
     ax.set_title(f"{n:,} variables in blocks of {result.block_size}")
     ax.legend(loc="lower left")
+    return ax
+
+
+def _one_plane(spectrum: xr.Dataset, channel: str | int | None) -> xr.Dataset:
+    if not {"pvalue", "f1", "f2"} <= set(getattr(spectrum, "variables", ())):
+        raise TypeError(
+            "this draws the Dataset that analysis.bispectrum or analysis.trispectrum gives, "
+            f"not {spectrum!r:.80}"
+        )
+    if channel is not None:
+        labels = [str(label) for label in np.atleast_1d(spectrum["channels"])]
+        place = find(channel, labels, "channel")
+        spectrum = spectrum.isel(channels=place, missing_dims="ignore")
+    others = {
+        dim: size for dim, size in spectrum["pvalue"].sizes.items() if dim not in ("f1", "f2")
+    }
+    if several := [str(dim) for dim, size in others.items() if size > 1]:
+        raise ValueError(
+            f"this draws one plane, but there are several along {listing(several)}; choose one "
+            "with sel()" + ", or name the channel" * ("channels" in several)
+        )
+    return spectrum.squeeze(list(others)).transpose(..., "f2", "f1")
+
+
+def _outline(ax: Axes, x: Any, y: Any, inside: Any) -> None:
+    """Draw the borders of some cells of a mesh, which has these edges."""
+    padded = np.pad(inside, 1)
+    rows, columns = np.nonzero(padded[1:-1, 1:] != padded[1:-1, :-1])
+    ax.vlines(x[columns], y[rows], y[rows + 1], "black", linewidth=0.7)
+    rows, columns = np.nonzero(padded[1:, 1:-1] != padded[:-1, 1:-1])
+    ax.hlines(y[rows], x[columns], x[columns + 1], "black", linewidth=0.7)
+
+
+def bispectrum(
+    spectrum: xr.Dataset,
+    channel: str | int | None = None,
+    *,
+    level: float | bool = DEFAULT_LEVEL,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the bicoherence over the plane of frequencies, and outline its significant part.
+
+    Parameters
+    ----------
+    spectrum : Dataset
+        From `analysis.bispectrum`, with any groups and cells chosen by ``sel()``. Of one from
+        `analysis.trispectrum`, it draws the tricoherence.
+    channel : str or int, optional
+        Its label or its position, if there are several.
+    level : float or False
+        For Gaussian noise, nothing in the whole plane is outlined with this chance, by
+        Bonferroni's rule.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).exponential(size=10_000)
+    >>> dc.plot.bispectrum(dc.analysis.bispectrum({"x": noise}, nperseg=32)).get_title()
+    'x: outlined where significant at 95%'
+    """
+    plane = _one_plane(spectrum, channel)
+    name = "bicoherence" if "bicoherence" in plane else "tricoherence"
+    chance = None if level is False else 1 - check_level(level)
+    values, pvalues, ax = plane[name].to_numpy(), plane["pvalue"].to_numpy(), _axes(ax)
+    colours = {"cmap": "YlOrRd", "vmin": 0} if name == "bicoherence" else _diverging(values)
+    mesh = ax.pcolormesh(plane["f1"], plane["f2"], values, shading="nearest", **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=name)
+
+    title = _plain(str(plane["channels"].item())) if "channels" in plane.coords else name
+    if chance is not None:
+        tested = ~np.isnan(pvalues)
+        is_mirrored = np.array_equal(pvalues, pvalues.T, equal_nan=True)
+        n_tests = np.count_nonzero(np.triu(tested) if is_mirrored else tested)
+        corners = np.asarray(mesh.get_coordinates())
+        _outline(ax, corners[0, :, 0], corners[:, 0, 1], pvalues * n_tests < chance)
+        title += f": outlined where significant at {100 * level:g}%" if n_tests else ": no p-values"
+    units = _plain(f" ({plane['f1'].attrs['units']})") if "units" in plane["f1"].attrs else ""
+    ax.set(title=title, xlabel=f"$f_1${units}", ylabel=f"$f_2${units}", aspect="equal")
     return ax

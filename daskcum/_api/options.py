@@ -30,7 +30,7 @@ DEFAULT_BATCHES, MOST_BATCHES = 32, 1024
 _WINDOWS = ("window", "step", "halflife")
 
 
-class ReadOptions(TypedDict, total=False):
+class DataOptions(TypedDict, total=False):
     dim: Any
     var: Any
     columns: Any
@@ -46,6 +46,9 @@ class ReadOptions(TypedDict, total=False):
     names: Any
     table: int | None
     storage_options: Mapping[str, Any] | None
+
+
+class ReadOptions(DataOptions, total=False):
     lags: Any
 
 
@@ -113,7 +116,15 @@ def check_names(given: Mapping[str, Any], options: Any) -> None:
         )
 
 
-def _batches(batches: Any) -> tuple[int, bool | None]:
+def check_nan_policy(nan_policy: Any) -> str:
+    if nan_policy not in NAN_POLICIES:
+        raise ValueError(
+            f"nan_policy must be 'raise', 'omit', 'propagate' or 'pairwise', not {nan_policy!r}"
+        )
+    return str(nan_policy)
+
+
+def batches_asked(batches: Any) -> tuple[int, bool | None]:
     """Give the number of batches, and whether to keep them, if that is not left to their size."""
     if batches is None or batches is False:
         return DEFAULT_BATCHES, batches
@@ -155,14 +166,10 @@ def _checked(
     """Give how to read the data, the order that must fit if it is in memory, and the request."""
     order = check_order(order)
     rest: dict[str, Any] = {**_DEFAULTS, **options}
-    nan_policy, block_size = rest.pop("nan_policy"), rest.pop("block_size", None)
-    if nan_policy not in NAN_POLICIES:
-        raise ValueError(
-            f"nan_policy must be 'raise', 'omit', 'propagate' or 'pairwise', not {nan_policy!r}"
-        )
+    nan_policy, block_size = check_nan_policy(rest.pop("nan_policy")), rest.pop("block_size", None)
     if block_size is not None:
         block_size = whole_number(block_size, "block_size")
-    n_batches, keep_batches = _batches(rest.pop("batches", None))
+    n_batches, keep_batches = batches_asked(rest.pop("batches", None))
     method = _error_method(rest.pop("errors"), kind, keep_batches)
     weight_type = _weight_type(rest.pop("weight_type", None), rest.get("weights"), kind)
     if (lazy := rest.pop("lazy")) not in (True, False):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ from daskcum._names import as_name
 from daskcum._planning.limits import check_tensor
 from daskcum._samples.grouping import Stacking
 from daskcum._samples.samples import Samples
+from daskcum._samples.segments import Segments
 
 
 def load(data: Any, reading: Reading, order: int) -> Samples:
@@ -92,20 +94,43 @@ def is_rolling(data: Any) -> bool:
     return is_a(data, "pandas.core.window.rolling", "BaseWindow")
 
 
-def load_stack(
-    data: Any, reading: Reading, order: int, window: Any, step: Any, halflife: Any
-) -> tuple[Samples, Stacking]:
-    """Also find the members. Labels of lazy data are read now."""
-    from daskcum._inputs.stacking import groups, members, windows  # pandas is slow to import
+def _choose_for_members(data: Any, reading: Reading, order: int) -> tuple[list[Choice], Reading]:
+    from daskcum._inputs.stacking import groups, members  # pandas is slow to import
 
-    spans = windows.Windows.of(window, step, halflife) if reading.windowed else None
     if is_grouped(data):
         data, reading = groups.ungrouped(data, reading)
     keys = groups.possible_keys(reading.by)
     tables, opened = _open(data, replace(reading, by=keys) if keys else reading)
     if keys and not groups.are_keys(keys, tables):
         tables, opened = _open(data, reading)
-    choices, reading = _choose(tables, opened, order), opened
-    if reading.keep is not None:
+    choices = _choose(tables, opened, order)
+    if opened.keep is not None:
         members.check_cells(choices)
+    return choices, opened
+
+
+def load_stack(
+    data: Any, reading: Reading, order: int, window: Any, step: Any, halflife: Any
+) -> tuple[Samples, Stacking]:
+    """Also find the members. Labels of lazy data are read now."""
+    from daskcum._inputs.stacking import members, windows
+
+    spans = windows.Windows.of(window, step, halflife) if reading.windowed else None
+    choices, reading = _choose_for_members(data, reading, order)
     return members.stacked(_samples(choices, reading), choices, reading, spans)
+
+
+def load_segments(
+    data: Any, reading: Reading, length: int, step: int
+) -> tuple[Samples, Stacking, Segments]:
+    """Also find any members, and the segments of `length` rows in each."""
+    from daskcum._inputs.stacking import members, segments
+
+    reading = replace(reading, dim=segments.with_time_last(reading.dim))
+    choices, reading = _choose_for_members(data, reading, 1)
+    samples = _samples(choices, reading)
+    check_fixed_order(samples)
+    samples, stacking = members.stacked(samples, choices, reading, None)
+    groups = stacking.grouping.codes, math.prod(stacking.groups)
+    found = segments.find_segments(choices, reading, len(samples.data), *groups, length, step)
+    return samples, stacking, found

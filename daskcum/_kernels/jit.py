@@ -50,7 +50,8 @@ def compiled(
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Compile a function that releases the GIL, and cache the code on disk.
 
-    With `any_order`, its sums may be taken in the order that fills the vectors.
+    With `any_order`, its sums may be taken in the order that fills the vectors, and fused
+    with products.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -132,7 +133,7 @@ def _compile(
     # kinds of processor would share one index, and in a race it names the other one's code.
     function = specialized(function, f"{zlib.crc32(str(signature).encode(), _checksum()):08x}", {})
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    options["fastmath"] = {"reassoc"} if any_order else False
+    options["fastmath"] = {"reassoc", "contract"} if any_order else False
     with contextlib.suppress(Exception):  # Numba's own way comes next
         if cached := _from_cache(numba.njit(cache=True, **options)(function), signature):
             return cast("Callable[P, R]", cached)

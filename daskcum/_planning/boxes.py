@@ -148,20 +148,27 @@ def _row_edges(chunk_rows: Sequence[int], most: int) -> list[int]:
     return [*edges, stop] if stop > edges[-1] or not stop else edges
 
 
+def piece_edges(
+    chunks: Sequence[Sequence[int]], n: int, in_memory: bool, least_rows: int = 1
+) -> list[int]:
+    """Cut the rows of `n` variables into pieces. `chunks` are of the rows, then of any cells."""
+    chunk_rows, *cell_chunks = chunks
+    most_rows = tuning.stack_piece_values // n
+    if cell_chunks and not in_memory:  # a chunk is held until all its cells are done
+        joined = 2 * tuning.stack_piece_values // (n * math.prod(map(max, cell_chunks)))
+        most_rows = min(most_rows, max(joined, *chunk_rows))
+    return _row_edges(chunk_rows, max(least_rows, most_rows))
+
+
 def choose_boxes(job: StackJob) -> Boxing:
-    n, (chunk_rows, *cell_chunks) = max(job.n_read, job.layout.n), job.chunks
+    n, cell_chunks = max(job.n_read, job.layout.n), job.chunks[1:]
     shape, native = [sum(each) for each in cell_chunks], [max(each) for each in cell_chunks]
     members = max(
         1,
         min(2, job.replicates) * tuning.box_values // job.replicates // member_values(job.layout),
     )
 
-    # A chunk is held until all its cells are done, so only so many are joined.
-    most_rows = max(1, tuning.stack_piece_values // n)
-    if shape and not job.in_memory:
-        joined = 2 * tuning.stack_piece_values // (n * math.prod(native))
-        most_rows = min(most_rows, max(joined, *chunk_rows))
-    edges = _row_edges(chunk_rows, most_rows)
+    edges = piece_edges(job.chunks, n, job.in_memory)
     piece_rows = max(1, *(stop - start for start, stop in itertools.pairwise(edges)))
 
     sharing = min(job.length, math.ceil(2 * job.overlap - 1))

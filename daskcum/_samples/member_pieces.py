@@ -35,6 +35,7 @@ NEVER = np.iinfo(np.int64).min
 UNDERFLOW_HALVINGS, USUAL_HALVINGS = 1100, 128
 #: A row that changes a moment by less than its magnitude, halved so often, is lost in rounding.
 _ROUNDING_HALVINGS = 58
+_SLAB_ROWS, _SLAB_VALUES = 64, 2**15
 Slices = tuple[slice, ...]
 
 
@@ -82,7 +83,11 @@ def _assembled(shape: Sequence[int], axes: Sequence[int], parts: Sequence[Any]) 
         target = out.transpose(np.argsort(axes))[here]
         if part.shape != target.shape:
             raise ValueError("a chunk is smaller than it is declared to be")
-        target[...] = part
+        # Rows are turned into columns far quicker in slabs that fit the cache.
+        by_rows = part.strides[0] > part.itemsize
+        rows = max(_SLAB_ROWS, _SLAB_VALUES // part[0].size) if by_rows else len(part)
+        for start in range(0, len(part), rows):
+            target[start : start + rows] = part[start : start + rows]
     return out
 
 
@@ -113,8 +118,10 @@ def _load(shape: Sequence[int], stretch: Stretch, omit: Omit, data: Any, weights
 
 
 class StackPieces(Pieces):
-    def __init__(self, samples: Samples, grouping: Grouping, boxing: Boxing, omit: Omit) -> None:
-        self.grouping, (self.cells, self.stretches) = grouping, self.cut_of(samples, boxing)
+    def __init__(
+        self, samples: Samples, grouping: Grouping, cells: Grid, stretches: list[range], omit: Omit
+    ) -> None:
+        self.grouping, self.cells, self.stretches = grouping, cells, stretches
         arrays = samples.arrays
         self._edges = {a.name: [[0, *itertools.accumulate(c)] for c in a.chunks] for a in arrays}
         edges = self._edges[samples.data.name][0]

@@ -110,7 +110,8 @@ def _first_pass(
     check_members(math.prod(stacking.groups) * math.prod(samples.data.shape[1:-1]))
     whole = layout.with_block_size(layout.n)
     boxing = choose_boxes(stack_job(samples, stacking, whole, request.n_batches, pairwise))
-    return FirstPassRecipe(StackPieces(samples, stacking.grouping, boxing, omit), checks)
+    cut = StackPieces.cut_of(samples, boxing)
+    return FirstPassRecipe(StackPieces(samples, stacking.grouping, *cut, omit), checks)
 
 
 def estimate(

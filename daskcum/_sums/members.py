@@ -281,7 +281,7 @@ class _Plan:
         assert isinstance(first.loaded, StackPieces)
         self.cells, self.stretches = cut = StackPieces.cut_of(source.samples, self.boxing)
         if cut != (first.loaded.cells, first.loaded.stretches):
-            pieces = StackPieces(source.samples, self.grouping, self.boxing, first.loaded.omit)
+            pieces = StackPieces(source.samples, self.grouping, *cut, first.loaded.omit)
             first = FirstPassRecipe(pieces, first.checks)
         self.first = first
 

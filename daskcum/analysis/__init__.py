@@ -1,4 +1,4 @@
-"""From tensors to answers: tests, portfolios, sources, directions, selection and outliers."""
+"""From tensors to answers: tests, portfolios, spectra, sources, selection and outliers."""
 
 from daskcum.analysis._gaussianity import non_gaussianity
 from daskcum.analysis._outliers.detection import cumulant_outliers, outlier_scores
@@ -23,6 +23,7 @@ from daskcum.analysis._significance.equality import equality_test
 from daskcum.analysis._significance.independence import independence_test
 from daskcum.analysis._significance.normality import normality_test
 from daskcum.analysis._significance.significance import Significance
+from daskcum.analysis._spectra.polyspectra import bispectrum, trispectrum
 
 __all__ = [
     "Decomposition",
@@ -33,6 +34,7 @@ __all__ = [
     "Shrinkage",
     "Significance",
     "betas",
+    "bispectrum",
     "complex_cumulant",
     "cumulant_outliers",
     "decompose",
@@ -53,5 +55,6 @@ __all__ = [
     "rx_outliers",
     "select_variables",
     "shrink",
+    "trispectrum",
     "value_at_risk",
 ]

@@ -24,8 +24,8 @@ from daskcum._warnings import GapWarning, TimeOrderWarning, warn
 #: In a long table, many rows have the first date.
 _SEEN = 100_000
 #: A step so much longer than the usual one is a gap. Months, and days in a zone, differ by less.
-_GAP = 1.5
-_NAMES_OF_TIME = ("time", "t", "year")
+GAP = 1.5
+NAMES_OF_TIME = ("time", "t", "year")
 
 
 def _first_times(choice: Choice, need: str = "lags") -> pd.Index:
@@ -96,32 +96,37 @@ class Clock(NamedTuple):
     """The time of each row."""
 
     elapsed: Floats  #: since the earliest, in ticks; NaN where it is missing
-    tick: float  #: in seconds; or 1, for times that are plain numbers
+    ticks_per_second: float | None  #: None for times that are plain numbers
+
+    @classmethod
+    def of(cls, labels: Any) -> Clock | None:
+        """Read dates, durations or numbers; or give None."""
+        if labels.dtype.kind in "iuf":
+            return cls(np.asarray((labels - labels.min()).to_numpy(float, na_value=np.nan)), None)
+        if not hasattr(labels, "asi8"):
+            return None
+        times = as_times(labels, "a clock")
+        known = ~np.asarray(times.isna())
+        earliest = times.asi8.min(where=known, initial=np.iinfo(np.int64).max)
+        return cls(np.where(known, times.asi8 - earliest, np.nan), 1e9 / tick_of(times).value)
 
 
-def _numbered_times(choices: Sequence[Choice], reading: Reading) -> Floats | None:
-    """Give an index or a coordinate of numbers, if its name says that they are times."""
+def _labels_named_time(choices: Sequence[Choice], reading: Reading) -> Any:
+    """Give an index or a coordinate, if its name says that it holds times."""
     rows = choices[0].table.row_labels
     names: Sequence[Any] = rows.dims if isinstance(rows, SampleAxes) else getattr(rows, "names", ())
     if isinstance(rows, Partitions):
         names = [rows.frame.index.name]
-    if len(names) != 1 or as_name(names[0]).lower() not in _NAMES_OF_TIME:
-        return None
-    index = of_index(choices, reading)
-    if not isinstance(index, pd.Index) or index.dtype.kind not in "iuf":
-        return None
-    return np.asarray((index - index.min()).to_numpy(float, na_value=np.nan))
+    is_time = len(names) == 1 and as_name(names[0]).lower() in NAMES_OF_TIME
+    return of_index(choices, reading) if is_time else None
 
 
 def clock_of(choices: Sequence[Choice], reading: Reading, need: str) -> Clock | None:
     """Read the times of the rows, for what has this `need`; or give None if they have none."""
     _first_times(choices[0], need)
     if (times := _all_times(choices, reading)) is None:
-        numbers = _numbered_times(choices, reading)
-        return None if numbers is None else Clock(numbers, 1.0)
-    known = ~np.asarray(times.isna())
-    earliest = times.asi8.min(where=known, initial=np.iinfo(np.int64).max)
-    return Clock(np.where(known, times.asi8 - earliest, np.nan), tick_of(times).value / 1e9)
+        times = _labels_named_time(choices, reading)
+    return Clock.of(times) if isinstance(times, pd.Index) else None
 
 
 def _without_weekends(times: Any) -> Ints:
@@ -146,7 +151,7 @@ def warn_of_gaps(choices: Sequence[Choice], reading: Reading, groups: Groups = N
     for ticks in (times.asi8, _without_weekends(times)):
         steps = ticks[later] - ticks[earlier]
         usual = np.quantile(steps[steps > 0], 0.5, method="lower") if (steps > 0).any() else 0
-        if not len(gaps := np.flatnonzero(steps > _GAP * usual)):
+        if not len(gaps := np.flatnonzero(steps > GAP * usual)):
             return
     warn(
         GapWarning,

@@ -1,0 +1,113 @@
+"""Cut the rows into the segments of a spectrum, which cross no gap, epoch or edge of a group."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskcum._inputs.lagging import Groups
+from daskcum._inputs.options import Reading
+from daskcum._inputs.stacking.labels import grid_array
+from daskcum._inputs.stacking.sequence import GAP, NAMES_OF_TIME, Clock, clock_of
+from daskcum._inputs.table import SampleAxes
+from daskcum._inputs.variables import Choice
+from daskcum._layout import Floats
+from daskcum._names import as_name
+from daskcum._samples.segments import Segments
+from daskcum._warnings import RepeatedDataWarning, warn
+
+
+def with_time_last(dim: Any) -> Any:
+    """Order the dimensions of epochs so that each one's rows follow each other."""
+    if not isinstance(dim, list | tuple):
+        return dim
+    return sorted(dim, key=lambda name: as_name(name).lower() in NAMES_OF_TIME)
+
+
+def _clock_of_epochs(grids: Sequence[SampleAxes], where: str) -> tuple[Clock, bool]:
+    """Give times that begin anew in each epoch, and tell whether they are more than positions."""
+    each, clock = [], None
+    for grid in grids:
+        *epochs, length = (grid.holder.sizes[name] for name in grid.dims)
+        if grid.dims[-1] in grid.holder.indexes:
+            clock = Clock.of(grid_array(grid, grid.dims[-1], where).to_index())
+        each.append(np.tile(clock.elapsed if clock else np.arange(length), math.prod(epochs)))
+    return (clock or Clock(np.empty(0), None))._replace(elapsed=np.concatenate(each)), bool(clock)
+
+
+def _usual_steps(steps: Floats) -> NDArray[np.bool_]:
+    """Tell the steps in time that are near the median one. Any other is a break."""
+    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+        raise ValueError(
+            "the rows start with the newest, so each phase would be reversed; sort them"
+        )
+    if not (steps > 0).any():
+        return np.zeros(len(steps), dtype=bool)
+    usual = np.quantile(steps[steps > 0], 0.5, method="lower")
+    return np.asarray((steps <= GAP * usual) & (steps >= usual / 2))
+
+
+def _no_segment(length: int, longest: int, causes: Sequence[str]) -> ValueError:
+    between = f" between {' or '.join(causes)}" * bool(causes)
+    hint = ". To take the rows as evenly spaced, pass them without their times" * ("gaps" in causes)
+    return ValueError(
+        f"no segment of nperseg={length} rows fits: there are at most {longest:,}{between}{hint}"
+    )
+
+
+def find_segments(
+    choices: Sequence[Choice],
+    reading: Reading,
+    n_rows: int,
+    codes: Groups,
+    n_groups: int,
+    length: int,
+    step: int,
+) -> Segments:
+    grids = [c.table.row_labels for c in choices if isinstance(c.table.row_labels, SampleAxes)]
+    in_epochs = bool(grids) and len(grids[0].dims) > 1
+    if in_epochs:
+        clock, is_timed = _clock_of_epochs(grids, choices[0].table.where)
+    else:
+        found = clock_of(choices, reading, "a spectrum")
+        clock, is_timed = found or Clock(np.empty(0), None), found is not None
+
+    ranked, follows, rate = None, None, None
+    if codes is not None:
+        rows = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        ranked = codes[rows].astype(np.int64), rows
+        follows = np.diff(ranked[0]) == 0
+        if in_epochs or not is_timed:  # else a long table may have the groups' rows in turn
+            follows &= np.diff(rows) == 1
+    if in_epochs or is_timed:
+        steps = np.diff(clock.elapsed if ranked is None else clock.elapsed[ranked[1]])
+        steps = steps if follows is None else np.where(follows, steps, np.nan)
+        if repeated := np.count_nonzero(steps == 0):
+            warn(
+                RepeatedDataWarning,
+                f"{repeated:,} rows have the time of the row before, and no segment crosses them. "
+                "Tell several series apart with by=, or pass the rows without their times",
+            )
+        follows = _usual_steps(steps)
+        if is_timed and follows.any():
+            rate = (clock.ticks_per_second or 1.0) / steps[follows].mean()
+
+    edges = np.array([0, n_rows])
+    if follows is not None:
+        edges = np.concatenate([[0], np.flatnonzero(~follows) + 1, [len(follows) + 1]])
+    counts = (np.diff(edges) - length) // step + 1
+    if (counts < 1).all():
+        causes = {
+            "the edges of epochs": in_epochs,
+            "changes of group": codes is not None,
+            "gaps": is_timed and not in_epochs and len(edges) > n_groups + 1,
+        }
+        raise _no_segment(length, np.diff(edges).max(), [c for c, is_so in causes.items() if is_so])
+    ranks, counts = edges[:-1][counts > 0], counts[counts > 0]
+    groups = np.zeros_like(ranks) if ranked is None else ranked[0][ranks]
+    in_seconds = clock.ticks_per_second is not None
+    return Segments(length, step, n_groups, groups, ranks, counts, ranked, rate, in_seconds)

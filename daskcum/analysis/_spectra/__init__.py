@@ -1,0 +1,1 @@
+"""Polyspectra: the cumulants of Fourier coefficients, over the segments of a signal."""
