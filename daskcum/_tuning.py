@@ -28,7 +28,7 @@ class Tuning:
     #: The most numbers in a piece of a stack's samples.
     stack_piece_values: int = 2**22
     #: What the merges of one box's panes take, whatever their size.
-    panes_seconds: float = 0.06
+    panes_seconds: float = 0.0006
     #: The most windows that `rolling` computes at once.
     rolling_windows: int = 4096
     #: So little work on data in memory is done at once, with no scheduler.

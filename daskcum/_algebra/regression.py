@@ -62,14 +62,14 @@ def covariances_with(on: Index, n: int, block: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _updates(n: int, order: int, on: Index) -> tuple[Ints, Ints]:
+def shear_updates(n: int, order: int, on: Index) -> tuple[Ints, Ints]:
     """List the updates that subtract the regressors, and the entries that have none of those.
 
     Putting ``x + c * z`` for `x` expands each power of `x` by the binomial theorem. Pascal's
     triangle does that in place: each round adds to an entry `c` times that with `z` for an `x`.
     """
     nbytes = 64 * order * len(on) * n_unique(n, order)
-    check_memory(nbytes, "taking residuals in each member or batch", "take fewer variables")
+    check_memory(nbytes, "this step in each member or batch", "take fewer variables")
     factors, others = ((n, order),), others_than(on, n)
     indices, updates = entries(factors), []
     for number, x in enumerate(others):
@@ -86,7 +86,7 @@ def _updates(n: int, order: int, on: Index) -> tuple[Ints, Ints]:
 
 
 def _residual_block(n: int, order: int, on: Index, block: Floats, matrix: Floats) -> Floats:
-    updates, left = _updates(n, order, on)
+    updates, left = shear_updates(n, order, on)
     tensor = np.array(block.T, order="C").reshape(block.shape[-1], -1)
     factors = np.ascontiguousarray(matrix[..., on].T).reshape(-1, tensor.shape[1])
     update_in_turn(tensor, updates, factors)

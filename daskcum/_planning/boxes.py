@@ -91,7 +91,7 @@ def is_univariate(layout: Layout) -> bool:
 
 def window_time(layout: Layout) -> float:
     """Estimate the time to merge one window from panes."""
-    return (0.5 if is_univariate(layout) else 6) * merge_time(layout)
+    return (0.5 if is_univariate(layout) else 1.2) * merge_time(layout)
 
 
 def merge_time(layout: Layout) -> float:
@@ -180,8 +180,7 @@ def choose_boxes(job: StackJob) -> Boxing:
     direct, overlap = job.rows * row_time(job.layout), max(1, job.overlap)
     merged = direct * (1 / overlap + 1 / count) + window_time(job.layout)
     fades = job.unfaded_rows < job.rows
-    rounds = tuning.panes_seconds / (100 if is_univariate(job.layout) else 1)  # one loop, or many
-    quicker = merged + rounds / (count * cells) < direct
+    quicker = merged + tuning.panes_seconds / (count * cells) < direct
     panes = overlap > 1 and (fades if job.second_pass else quicker)
     if job.second_pass or not panes:
         own_rows = min(job.rows, job.unfaded_rows)

@@ -17,7 +17,6 @@ WEIGHTS = np.arange(90) % 4 * 0.7
 def in_one_loop(monkeypatch):
     monkeypatch.setattr(tuning, "panes_seconds", -1e9)
     monkeypatch.setattr(tuning, "route_saving_seconds", -1e9)
-    monkeypatch.setattr("daskcum._sums.panes._in_rounds", None)
 
 
 def naive(x, weights):
