@@ -43,7 +43,7 @@ from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary, exact_mean_of, mean_of
 from daskcum._samples.trend import refits
 from daskcum._sums.dependence import DependenceCheck
-from daskcum._sums.panes import around_core, pane_edges, windows_around_core, windows_of
+from daskcum._sums.panes import pane_edges, windows_of
 from daskcum._sums.products import BlockAccumulator, RunsAccumulator, Summation, each_order
 from daskcum._sums.sums import Decay, Sums, moments_in
 from daskcum._sums.trends import TrendFit
@@ -82,7 +82,6 @@ class _OwnSums(Accumulator):
     n_rows: int  #: of the samples
     #: The rows of the panes, if the members are merged from those.
     panes: MemberRows | None = None
-    has_core: bool = False  #: whether those are the runs `around_core`
     ends: Ints | None = None  #: the time of each label, if the weights decay
     is_refitted: bool = False  #: whether a `_Refit` follows
 
@@ -143,8 +142,6 @@ class _OwnSums(Accumulator):
         return box
 
     def _windows(self, panes: Sums) -> Sums:
-        if self.has_core:
-            return windows_around_core(panes, len(self.rows.starts))
         return windows_of(panes, self.rows.starts, self.rows.stops)
 
     @staticmethod
@@ -361,16 +358,12 @@ class _OwnPass(_PassOverBoxes):
         rows = replace(
             self.accumulator.rows, starts=grouping.starts[part], stops=grouping.stops[part]
         )
-        panes, core = None, None
+        panes = None
         if self.plan.boxing.panes and (rows.stops > rows.starts).any():
-            job, beside_core = self.plan.job, np.ptp(rows.starts) + np.ptp(rows.stops)
-            if job.second_pass and beside_core <= job.unfaded_rows:  # no more than that pass sums
-                core = around_core(rows.starts, rows.stops)
             edges = pane_edges(rows.starts, rows.stops)
-            starts, stops = core or (edges[:-1], edges[1:])
-            panes = replace(rows, starts=starts, stops=stops)
+            panes = replace(rows, starts=edges[:-1], stops=edges[1:])
         ends = None if grouping.ends is None else grouping.ends[part]
-        return replace(self.accumulator, rows=rows, panes=panes, has_core=bool(core), ends=ends)
+        return replace(self.accumulator, rows=rows, panes=panes, ends=ends)
 
 
 class _RefitPass(_PassOverBoxes):

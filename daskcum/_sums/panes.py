@@ -27,23 +27,6 @@ def pane_edges(starts: Ints, stops: Ints) -> Ints:
     return edges[np.diff(edges, prepend=-1) > 0]
 
 
-def around_core(starts: Ints, stops: Ints) -> tuple[Ints, Ints] | None:
-    """Give the runs of the rows that all windows share, then of each one's before, and after."""
-    first, last = starts.max(keepdims=True), stops.min(keepdims=True)
-    if first >= last:
-        return None
-    firsts, lasts = (np.broadcast_to(each, starts.shape) for each in (first, last))
-    return np.concatenate([first, starts, lasts]), np.concatenate([last, firsts, stops])
-
-
-def windows_around_core(runs: Sums, n_windows: int) -> Sums:
-    """Merge the sums `around_core`: at once, where a scan over short panes takes many rounds."""
-    lanes = np.arange(len(runs.summary.n_samples)).reshape(2 * n_windows + 1, -1)
-    core = np.tile(lanes[0], n_windows)
-    before, after = lanes[1:].reshape(2, -1)
-    return runs.take(core).merge(runs.take(before), runs.take(after))
-
-
 def windows_of(panes: Sums, starts: Ints, stops: Ints) -> Sums:
     """Give the sums of the windows. Both they and the panes have each cell in turn."""
     edges, used = pane_edges(starts, stops), stops > starts
