@@ -25,8 +25,8 @@ def algebra():
         np.testing.assert_allclose(ours(), theirs(), rtol=1e-8, atol=1e-10)
         mine, numpy = (best(call, repeats=30)[0] for call in (ours, theirs))
         times = [f"{1e3 * each:.1f} ms" for each in (mine, numpy)]
-        rows.append([f"`{name}`", *times, f"**{mine / numpy:.2f}**", 1])
-    return table(["n=60, d=4", "daskcum", "NumPy, dense", "ratio", "target"], rows)
+        rows.append([f"`{name}`", *times, f"**{mine / numpy:.2f}**"])
+    return table(["n=60, d=4", "daskcum", "NumPy, dense", "ratio"], rows)
 
 
 def write_large(store):
@@ -53,8 +53,8 @@ def stored_algebra():
         isolated(write_large, folder / "large.zarr")
         for method, arguments in calls.items():
             seconds, peak = isolated(on_store, folder / "large.zarr", method, arguments)
-            rows.append([f"`{method}`", f"{seconds:.0f} s", f"**{gb(peak)}**", "1.5 GB"])
-    return table(["n=300, d=4, stored", "time", "peak", "target"], rows)
+            rows.append([f"`{method}`", f"{seconds:.0f} s", f"**{gb(peak)}**"])
+    return table(["n=300, d=4, stored", "time", "peak"], rows)
 
 
 def selection():
@@ -68,8 +68,8 @@ def selection():
         seconds, found = timed(partial(dc.analysis.select_variables, result, 10, score=score))
         kept = len(set(map(int, found.kept)) & set(planted))
         ratio = f"**{seconds / computing:.2f}**"
-        rows.append([f"`{score}`", f"{seconds:.2f} s", ratio, 10, f"{kept} of 10"])
-    header = ["score", "time", f"over the tensor's {computing:.1f} s", "target", "planted kept"]
+        rows.append([f"`{score}`", f"{seconds:.2f} s", ratio, f"{kept} of 10"])
+    header = ["score", "time", f"over the tensor's {computing:.1f} s", "planted kept"]
     return table(header, rows)
 
 

@@ -37,8 +37,8 @@ def errors():
     x = samples(1e6, 60)
     dc.cumulants(x[:1000], errors=True)
     plain, both = (timed(lambda e=e: dc.cumulants(x, errors=e))[0] for e in (False, True))
-    row = [f"{plain:.1f} s", f"{both:.1f} s", f"**{both / plain:.2f}**", 1.5]
-    return table(["values", "values and errors", "ratio", "target"], [row])
+    row = [f"{plain:.1f} s", f"{both:.1f} s", f"**{both / plain:.2f}**"]
+    return table(["values", "values and errors", "ratio"], [row])
 
 
 def all_windows(x, window, step):
@@ -56,9 +56,9 @@ def peak_of_windows(t):
 def windows():
     x = samples(1e6, 30)
     once, every = best(lambda: dc.cumulants(x), lambda: all_windows(x, 100_000, 10_000))
-    row = [f"{once:.2f} s", f"{every:.2f} s", f"**{every / once:.2f}**", 3]
+    row = [f"{once:.2f} s", f"{every:.2f} s", f"**{every / once:.2f}**"]
     row += [gb(isolated(peak_of_windows, t)) for t in (10**6, 5 * 10**6)]
-    header = ["one call", "91 windows", "ratio", "target", "peak, 91 windows", "peak, 491"]
+    header = ["one call", "91 windows", "ratio", "peak, 91 windows", "peak, 491"]
     return table(header, [row])
 
 

@@ -134,13 +134,11 @@ def checkpoints():
         f"{plain:.1f} s",
         f"{whole:.1f} s",
         f"**{whole / plain:.2f}**",
-        1.05,
         f"{rest:.1f} s",
         f"**{rest / whole:.2f}**",
-        0.5,
     ]
     return table(
-        ["no checkpoints", "every 2 s", "ratio", "target", "resumed from 70%", "ratio", "target"],
+        ["no checkpoints", "every 2 s", "ratio", "resumed from 70%", "ratio"],
         [row],
     )
 

@@ -27,21 +27,21 @@ def finance():
     warnings.simplefilter("ignore", dc.ShrinkageWarning)
     rows = []
 
-    def row(job, baseline, pair, target):
+    def row(job, baseline, pair):
         ours, theirs = best(*pair, repeats=5)
         times = [f"{1e3 * each:,.0f} ms" for each in (ours, theirs)]
-        rows.append([job, times[0], baseline, times[1], f"**{ours / theirs:.1f}**", target])
+        rows.append([job, times[0], baseline, times[1], f"**{ours / theirs:.1f}**"])
 
     for t in (1000, 10_000, 100_000):
         x = samples(t, 30)
         gappy = np.where(np.random.default_rng(0).random(x.shape) < 0.2, np.nan, x)
         pair = (lambda y=gappy: dc.cumulants(y, nan_policy="pairwise"), lambda x=x: dc.cumulants(x))
-        row(f"pairwise, a fifth missing, n=30, t={t:,}", "complete data", pair, 30)
+        row(f"pairwise, a fifth missing, n=30, t={t:,}", "complete data", pair)
     x, market = market_model(np.random.default_rng(0), 1000, np.linspace(0.5, 1.5, 100))
     for options in ({"target": "independent"}, {"target": "factor", "factor": market}):
         pair = (lambda o=options: dc.analysis.shrink(x, **o), lambda: dc.moments(x, central=True))
-        row(f"`shrink`, {options['target']}, n=100, t=1,000", "the sample tensors", pair, 10)
-    return table(["job", "time", "over", "its time", "ratio", "target"], rows)
+        row(f"`shrink`, {options['target']}, n=100, t=1,000", "the sample tensors", pair)
+    return table(["job", "time", "over", "its time", "ratio"], rows)
 
 
 def _true_moments(mixing):

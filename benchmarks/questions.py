@@ -33,18 +33,18 @@ def diagonal():
 
 
 def questions():
-    def row(job, baseline, pair, target, repeats):
+    def row(job, baseline, pair, repeats):
         ours, theirs = best(*pair, repeats=repeats)
         times = [f"{1e3 * each:,.{2 * (each < 0.01)}f} ms" for each in (ours, theirs)]
-        return [job, times[0], baseline, times[1], f"**{ours / theirs:.2f}**", target]
+        return [job, times[0], baseline, times[1], f"**{ours / theirs:.2f}**"]
 
     rows = []
-    for job, baseline, pair, target, repeats in [
-        ("`fun` and `jac`, orders 2 to 4, n=800, t=2,500", "NumPy", objective(), 5, 300),
-        ("`diagonal()`, n=10,000, t=2,000", "`scipy.stats.kurtosis`", diagonal(), 1, 7),
+    for job, baseline, pair, repeats in [
+        ("`fun` and `jac`, orders 2 to 4, n=800, t=2,500", "NumPy", objective(), 300),
+        ("`diagonal()`, n=10,000, t=2,000", "`scipy.stats.kurtosis`", diagonal(), 7),
     ]:
         np.testing.assert_allclose(pair[0](), pair[1](), rtol=1e-9)
-        rows.append(row(job, baseline, pair, target, repeats))
+        rows.append(row(job, baseline, pair, repeats))
 
     with scratch() as folder:
         path, w = folder / "samples.zarr", np.linspace(0, 1, 2000)
@@ -54,8 +54,8 @@ def questions():
         expected = dc.cumulant((da.from_zarr(path) @ w).compute(), 6).packed()
         np.testing.assert_allclose(pair[0](), expected, rtol=1e-9)
         job = "`contract` from Zarr, d=6, n=2,000, t=100,000"
-        rows.append(row(job, "`da.from_zarr(...).sum()`", pair, 2, 3))
-    return table(["job", "daskcum", "baseline", "its time", "ratio", "target"], rows)
+        rows.append(row(job, "`da.from_zarr(...).sum()`", pair, 3))
+    return table(["job", "daskcum", "baseline", "its time", "ratio"], rows)
 
 
 BENCHMARKS = [questions]

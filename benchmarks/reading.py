@@ -27,21 +27,19 @@ def reading():
         pyarrow.csv.write_csv(as_table(x), paths[2])
         del x
         peers = [
-            ("Zarr", "`da.from_zarr(...).sum()`", lambda p: da.from_zarr(p).sum().compute(), 1.4),
-            ("Parquet", "`pyarrow.parquet.read_table`", lambda p: len(pq.read_table(p)), 2),
-            ("CSV", "`pyarrow.csv.read_csv`", lambda p: len(pyarrow.csv.read_csv(p)), 1.5),
+            ("Zarr", "`da.from_zarr(...).sum()`", lambda p: da.from_zarr(p).sum().compute()),
+            ("Parquet", "`pyarrow.parquet.read_table`", lambda p: len(pq.read_table(p))),
+            ("CSV", "`pyarrow.csv.read_csv`", lambda p: len(pyarrow.csv.read_csv(p))),
         ]
-        for path, (name, peer, read, target) in zip(paths, peers, strict=True):
+        for path, (name, peer, read) in zip(paths, peers, strict=True):
             ours, theirs = best(
                 lambda path=path: dc.cumulants(path).to_zarr(folder / "out.zarr", overwrite=True),
                 lambda path=path, read=read: read(path),
                 repeats=2,
             )
             times = [f"{ours:.2f} s", f"{dc.plan(path).seconds:.1f} s", peer, f"{theirs:.2f} s"]
-            rows.append([name, *times, f"**{ours / theirs:.2f}**", target])
-    return table(
-        ["from", "to a store", "planned", "one reading", "its time", "ratio", "target"], rows
-    )
+            rows.append([name, *times, f"**{ours / theirs:.2f}**"])
+    return table(["from", "to a store", "planned", "one reading", "its time", "ratio"], rows)
 
 
 def write_large(path, millions):
@@ -90,10 +88,7 @@ def streams():
             for millions in (5, 20):
                 isolated(write_large, folder / name, millions)
                 rows[-1].append(f"**{gb(isolated(peak_of, folder / name, millions))}**")
-    return table(
-        ["10 variables in", "5 million rows", "20 million", "target"],
-        [[*row, "1 GB"] for row in rows],
-    )
+    return table(["10 variables in", "5 million rows", "20 million"], rows)
 
 
 BENCHMARKS = [reading, streams]

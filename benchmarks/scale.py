@@ -46,28 +46,27 @@ def memory():
     rows = []
     with scratch() as folder:
         csv = write_csv(folder / "x.csv")
-        for name, run, source, options, target in [
-            ("t=1e7, n=10 (0.8 GB)", write, (1e7, 10, 500_000), {}, ""),
-            ("t=1e8, n=10 (8 GB)", write, (1e8, 10, 500_000), {}, "1 GB"),
-            (f"a CSV file of {gb(csv.stat().st_size)}, n=10", write, csv, {}, "1 GB"),
-            ("t=2000, n=300 (a tensor of 2.8 GB)", write, (2000, 300, 2000), {}, "1.5 GB"),
+        for name, run, source, options in [
+            ("t=1e7, n=10 (0.8 GB)", write, (1e7, 10, 500_000), {}),
+            ("t=1e8, n=10 (8 GB)", write, (1e8, 10, 500_000), {}),
+            (f"a CSV file of {gb(csv.stat().st_size)}, n=10", write, csv, {}),
+            ("t=2000, n=300 (a tensor of 2.8 GB)", write, (2000, 300, 2000), {}),
             (
                 "the same, on each of two workers",
                 write_on_small_workers,
                 (2000, 300, 2000),
                 {},
-                "1 GB",
             ),
-            ("t=3e5, n=60, with errors", write, (3e5, 60, 50_000), {"errors": True}, ""),
-            ("t=4e4, n=1000, d=3 (1.3 GB), in waves", write, (4e4, 1000, 4000), {"order": 3}, ""),
+            ("t=3e5, n=60, with errors", write, (3e5, 60, 50_000), {"errors": True}),
+            ("t=4e4, n=1000, d=3 (1.3 GB), in waves", write, (4e4, 1000, 4000), {"order": 3}),
         ]:
             planned, seconds, peak = isolated(run, source, options)
-            memory = [f"**{gb(peak)}**", gb(planned.peak_memory), target]
+            memory = [f"**{gb(peak)}**", gb(planned.peak_memory)]
             rows.append(
                 [name, *memory, f"{seconds:.1f}", f"{planned.seconds:.1f}", planned.n_passes]
             )
             print(rows[-1], flush=True)
-    return table(["job", "peak", "planned", "target", "seconds", "planned", "passes"], rows)
+    return table(["job", "peak", "planned", "seconds", "planned", "passes"], rows)
 
 
 def graph():

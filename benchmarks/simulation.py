@@ -126,7 +126,7 @@ def simulation():
             share = sum(seconds.values()) / workers / THREADS / found
             rows[-1].append(f"**{share:.0%}** ({found:,.0f} s)")
     header = ["variables", "tasks", "work on a chunk", "32 workers"]
-    header += ["100 (target 90%)", "1,000 (75% at 60)"]
+    header += ["100 workers", "1,000 workers"]
     return f"{table(header, rows)}\n\nEach task costs the scheduler {1e3 * overhead:.1f} ms."
 
 

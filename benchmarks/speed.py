@@ -23,18 +23,18 @@ from benchmarks.peak import peak_rate
 from benchmarks.reading import as_table
 from benchmarks.tools import best, figure, operations, samples, scratch, table, timed, two_workers
 
-#: n, d, t and the target. Those without one lie between the others.
+#: n, d and t.
 SHAPES = [
-    (60, 4, 100_000, 0.90),
-    (120, 4, 20_000, 0.90),
-    (20, 6, 200_000, 0.70),
-    (8, 10, 1_000_000, 0.55),
-    (200, 3, 100_000, None),
-    (30, 5, 200_000, None),
-    (13, 7, 430_000, None),
-    (10, 4, 10_000_000, 0.50),
-    (5, 5, 10_000_000, 0.35),
-    (4, 6, 20_000_000, None),
+    (60, 4, 100_000),
+    (120, 4, 20_000),
+    (20, 6, 200_000),
+    (8, 10, 1_000_000),
+    (200, 3, 100_000),
+    (30, 5, 200_000),
+    (13, 7, 430_000),
+    (10, 4, 10_000_000),
+    (5, 5, 10_000_000),
+    (4, 6, 20_000_000),
 ]
 #: The sweep takes about so many operations at each `n`, unless that needs more than so many values.
 SWEEP_OPERATIONS, SWEEP_VALUES = 8e10, 5e7
@@ -42,14 +42,14 @@ SWEEP_OPERATIONS, SWEEP_VALUES = 8e10, 5e7
 
 def efficiency():
     rows = []
-    for n, d, t, target in SHAPES:
+    for n, d, t in SHAPES:
         before = peak_rate()
         (seconds,) = best(partial(dc.cumulants, samples(t, n), d), repeats=5)
         rate = max(before, peak_rate())
         share = operations(n, d, t) / seconds / rate
         found = [f"{seconds:.2f}", f"{rate / 1e9:.0f}", f"**{share:.2f}**"]
-        rows.append([n, d, f"{t:,}", *found, f"{target:.2f}" if target else ""])
-    return table(["n", "d", "t", "seconds", "peak, GFLOP/s", "share of it", "target"], rows)
+        rows.append([n, d, f"{t:,}", *found])
+    return table(["n", "d", "t", "seconds", "peak, GFLOP/s", "share of it"], rows)
 
 
 def sweep():
@@ -148,30 +148,30 @@ READ_AND_SUM = "`read_table`, and the same data in memory"
 
 
 def ratio_jobs(folder):
-    """List each job, its baseline, what makes the two calls, and the target."""
+    """List each job, its baseline, and what makes the two calls."""
     return [
-        ('`precision="single"`, n=60, t=100,000', "double", _single, 0.59),
-        ("n=3, t=10,000,000", "`x.sum()`", _narrow, 3),
-        ("1,000 small calls, n=6, t=1,000", "five lines of NumPy", _small, 10),
-        ("`describe` of every window of 250, n=12, t=100,000", PANDAS, _rolling, 3),
-        ("Parquet, n=10, t=10,000,000", READ_AND_SUM, partial(_parquet, folder), 1.2),
-        ("`errors=True`, n=60, t=10,000", "none", _errors, 2.5),
-        ("cumulants, n=30, d=6, t=500", "central moments", partial(_recursion, 30, 6), 2),
-        ("cumulants, n=8, d=10, t=500", "central moments", partial(_recursion, 8, 10), 10),
-        ("`transform` by a square matrix, n=130", "the tensor from 2,000 rows", _transform, 2.5),
-        ("writing 80 MB", "Zarr on the packed entries", partial(_storing, folder, False), 3),
-        ("reading it", "the same", partial(_storing, folder, True), 3),
+        ('`precision="single"`, n=60, t=100,000', "double", _single),
+        ("n=3, t=10,000,000", "`x.sum()`", _narrow),
+        ("1,000 small calls, n=6, t=1,000", "five lines of NumPy", _small),
+        ("`describe` of every window of 250, n=12, t=100,000", PANDAS, _rolling),
+        ("Parquet, n=10, t=10,000,000", READ_AND_SUM, partial(_parquet, folder)),
+        ("`errors=True`, n=60, t=10,000", "none", _errors),
+        ("cumulants, n=30, d=6, t=500", "central moments", partial(_recursion, 30, 6)),
+        ("cumulants, n=8, d=10, t=500", "central moments", partial(_recursion, 8, 10)),
+        ("`transform` by a square matrix, n=130", "the tensor from 2,000 rows", _transform),
+        ("writing 80 MB", "Zarr on the packed entries", partial(_storing, folder, False)),
+        ("reading it", "the same", partial(_storing, folder, True)),
     ]
 
 
 def ratios():
     rows = []
     with scratch() as folder:
-        for job, baseline, make, target in ratio_jobs(folder):
+        for job, baseline, make in ratio_jobs(folder):
             ours, theirs = best(*make(), repeats=5)
             times = [f"{1000 * ours:,.0f} ms", baseline, f"{1000 * theirs:,.0f} ms"]
-            rows.append([job, *times, f"**{ours / theirs:.2f}**", target])
-    return table(["job", "time", "over", "its time", "ratio", "target"], rows)
+            rows.append([job, *times, f"**{ours / theirs:.2f}**"])
+    return table(["job", "time", "over", "its time", "ratio"], rows)
 
 
 FIRST_ANSWER = """
@@ -195,9 +195,9 @@ def start_up():
         theirs = partial(run, "import pandas, scipy.stats")
         imports, whole = best(theirs, ours, repeats=9)
         first = min(float(ours(NUMBA_CACHE_DIR=str(folder / f"{k}"))) for k in range(3))
-    answer = [f"{whole:.2f} s", f"{imports:.2f} s", f"**{whole / imports:.2f}** (target 0.8)"]
+    answer = [f"{whole:.2f} s", f"{imports:.2f} s", f"**{whole / imports:.2f}**"]
     header = ["a new process to its first answer", "importing pandas and `scipy.stats`", "ratio"]
-    return table([*header, "the first call ever"], [[*answer, f"**{first:.1f} s** (target 3)"]])
+    return table([*header, "the first call ever"], [[*answer, f"**{first:.1f} s**"]])
 
 
 def cluster():
@@ -209,8 +209,8 @@ def cluster():
                 return dc.cumulants(folder / "x.zarr").compute()
 
         threads, workers = best(partial(run, "threads"), partial(run, client), repeats=1)
-    row = [f"{threads:.1f} s", f"{workers:.1f} s", f"**{workers / threads:.2f}**", 1.25]
-    return table(["two threads", "two workers", "ratio", "target"], [row])
+    row = [f"{threads:.1f} s", f"{workers:.1f} s", f"**{workers / threads:.2f}**"]
+    return table(["two threads", "two workers", "ratio"], [row])
 
 
 def chunks():
@@ -225,8 +225,8 @@ def chunks():
         calls = (lambda x=x: dc.cumulants(x).compute() for x in (good, bad))
         usual, found, read = best(*calls, bad.compute, repeats=2)
         times = [f"{each:.2f} s" for each in (usual, found, read)]
-        rows.append([name, f"{t:,}", *times, f"**{(found - read) / usual:.2f}**", 2])
-    header = ["chunks", "t", "good chunks", "these", "Dask's reading", "ratio", "target"]
+        rows.append([name, f"{t:,}", *times, f"**{(found - read) / usual:.2f}**"])
+    header = ["chunks", "t", "good chunks", "these", "Dask's reading", "ratio"]
     return table(header, rows)
 
 

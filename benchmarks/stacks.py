@@ -45,16 +45,14 @@ def cells():
     ours = lambda: dc.cumulants(data, dim="time", keep="cell")  # noqa: E731
     np.testing.assert_allclose(ours().to_xarray().cumulant_4.T, cells_by_hand(arrays)[1], atol=1e-9)
     return ours, {
-        "NumPy that shares its pair products": (lambda: cells_by_hand(arrays), 0.5),
+        "NumPy that shares its pair products": lambda: cells_by_hand(arrays),
         "the same, 128 cells at a time": (
             lambda: [
                 cells_by_hand([a[:, k : k + 128] for a in arrays]) for k in range(0, 50_000, 128)
-            ],
-            "",
+            ]
         ),
         "cmomy: only the diagonal": (
-            lambda: [cmomy.reduce_vals(a, mom=4, axis=0, parallel=True) for a in arrays],
-            "",
+            lambda: [cmomy.reduce_vals(a, mom=4, axis=0, parallel=True) for a in arrays]
         ),
     }
 
@@ -70,21 +68,18 @@ def groups():
     np.testing.assert_allclose(found, frame.groupby("group").kurt(), 1e-8)
     return lambda: dc.kstats(frame, by="group"), {
         "pandas: only the diagonal": (
-            lambda: frame.groupby("group").agg(["mean", "var", "skew", "kurt"]),
-            1,
+            lambda: frame.groupby("group").agg(["mean", "var", "skew", "kurt"])
         ),
         "cmomy: only the diagonal": (
             lambda: cmomy.grouped.reduce_vals_grouped(
                 columns, by=labels, mom=4, axis=1, parallel=True
-            ),
-            "",
+            )
         ),
         "flox: only mean and variance": (
             lambda: [
                 flox.groupby_reduce(columns, labels, func=f, expected_groups=every)
                 for f in ("mean", "var")
-            ],
-            "",
+            ]
         ),
     }
 
@@ -110,10 +105,9 @@ def daily():
     last = dc.moments(x, central=True, window=250).entry(0, 1, 19, 19)[-1]
     np.testing.assert_allclose(last, windows_by_hand(columns, 250)[2][1, -1])
     return lambda: dc.cumulants(x, window=250), {
-        "a NumPy loop of `P.T @ P`": (lambda: windows_by_hand(columns, 250), 1),
+        "a NumPy loop of `P.T @ P`": lambda: windows_by_hand(columns, 250),
         "cmomy: only the diagonal": (
-            lambda: cmomy.rolling.rolling_vals(columns, mom=4, axis=1, window=250),
-            "",
+            lambda: cmomy.rolling.rolling_vals(columns, mom=4, axis=1, window=250)
         ),
     }
 
@@ -126,13 +120,11 @@ def stacks():
         ("every window of 250, n=20, t=2,500", daily),
     ]:
         ours, peers = make()
-        mine, *theirs = best(ours, *(peer for peer, _ in peers.values()), repeats=5)
+        mine, *theirs = best(ours, *peers.values(), repeats=5)
         for k, (name, seconds) in enumerate(zip(peers, theirs, strict=True)):
             first = ["", ""] if k else [job, f"{mine:.2f} s"]
-            rows.append(
-                [*first, name, f"{seconds:.3g} s", f"**{mine / seconds:.2f}**", peers[name][1]]
-            )
-    return table(["job", "daskcum", "peer", "its time", "ratio", "target"], rows)
+            rows.append([*first, name, f"{seconds:.3g} s", f"**{mine / seconds:.2f}**"])
+    return table(["job", "daskcum", "peer", "its time", "ratio"], rows)
 
 
 def cube_to_store(cube, store):
@@ -162,8 +154,8 @@ def cubes():
             plain = {v: {"compressors": None} for v in arrays}
             xr.Dataset(arrays).to_zarr(folder / "cube.zarr", encoding=plain, consolidated=False)
             peak = isolated(cube_to_store, folder / "cube.zarr", folder / "out.zarr")
-        rows.append([gb(24 * math.prod(shape)), str(chunks), f"**{gb(peak)}**", "1 GB"])
-    return table(["cube", "chunks of time, lat and lon", "peak memory", "target"], rows)
+        rows.append([gb(24 * math.prod(shape)), str(chunks), f"**{gb(peak)}**"])
+    return table(["cube", "chunks of time, lat and lon", "peak memory"], rows)
 
 
 BENCHMARKS = [stacks, large_stacks, cubes]

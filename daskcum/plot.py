@@ -384,7 +384,9 @@ def bispectrum(
     name = "bicoherence" if "bicoherence" in plane else "tricoherence"
     chance = None if level is False else 1 - check_level(level)
     values, pvalues, ax = plane[name].to_numpy(), plane["pvalue"].to_numpy(), _axes(ax)
-    colours = {"cmap": "YlOrRd", "vmin": 0} if name == "bicoherence" else _diverging(values)
+    colours = (
+        {"cmap": "YlOrRd", "vmin": 0, "vmax": 1} if name == "bicoherence" else _diverging(values)
+    )
     mesh = ax.pcolormesh(plane["f1"], plane["f2"], values, shading="nearest", **colours)
     ax.figure.colorbar(mesh, ax=ax, label=name)
 

@@ -50,7 +50,7 @@ def merge_windows(
 
 
 def _room_like(parts: Parts, count: int) -> Parts:
-    return Parts(*(np.empty((*each.shape[:-1], count), each.dtype) for each in parts))
+    return Parts._make(np.empty((*each.shape[:-1], count), each.dtype) for each in parts)
 
 
 @inlined

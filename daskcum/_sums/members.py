@@ -402,6 +402,8 @@ class _SecondPass(_PassOverBoxes):
 @np.errstate(all="ignore")
 def _loss(order: int, raw: bool, noise: Floats, squares: Floats, summary: Summary) -> Floats:
     """Give the loss of variables that were made row by row. A few deviations are their range."""
+    if not noise.any():
+        return np.zeros_like(noise)
     plain = np.isnan(mean_of(summary)) | (summary.n_samples < 2)[:, None]
     ranges = np.array([np.zeros_like(squares), 4 * np.sqrt(squares)])
     return loss_on_data(order, order, np.where(plain, np.nan, noise), ranges, 1, raw, 0.0)

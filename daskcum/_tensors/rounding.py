@@ -79,6 +79,9 @@ class Magnitudes(NamedTuple):
 
     def noise_of(self, matrix: Floats) -> Floats:
         """Give the noise of the sums of the variables that are the rows of `matrix`."""
+        if matrix.ndim > 2:  # one for each of many members, where `hypot` would be slow
+            terms = matrix.T * self.noise.T[:, None]
+            return np.asarray(np.sqrt(np.einsum("nml,nml->ml", terms, terms)).T)
         noise = self.noise[..., None, :] if matrix.ndim > 1 else self.noise
         return np.asarray(np.hypot.reduce(matrix * noise, axis=-1, initial=0.0))
 

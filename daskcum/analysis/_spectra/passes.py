@@ -11,7 +11,7 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from daskcum._engine.boxes import ReducedBoxes
-from daskcum._engine.recipe import Node
+from daskcum._engine.recipe import Keep, Node
 from daskcum._engine.reduce import Accumulator
 from daskcum._engine.session import results
 from daskcum._layout import Index
@@ -28,6 +28,10 @@ from daskcum.analysis._spectra.accumulators import LaneResult, Products
 
 #: Bicoherence multiplies so many values.
 _HIGHEST_POWER = 6
+#: About so many partial sums of a box exist at once.
+_LIVE_PARTIALS = 12
+#: A footprint that leaves no room in a wave for any other.
+_WHOLE_WAVE = 2**60
 
 
 def _lane_values(products: Products) -> tuple[int, int]:
@@ -46,28 +50,33 @@ class _Plan:
     def __init__(
         self, samples: Samples, grouping: Grouping, segments: Segments, products: Products
     ) -> None:
-        self.segments, n = segments, len(samples.variables)
+        self.segments, self.is_held, n = segments, samples.cached, len(samples.variables)
         chunks, least_rows = samples.data.chunks[:-1], 4 * segments.length
-        edges = piece_edges(chunks, n, samples.in_memory, least_rows)
+        edges = piece_edges(chunks, 2 * n, samples.in_memory, least_rows)
         stretches = (segments.starting_in(range(*pair)) for pair in itertools.pairwise(edges))
         self.spells, rows = zip(*stretches, strict=True)
 
-        most_lanes = self.most_lanes(products)
-        most_cells = min(most_lanes, tuning.stack_piece_values // 2 // (n * max(map(len, rows))))
+        most_cells = min(
+            self.most_lanes(products) // len(products.channels),
+            tuning.stack_piece_values // 2 // (n * max(map(len, rows))),
+        )
         shape, native = samples.data.shape[1:-1], list(map(max, chunks[1:]))
         self.cells = Grid(shape, box_within(shape, most_cells, native))
         policy = "raise" if products.nan_policy == "raise" else "propagate"
         pieces = StackPieces(samples, grouping, self.cells, list(rows), omit=False)
         self.first = FirstPassRecipe(pieces, SampleChecks(policy, _HIGHEST_POWER))
 
-    @staticmethod
-    def most_lanes(products: Products) -> int:
-        return max(1, 4 * tuning.box_values // math.prod(_lane_values(products)))
+    def most_lanes(self, products: Products) -> int:
+        """Give the lanes of a box. They are many, as large data is read again for each box."""
+        values, n_batches = _lane_values(products)
+        room = 16 * tuning.box_values
+        return max(1, room // (values * (n_batches + _LIVE_PARTIALS)))
 
-    def grid(self, products: Products) -> Grid:
-        """Give the boxes of groups, cells and channels."""
+    def grid(self, products: Products, for_means: bool) -> Grid:
+        """Give the boxes of groups, cells and channels. The means need only those of cells."""
         shape = (self.segments.n_groups, len(products.channels))
-        groups, channels = box_within(shape, self.most_lanes(products) // math.prod(self.cells.box))
+        most = self.most_lanes(products) // math.prod(self.cells.box)
+        groups, channels = shape if for_means else box_within(shape, most)
         return Grid((shape[0], *self.cells.shape, shape[1]), (groups, *self.cells.box, channels))
 
 
@@ -79,7 +88,9 @@ class _Pass(ReducedBoxes):
         self.means = _Pass(plan, products, True) if products.is_centred and not for_means else None
         first = plan.first
         pieces = pieces_after(first, Node(first)) if self.means else Node(first.loaded)
-        super().__init__(products.means() if for_means else products, plan.grid(products), pieces)
+        grid = plan.grid(products, for_means)
+        super().__init__(products.means() if for_means else products, grid, pieces)
+        self.keep = Keep.WHILE_NEEDED if for_means else Keep.NEVER
         self.at_end = [Node(first)]  # which may refuse the data
         self.lane_values, self.n_batches = _lane_values(products)
         self._met: dict[int, list[tuple[int, Spells]]] = {}
@@ -100,7 +111,7 @@ class _Pass(ReducedBoxes):
         return own.means() if self.for_means else own
 
     def known_at(self, index: Index) -> Sequence[Node]:
-        return [Node(self.means, index)] if self.means else []
+        return [Node(self.means, (0, *index[1:-1], 0))] if self.means else []
 
     def pieces_at(self, index: Index) -> Sequence[Any]:
         cells = int(np.ravel_multi_index((0, *index[1:-1]), (1, *self.plan.cells.sides)))
@@ -111,8 +122,14 @@ class _Pass(ReducedBoxes):
         return len(self.met(index))
 
     def footprint(self, index: Index, threads: int) -> int:
-        copies = 2 * self.n_batches + live_partials(self.n_pieces(index), threads)
-        return 0 if self.for_means else 8 * self.lane_values * copies * math.prod(self.grid.box)
+        if self.for_means:
+            return 0
+        # Dask would finish one box before the next, and hold all the pieces that they share.
+        shares_pieces = self.grid.sides[0] * self.grid.sides[-1] > 1 or not self.products.statistic
+        if shares_pieces and not self.plan.is_held:
+            return _WHOLE_WAVE
+        copies = self.n_batches + live_partials(self.n_pieces(index), threads)
+        return 8 * self.lane_values * copies * math.prod(self.grid.box)
 
     def seconds(self, index: Index) -> float:
         n_segments = sum(int(spells.counts.sum()) for _, spells in self.met(index))
