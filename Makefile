@@ -48,8 +48,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.dev
+# It runs the tutorials and the notebooks, and fails on a broken link or reference.
+docs: $(VENV)/.dev build/tower
 	$(BIN)/sphinx-build -W --keep-going -q docs build/site
+
+# Of this package, the manual needs only a file of data.
+build/tower: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile --ignore-requires-python --target $@ diive==0.90.0
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -47,7 +47,7 @@ def main(names):
         print(f"\n## {name}\n", flush=True)
         table = isolated(BENCHMARKS[name])
         print(table, flush=True)
-        (page,) = (p for p in DOCS.glob("*.md") if f"<!-- {name} -->" in p.read_text())
+        (page,) = (p for p in DOCS.rglob("*.md") if f"<!-- {name} -->" in p.read_text())
         before, after = re.split(f"<!-- {name} -->.*?<!-- end -->", page.read_text(), flags=re.S)
         page.write_text(f"{before}<!-- {name} -->\n\n{table}\n\n<!-- end -->{after}")
 

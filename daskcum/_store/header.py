@@ -1,4 +1,4 @@
-"""The group attribute ``daskcum``, which describes a store. See docs/store.md."""
+"""The group attribute ``daskcum``, which describes a store. See docs/reference/store.md."""
 
 from __future__ import annotations
 

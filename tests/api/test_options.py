@@ -300,7 +300,7 @@ def test_every_reason_is_tried_alone():
 
 
 def test_the_manual_has_the_table():
-    page = (ROOT / "docs" / "combinations.md").read_text()
+    page = (ROOT / "docs" / "reference" / "combinations.md").read_text()
     for first, second, reason, way_out in refusals.REFUSALS:
         assert (
             f"| {first} | {second} | {reason[0].upper()}{reason[1:]}. | {way_out}. |"

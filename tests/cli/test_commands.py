@@ -168,7 +168,7 @@ def test_the_commands_in_the_manual(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     FRAME.to_csv("returns.csv", index=False)
     dc.cumulants(FRAME).to_zarr("earlier.zarr")
-    lines = (ROOT / "docs" / "command.md").read_text().splitlines()
+    lines = (ROOT / "docs" / "reference" / "command.md").read_text().splitlines()
     statuses = [cli(*line.split()[1:])[0] for line in lines if line.startswith("daskcum ")]
     assert statuses == [0] * 6
 
