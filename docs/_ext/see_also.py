@@ -18,7 +18,15 @@ def add_see_also(app, what, name, thing, options, lines):
         if name in names:
             others = ", ".join(f":py:obj:`~{other}`" for other in names if other != name)
             reading = ", ".join(f":doc:`../{page}`" for page in dict.fromkeys(pages))
-            lines += ["", ".. seealso::", "", f"   {others}", "", f"   In the manual: {reading}", ""]
+            lines += [
+                "",
+                ".. seealso::",
+                "",
+                f"   {others}",
+                "",
+                f"   In the manual: {reading}",
+                "",
+            ]
 
 
 def setup(app):

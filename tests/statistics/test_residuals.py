@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -132,6 +133,19 @@ def test_a_trend_goes_by_the_rows_time(form, tmp_path):
     assert_like(dc.cumulants(data, detrend=2), detrended(TRENDING, 1.0 * SECONDS, 2))
     last = dc.cumulants(data, detrend=2, window=100, step=60).isel(window=-1)
     assert_like(last, detrended(TRENDING[-100:], 1.0 * SECONDS[-100:], 2))
+
+
+def test_dates_that_are_written_as_numbers_are_no_numbers():
+    days = pd.date_range("2020-01-01", periods=len(X)).strftime("%Y%m%d").astype(int)
+    result = dc.cumulants(pd.DataFrame(TRENDING, days.rename("date")), detrend=1)
+    assert_like(result, signal.detrend(TRENDING, axis=0))
+
+
+def test_a_detrended_stack_is_written_with_checkpoints(store):
+    steep = da.from_array(X + 1e3 * POSITIONS[:, None], chunks=100)
+    with dask.config.set({"daskcum.checkpoint-interval": 0}):
+        dc.cumulants(steep, window=320, step=320, detrend=1).to_zarr(store)
+    assert_like(dc.open_zarr(store).isel(window=0), signal.detrend(X[:320], axis=0), 1e-8)
 
 
 def test_without_times_a_group_counts_its_own_rows():

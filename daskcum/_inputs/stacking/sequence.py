@@ -25,7 +25,7 @@ from daskcum._warnings import GapWarning, TimeOrderWarning, warn
 _SEEN = 100_000
 #: A step so much longer than the usual one is a gap. Months, and days in a zone, differ by less.
 GAP = 1.5
-NAMES_OF_TIME = ("time", "t", "year")
+NAMES_OF_TIME = ("time", "t", "year", "date")
 
 
 def _first_times(choice: Choice, need: str = "lags") -> pd.Index:
@@ -101,11 +101,12 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, labels: Any) -> Clock | None:
         """Read dates, durations or numbers; or give None."""
-        if labels.dtype.kind in "iuf":
+        try:
+            times = as_times(labels, "a clock")  # also numbers such as 20201231
+        except ValueError:
+            if labels.dtype.kind not in "iuf":
+                return None
             return cls(np.asarray((labels - labels.min()).to_numpy(float, na_value=np.nan)), None)
-        if not hasattr(labels, "asi8"):
-            return None
-        times = as_times(labels, "a clock")
         known = ~np.asarray(times.isna())
         earliest = times.asi8.min(where=known, initial=np.iinfo(np.int64).max)
         return cls(np.where(known, times.asi8 - earliest, np.nan), 1e9 / tick_of(times).value)
