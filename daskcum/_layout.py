@@ -106,7 +106,7 @@ def rank(factors: Factors, local: Ints) -> Ints:
 
 
 def unrank(factors: Factors, places: Ints) -> Ints:
-    """Invert `rank`: each mode takes the first variable that leaves few enough entries after."""
+    """Find the sorted multi-indices at positions in a block: the inverse of `rank`."""
     after = -rank_table(factors)
     after[:1] += n_entries(factors) - 1
     left = n_entries(factors) - 1 - places
@@ -230,8 +230,9 @@ class Diagonal(Layout):
 class Block(NamedTuple):
     """What one task sums: a block of a tensor, and perhaps all lower orders with it.
 
-    Those follow the sum of the weights, in turn. That is the tensor of the highest order with a
-    constant 1 as a further variable, in front, so one sweep over the rows gives them all.
+    With `all_orders`, the sums are the total weight, then each order from 1 up. Those are the
+    entries of the highest order with a constant 1 as an extra first variable, so one sweep over the
+    rows gives them all.
     """
 
     layout: Layout
@@ -251,7 +252,7 @@ class Block(NamedTuple):
         return self._stop(self.layout.order) if self.all_orders else self.layout.size(self.at)
 
     def order(self, order: int, sums: Floats) -> Floats:
-        """Cut one order out of the sums of all."""
+        """Slice the entries of one order out of the sums of all orders."""
         return sums[..., self._stop(order - 1) : self._stop(order)]
 
     def higher_orders(self, sums: Floats) -> dict[int, Floats]:

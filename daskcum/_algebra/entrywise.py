@@ -38,7 +38,7 @@ class OneBlock(TensorRecipe):
 
 
 class Entrywise(TensorRecipe):
-    """A function of constants, small nodes and the like blocks of tensors."""
+    """A function of constants, small nodes and the corresponding blocks of tensors."""
 
     def __init__(
         self, label: str, function: Callable[..., Any], *arguments: Any, replicates: int = 1
@@ -53,5 +53,5 @@ class Entrywise(TensorRecipe):
 
 
 def zeros_like(tensor: TensorRecipe) -> TensorRecipe:
-    """Give zeros, but NaN for a variable that has it."""
+    """Give a tensor of zeros, with NaN wherever `tensor` is not finite."""
     return Entrywise("zero", np.subtract, tensor, tensor, replicates=tensor.replicates)

@@ -1,4 +1,4 @@
-"""Work on tensors at hand, whose blocks may have lanes.
+"""Work on tensors in memory, whose blocks may have lanes.
 
 *Lanes* are the leading axes of a block: one for the jackknife's replicates, if it has them, and
 then one for the members of a stack. They lie innermost in memory, which is Fortran's order.
@@ -21,7 +21,7 @@ from daskcum._layout import Floats, Ints, Layout
 
 
 def as_tensors(blocks: Mapping[int, Floats], layout: Layout) -> dict[int, TensorRecipe]:
-    """Give recipes for tensors, by order, that each are one block."""
+    """Wrap each order's block in a recipe for a tensor of one block."""
     return {
         order: Computed("lanes", layout.with_order(order), {(0,) * order: block})
         for order, block in blocks.items()
@@ -30,7 +30,7 @@ def as_tensors(blocks: Mapping[int, Floats], layout: Layout) -> dict[int, Tensor
 
 @np.errstate(all="ignore")
 def as_blocks(tensors: ByOrder) -> dict[int, Floats]:
-    """Compute, here and now, tensors that each are one block."""
+    """Compute tensors of one block each, in this thread, and give the blocks by order."""
     nodes = {order: Node(tensor, (0,) * order) for order, tensor in tensors.items()}
     values = evaluate(walk(nodes.values()))
     return {order: values[node.key] for order, node in nodes.items()}
@@ -42,7 +42,7 @@ def _member_axis(array: NDArray[Any]) -> int:
 
 
 def take_members(array: NDArray[Any], places: Ints, blank: Any = np.nan) -> NDArray[Any]:
-    """Take some members of a block, or of counts. A negative place gives a `blank` one."""
+    """Select members of a block, or of counts, by index. A negative index gives `blank`."""
     axis = _member_axis(array)
     taken = array.T.take(places, axis, mode="clip")
     if (absent := places < 0).any():

@@ -39,7 +39,7 @@ def _run(
     footprint: int,
     beside: dict[Node, Any] | None = None,
 ) -> Iterator[Any]:
-    """Give the value of each call. The same run fills in the values of the nodes `beside`."""
+    """Yield the value of each call, and compute the nodes of `beside` into it in the same run."""
     beside, nodes = beside or {}, []
     if isinstance(tensor, Known):  # optimisers call these thousands of times
         for function, *arguments in calls.values():
@@ -115,7 +115,7 @@ def _block_norm(block: Floats, layout: Layout, index: Index, p: float) -> float:
 
 @np.errstate(invalid="ignore")
 def _scaled_norm(sizes: Floats, counts: Floats, p: float) -> Any:
-    """Divide by the largest size first, so that no power leaves the range of float64."""
+    """Give the weighted `p`-norm, dividing by the maximum first so that powers stay in range."""
     top = sizes.max(axis=-1)
     if math.isinf(p):
         return top
@@ -138,7 +138,7 @@ def norm(tensor: TensorRecipe, p: float) -> float:
 def _unfolding_part(
     fold: Callable[[Floats], Floats], layout: Layout, rest: Index, *blocks: Floats
 ) -> Floats:
-    """Fold the columns of the unfolding whose other modes lie in block `rest`."""
+    """Apply `fold` to the columns of the unfolding whose other modes lie in block `rest`."""
     columns = np.zeros((layout.n, layout.size(rest)))
     for j, block in enumerate(blocks):
         index, span = tuple(sorted((*rest, j))), layout.span(j)
@@ -182,12 +182,12 @@ def triangle(*rows: Floats) -> Floats:
 
 
 def gram_root(tensor: TensorRecipe) -> Floats:
-    """Give the triangle of the Gram matrix. It is slower, and keeps twice the digits."""
+    """Give the Gram matrix's triangular factor by QR: slower, but with twice the digits."""
     return reduce(triangle, _unfolding(tensor, triangle), np.zeros((tensor.layout.n,) * 2))
 
 
 def _largest(values: Floats, k: int) -> Ints:
-    """Find the `k` largest in size, in their own order; the earlier wins a tie. NaN never does."""
+    """Give the sorted indices of the `k` largest magnitudes, skipping NaN. Ties go to the first."""
     sizes = np.nan_to_num(np.abs(values), copy=False, nan=-1.0)
     least = max(0.0, np.partition(sizes, -k)[-k] if k < len(sizes) else 0.0)
     above = np.flatnonzero(sizes > least)

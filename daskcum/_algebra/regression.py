@@ -1,4 +1,4 @@
-"""Least squares from a covariance, and the tensors of what it leaves."""
+"""Least-squares regression from a covariance, and the tensors of its residuals."""
 
 from __future__ import annotations
 
@@ -63,10 +63,11 @@ def covariances_with(on: Index, n: int, block: Floats) -> Floats:
 
 @lru_cache(maxsize=16)
 def shear_updates(n: int, order: int, on: Index) -> tuple[Ints, Ints]:
-    """List the updates that subtract the regressors, and the entries that have none of those.
+    """List the updates that subtract the regressors, and the entries free of regressors.
 
-    Putting ``x + c * z`` for `x` expands each power of `x` by the binomial theorem. Pascal's
-    triangle does that in place: each round adds to an entry `c` times that with `z` for an `x`.
+    Substituting ``x + c * z`` for `x` expands each power of `x` by the binomial theorem. Pascal's
+    triangle does that in place: each round adds to an entry `c` times the entry in which one `x` is
+    replaced by `z`.
     """
     nbytes = 64 * order * len(on) * n_unique(n, order)
     check_memory(nbytes, "this step in each member or batch", "take fewer variables")
@@ -99,7 +100,7 @@ def _residual_block(n: int, order: int, on: Index, block: Floats, matrix: Floats
 def residual_lanes(tensor: TensorRecipe, matrix: Node, on: Index) -> TensorRecipe:
     """Apply in each lane a matrix that is zero, or subtracts multiples of the regressors.
 
-    That takes as many multiply-adds for an entry as its order, where any matrix takes far more.
+    That takes as many multiply-adds per entry as the order, far fewer than a general matrix takes.
     """
     n, order = tensor.layout.n, tensor.layout.order
     call = (_residual_block, n, order, on, whole_block(reblock(tensor, n)), matrix)

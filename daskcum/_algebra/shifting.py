@@ -18,7 +18,7 @@ def powers(vector: TensorRecipe, order: int) -> dict[int, TensorRecipe]:
 
 
 def shift_terms(moments: ByOrder, offsets: ByOrder, order: int) -> list[Term]:
-    """List the binomial terms of a moment of ``x + offset``, but for the offset's own power."""
+    """List the binomial terms of a moment of ``x + offset``, except ``offset ** order``."""
     terms = [Term(1, moments[order])] if order in moments else []
     return terms + products(1, moments, offsets, order) + products(1, offsets, moments, order)
 
@@ -41,7 +41,7 @@ def shift(
 
 
 def divided(tensors: ByOrder, deviations: Node) -> dict[int, TensorRecipe]:
-    """Give the tensors of the variables over their deviations."""
+    """Give the tensors of the variables divided by their standard deviations."""
     last = tensors[max(tensors)]
     scales = powers(Vector("scale", last.layout, deviations, last.replicates), max(tensors))
     return {

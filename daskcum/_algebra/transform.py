@@ -41,7 +41,7 @@ def transformed_layout(source: Layout, n: int) -> Layout:
 
 
 class _Stage(Recipe):
-    """The coefficients once `done` modes are new; indexed by a new block, then an old one."""
+    """The coefficients after `done` modes are transformed, indexed by new blocks, then old."""
 
     def __init__(self, before: Recipe, done: int, old: Layout, new: Layout, matrix: Node) -> None:
         super().__init__(f"transform_{old.order}")
@@ -110,7 +110,7 @@ def _per_entry(layout: Layout, index: Index, coefficients: Floats) -> Floats:
 
 @lru_cache(maxsize=64)
 def _with_each_variable(n: int, order: int) -> Ints:
-    """Give the place of each entry of `order` with one more index, as those indices by entries."""
+    """Give ``table[i, S]``: the position of entry `S` plus index `i` in the next higher order."""
     rest = np.broadcast_to(entries(((n, order),)), (n, n_unique(n, order), order))
     last = np.broadcast_to(np.arange(n)[:, None, None], (*rest.shape[:2], 1))
     return rank(((n, order + 1),), np.sort(np.concatenate([rest, last], axis=-1)))
@@ -147,7 +147,7 @@ def _substituted(order: int, block: Floats, matrix: Floats) -> Floats:
 
 
 def _transform_lanes(order: int, block: Floats, matrix: Floats) -> Floats:
-    """Let NaN spoil only the entries that it has a part in."""
+    """Transform each lane, so that NaN spreads only through nonzero coefficients."""
     if not (missing := np.isnan(block)).any():
         return _substituted(order, block, matrix)
     spoilt = _substituted(order, 1.0 * missing, 1.0 * (matrix != 0)) > 0
@@ -155,7 +155,7 @@ def _transform_lanes(order: int, block: Floats, matrix: Floats) -> Floats:
 
 
 def _contract_lanes(order: int, times: int, block: Floats, vector: Floats) -> Floats:
-    """`vector` is one for all lanes, or has one for each member."""
+    """Contract `times` modes with `vector`, which all lanes share, or which is by member."""
     n = vector.shape[-1]
     used = np.flatnonzero(vector.reshape(-1, n).any(axis=0))
     for left in reversed(range(order - times, order)):
@@ -176,7 +176,7 @@ def contracted_lanes(tensor: TensorRecipe, vector: Floats | Node, times: int) ->
 
 
 def transformed_lanes(tensor: TensorRecipe, matrix: Node, m: int, n_members: int) -> TensorRecipe:
-    """Transform a tensor whose blocks have lanes, which vectors run across, to `m` variables."""
+    """Transform a tensor whose blocks have lanes to `m` variables, vectorised across the lanes."""
     n, order = tensor.layout.n, tensor.layout.order
     layout, lanes = Layout(m, order, m), n_members * tensor.replicates
     values = max(_stage_values(n, m, order), lanes * n_unique(max(m, n), order))

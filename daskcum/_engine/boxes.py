@@ -50,7 +50,7 @@ class Boxes(Recipe):
         return int(self.member_bytes * math.prod(self.grid.box))
 
     def only(self, slots: Collection[Slot]) -> Boxes:
-        """Give boxes with at least these slots, and no more work than they need."""
+        """Give boxes that hold at least these slots, skipping work that only other slots need."""
         return self
 
     def nodes(self) -> list[Node]:
@@ -64,7 +64,7 @@ class KnownBoxes(Known, Boxes):
 
 
 class GivenArrays(KnownBoxes):
-    """Arrays at hand that have a part for each member of a stack, or for a single result."""
+    """In-memory arrays, split by member among a stack's boxes, or whole for a single result."""
 
     values: dict[Index, dict[Slot, Any]]
 
@@ -73,7 +73,7 @@ class GivenArrays(KnownBoxes):
         super().__init__(grid, {index: {} for index in grid.indices()})
 
     def node(self, array: NDArray[Any], axis: int = 0) -> Node:
-        """Give the node of an array whose members, which begin at an axis, become its lanes."""
+        """Give a node for an array whose member axes, from `axis` on, become one lane axis."""
         if not self.is_stack:
             return Node(Constant("given", array))
         slot = Slot("given", len(next(iter(self.values.values()))))
@@ -91,7 +91,7 @@ class AdoptedBoxes(Adopted, Boxes):
 
 
 class InBox(Recipe):
-    """Stands for one slot of whichever box is at hand."""
+    """A placeholder for one slot of the box that is being computed."""
 
     def __init__(self, boxes: Boxes, slot: Slot) -> None:
         Recipe.__init__(self, slot.part)
@@ -176,7 +176,7 @@ class _EachBox(Boxes):
 
 
 def each_box(grid: Grid, wanted: Mapping[Slot, Node], label: str = "stack") -> Boxes:
-    """Give boxes that hold the values of some nodes, which rest on placeholders."""
+    """Give boxes that hold the values of the `wanted` nodes, computed from `InBox` placeholders."""
     sources = {
         node.recipe.boxes if isinstance(node.recipe, InBox) and node.recipe.slot == slot else None
         for slot, node in wanted.items()

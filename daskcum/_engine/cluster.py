@@ -126,7 +126,7 @@ class ClusterRunner:
         return DataLostError("the cluster cancelled the work, or lost data sent from the client")
 
     def _watch(self, futures: Sequence[Any], report: Report | None) -> None:
-        """Wait for `futures`, but not for a cluster that cannot finish them."""
+        """Wait for `futures` and report progress, but raise if the cluster cannot finish them."""
         from distributed import wait
 
         keys, total, pause = [future.key for future in futures], 0, 0.25

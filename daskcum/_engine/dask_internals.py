@@ -23,7 +23,7 @@ from daskcum._extras import da, is_a
 
 
 class TaskLayer(MaterializedLayer):
-    """A layer that Dask's `clone` and `bind` can copy; its own sees only into tuple tasks."""
+    """A layer that Dask's `clone` and `bind` can copy. Dask's own handles only tuple tasks."""
 
     def clone(self, keys: set[Key], seed: Any, bind_to: Key = None) -> tuple[TaskLayer, bool]:
         tasks, bound = {}, False
@@ -39,7 +39,7 @@ class TaskLayer(MaterializedLayer):
 
 
 class DeferredGraph(HighLevelGraph):
-    """A graph that is built when it is first read. Dask asks for one just to tell a collection."""
+    """A graph built on first use, as Dask asks for a graph just to recognise a collection."""
 
     def __init__(self, build: Callable[[], HighLevelGraph]) -> None:
         self._build = build
@@ -84,7 +84,7 @@ def local_progress(report: Callable[[float], None]) -> Callback:
 
 
 def has_shuffle(graph: HighLevelGraph) -> bool:
-    """Tell a graph that shuffles data between workers, or through the disk."""
+    """Check whether a graph shuffles data between workers, or through the disk."""
     keys = (key for layer in graph.layers.values() if layer.is_materialized() for key in layer)
     names = (key[0] if isinstance(key, tuple) else key for key in keys)
     return any("shuffle-barrier" in str(name) or str(name).startswith("zpartd-") for name in names)
@@ -98,13 +98,13 @@ def have_same_rows(frame: Any, series: Any) -> bool:
 
 
 def annotations_of(graph: Mapping[Key, Any]) -> dict[str, Mapping[str, Any]]:
-    """Give what `dask.annotate` has said of a graph's layers, by their names."""
+    """Give the `dask.annotate` annotations of a graph's layers, by layer name."""
     layers = graph.layers if isinstance(graph, HighLevelGraph) else {}
     return {name: layer.annotations for name, layer in layers.items() if layer.annotations}
 
 
 def annotated(graph: dict[Key, Any], annotations: Mapping[str, Mapping[str, Any]]) -> Any:
-    """Annotate the tasks whose names start with a layer's, as its copies' do too."""
+    """Apply each layer's annotations to the tasks whose names start with its name, copies too."""
     if not annotations:
         return graph
 

@@ -14,7 +14,7 @@ from daskcum._engine.recipe import Key, tasks_behind
 
 @dataclass(frozen=True)
 class _Fused:
-    """Runs some tasks in turn, and gives by key the values that others read."""
+    """Runs several tasks in order, and returns a dict of the values that outside tasks read."""
 
     tasks: Sequence[GraphNode]
     given_by_key: Sequence[Key | None]  #: for each argument; None if other fused tasks give it
@@ -37,9 +37,9 @@ def _only_output(fused: _Fused, *given: Any) -> Any:
 def fused(
     graph: Mapping[Key, Any], groups: Iterable[Sequence[Key]], wanted: Sequence[Key]
 ) -> dict[Key, Any]:
-    """Make one task of each group, with the tasks that only it reads, such as that of a chunk.
+    """Fuse each group into one task, with any inputs that only it uses, such as a chunk's read.
 
-    No task of a group may wait, through one outside it, for another of the group.
+    No task of a group may depend on another of the group through a task outside it.
     """
     inputs = tasks_behind(graph, wanted)
     places, readers = {key: place for place, key in enumerate(inputs)}, defaultdict(set)
@@ -60,7 +60,7 @@ def fused(
     homes = {key: home for home, own in members.items() for key in own}
 
     def run(keys: Sequence[Key], outputs: Sequence[Key]) -> list[Any]:
-        """Give what runs some tasks, and its arguments."""
+        """Give a callable that runs the tasks of `keys`, followed by its arguments."""
         needed = [other for key in keys for other in inputs[key] if other not in keys]
         sources = {homes.get(key, key): None if key in homes else key for key in needed}
         tasks = [graph[key] for key in sorted(keys, key=places.__getitem__)]

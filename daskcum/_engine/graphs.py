@@ -41,7 +41,7 @@ class AdoptedTensor(Adopted, TensorRecipe):
 
 
 def _layer_name(recipe: Recipe, indices: Collection[Index]) -> str:
-    """Name a layer for its tasks: Dask takes layers of one name, in two graphs, to be the same."""
+    """Name a layer by the blocks it holds, as Dask takes layers of the same name to be equal."""
     count = recipe.layout.n_blocks if isinstance(recipe, TensorRecipe) else recipe.n_nodes
     whole = len(indices) == count or () in indices
     return recipe.name if whole else f"{recipe.name}-{digest(sorted(indices))}"

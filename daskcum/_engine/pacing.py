@@ -20,7 +20,7 @@ STREAM = "stream-"
 
 
 def pace(graph: dict[Key, Any], keys: Sequence[Key], nodes: Iterable[Node], ahead: int) -> None:
-    """Have each link wait for the work on the part that came so many before it."""
+    """Make each read of a stream wait for the work on the part read `ahead` steps earlier."""
     if not any(name_of(key).startswith(STREAM) for key in graph):
         return
     inputs = tasks_behind(graph, keys)

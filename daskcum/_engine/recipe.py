@@ -83,7 +83,7 @@ class Recipe:
         return []
 
     def best_together(self, index: Index) -> Sequence[Sequence[Key]]:
-        """List groups of tasks, its own and those of its inputs, that are best run as one each."""
+        """List the groups of tasks, its own and its inputs', to fuse into one task each."""
         return []
 
     def foreign_graph(self, optimized: bool) -> Mapping[Key, Any]:
@@ -128,7 +128,7 @@ class TensorRecipe(Recipe):
 def depth_first(
     roots: Iterable[T], inputs_of: Callable[[T], list[T]], known: Container[T]
 ) -> dict[T, list[T]]:
-    """Map all that lies behind `roots` to its inputs, which come first. It never recurses."""
+    """Map `roots` and their dependencies to their inputs, in topological order, iteratively."""
     found: dict[T, list[T]] = {}
     stack: list[tuple[T | None, list[T], Iterator[T]]] = [(None, [], iter(roots))]
     while stack:
@@ -145,17 +145,17 @@ def depth_first(
 
 
 def walk(targets: Iterable[Node], known: Container[Node] = ()) -> dict[Node, list[Node]]:
-    """Map each node behind `targets` to its inputs, with inputs listed first."""
+    """Map `targets` and the nodes they depend on to their inputs, in topological order."""
     return depth_first(targets, lambda node: node.recipe.inputs(node.at), known)
 
 
 def tasks_behind(graph: Mapping[Key, Any], keys: Iterable[Key]) -> dict[Key, list[Key]]:
-    """Do the same for the keys of a graph."""
+    """Map `keys` and the keys they depend on to their inputs, in topological order."""
     return depth_first(keys, lambda key: list(getattr(graph.get(key), "dependencies", ())), ())
 
 
 def recipes_behind(recipes: Iterable[Recipe]) -> list[Recipe]:
-    """List these recipes and all that they hold, each after those that it holds."""
+    """List these recipes and all that their attributes refer to, dependencies first."""
 
     def held(values: Iterable[Any]) -> Iterator[Recipe]:
         for value in values:

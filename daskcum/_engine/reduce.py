@@ -27,7 +27,7 @@ class Accumulator(ABC):
 
     @abstractmethod
     def partial(self, piece: Any, number: int, *known: Any) -> Any:
-        """Give the result for one piece, which has this number among them."""
+        """Give the partial result for one piece, whose index among the pieces is `number`."""
 
     def merge(self, *parts: Any) -> Any:
         """Give the result for several neighbouring pieces. By default, their sum."""
@@ -40,7 +40,7 @@ class Accumulator(ABC):
         return total
 
     def footprint(self, live_partials: int) -> int:
-        """Bound the bytes that the pass holds, if so many partial results exist at once."""
+        """Bound the bytes that the pass holds with `live_partials` partial results at once."""
         return 0
 
     def seconds(self, n_rows: float) -> float:

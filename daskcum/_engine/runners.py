@@ -40,7 +40,7 @@ class LocalRunner:
     def run(
         self, graph: dict[Key, Any], keys: Sequence[Key], report: Report | None, annotations: Any
     ) -> list[Any]:
-        """Compute `keys`, and give for each what a later graph can hold in its place."""
+        """Compute `keys`, and wrap each value in a `DataNode` that a later graph can use."""
         with local_progress(report) if report else contextlib.nullcontext():
             values = self._get(graph, list(keys))
         return [DataNode(key, value) for key, value in zip(keys, values, strict=True)]

@@ -36,7 +36,7 @@ class Session:
         self.tasks_of: Callable[[Node], Iterable[Any]] = lambda node: node.recipe.tasks(node.at)
 
     def runner(self, nodes: Collection[Node]) -> LocalRunner | ClusterRunner:
-        """Choose where to run: on the cluster, from the first node that belongs there."""
+        """Choose the runner: local until the first `remote` node, then the cluster, if any."""
         remote = self._remote or (not self._local and any(node.recipe.remote for node in nodes))
         if self._runner is None or remote != self._remote:
             self._runner, self._remote = choose_runner(remote), remote
@@ -153,7 +153,7 @@ def results(targets: Sequence[Node], label: str | None) -> Iterator[tuple[Node, 
 
 
 def is_slight(nodes: Iterable[Node], may_read: bool) -> bool:
-    """Tell work on values at hand that takes less time than a scheduler would add.
+    """Check whether work on in-memory values takes less time than a scheduler's overhead.
 
     With `may_read`, samples in memory count as such values.
     """
@@ -171,7 +171,7 @@ def is_slight(nodes: Iterable[Node], may_read: bool) -> bool:
 
 
 def evaluate(nodes: Iterable[Node]) -> dict[Key, Any]:
-    """Run the tasks of some nodes, whose inputs come first, here and now."""
+    """Run the tasks of nodes in this thread, with no scheduler. Inputs must be listed first."""
     values: dict[Key, Any] = {}
     for recipe, index in nodes:
         for key, task in (recipe.tasks_at_hand or {}).items():

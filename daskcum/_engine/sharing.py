@@ -1,4 +1,4 @@
-"""Tell data that must not leave this process."""
+"""Detect data that must not be sent to another process."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class _Search(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def must_stay(value: Any) -> bool:
-    """Look through a graph or an array for such a store."""
+    """Check whether a graph or an array refers to a `ZipStore` that is open for writing."""
     if "zarr.storage" not in sys.modules:
         return False
     search = _Search(io.BytesIO())

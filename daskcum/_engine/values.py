@@ -74,5 +74,5 @@ class Computed(Known, TensorRecipe):
 
 
 def after(awaited: Any, value: Any) -> Any:
-    """Give `value`, in a task that thereby waits for another."""
+    """Return `value`. The unused argument makes the task wait for `awaited`."""
     return value

@@ -28,7 +28,7 @@ class Wave:
 def _behind(
     goal: Node, inputs: Mapping[Node, list[Node]], wave: Wave
 ) -> tuple[dict[Node, None], set[Node]]:
-    """Find what `wave` must further make, and further read, to make `goal`."""
+    """Find the further nodes that `wave` must compute for `goal`, and the kept ones it reads."""
     new: dict[Node, None] = {}
     reads, stack = set(), [goal]
     while stack:

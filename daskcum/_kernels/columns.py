@@ -52,7 +52,7 @@ def _lanes(builder: Any, vector: Any) -> list[Any]:
 
 
 class _Running:
-    """The totals of each lane, in registers."""
+    """The running sum, minimum, maximum and hash of each vector lane, kept in registers."""
 
     def __init__(self, builder: Any, low: Any, high: Any) -> None:
         self.builder = builder
@@ -80,10 +80,11 @@ class _Running:
         self["high"] = _further(builder, ">", values, self["high"])
 
     def add_to_hash(self, values: Any, powers: Row) -> None:
-        """Add the mixed values times their powers, which are followed by the same, halves swapped.
+        """Add to the hash each value's mixed bits times its power of the base.
 
-        Only AVX-512 multiplies 64 bits. Elsewhere, the products of a low and a high half are
-        summed apart, two to an instruction.
+        `powers` has `DEPTH` powers, then the same powers with their 32-bit halves swapped. Only
+        AVX-512 multiplies 64 bits. Elsewhere, the products of a low and a high half are summed
+        separately, two to an instruction.
         """
         builder, mixed = self.builder, _mixed(self.builder, values)
         plain, swapped = (builder.bitcast(powers.at(k * DEPTH).load(), _BITS) for k in range(2))
@@ -113,10 +114,10 @@ def scan_column(
     powers: Row,
     ahead: Any,
 ) -> None:
-    """Take `DEPTH` values, `step` bytes apart from an address on, into the state of their column.
+    """Update a column's `state` and hash with `DEPTH` values, `step` bytes apart from `address`.
 
-    That has rows of totals, remainders, lows and highs. `weights` is an address, or zero.
-    Meanwhile, as many bytes come into the cache from the address `ahead`.
+    `state` has rows of sums, rounding errors, minima and maxima. `weights` is an address, or zero
+    if there are none. Meanwhile, `DEPTH` doubles are prefetched from the address `ahead`.
     """
     total, remainder, low, high = (state.at(column).at(n_columns, k) for k in range(4))
     running = _Running(builder, *(broadcast(builder, end.first(), LANES) for end in (low, high)))

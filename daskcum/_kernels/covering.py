@@ -17,7 +17,7 @@ _RARE = 0.3
 
 
 def products_of(factors: Factors, rows: Ints, columns: Ints) -> Ints:
-    """Give the entry that each row makes with each column."""
+    """Give the position in the block of the product of each row with each column."""
     left, right = np.repeat(rows, len(columns), axis=0), np.tile(columns, (len(rows), 1))
     return rank(factors, np.sort(np.hstack([left, right]))).reshape(len(rows), len(columns))
 
@@ -33,9 +33,9 @@ def _turns(height: int, width: int) -> Ints:
 def cover(
     factors: Factors, products: Ints, prices: Floats, height: int, width: int
 ) -> tuple[Ints, Ints]:
-    """Give the rows and the columns of each tile.
+    """Choose tiles greedily until all entries are covered, and give their rows and columns.
 
-    `prices` has what each row, and then each column, costs at its first use, in entries.
+    `prices` has the cost of the first use of each row, then of each column, in units of entries.
     """
     (n_rows, n_columns), size = products.shape, n_entries(factors)
     # Rows and columns are all *lines*. Two of one side meet in a further entry, of no worth.

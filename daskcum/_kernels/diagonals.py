@@ -68,7 +68,7 @@ def _add_powers(
 def combine_diagonals(
     order: int, terms: Sequence[tuple[int, ...] | None], *operands: Floats
 ) -> Floats:
-    """Do what `products.combine` does, on diagonals."""
+    """Sum scaled blocks and pointed products, like `products.combine`, for diagonal entries."""
     out, remaining = np.zeros(operands[1].shape, order="F"), iter(operands)
     for times in terms:
         scale, term = next(remaining), next(remaining)

@@ -47,7 +47,7 @@ _PRODUCT_COST, _MONOMIAL_COST = 1.12, 3.5
 
 
 def choices(factors: Factors, weighted: bool) -> Iterator[Choice]:
-    """Give each way to cover a block whose monomials are few enough."""
+    """Yield the cost of each split into rows and columns whose monomials fit the cache."""
     for split in range(1, order_of(factors) + 1):
         rows, columns = sides(factors, split)
         shared = rows == columns and not weighted
@@ -58,7 +58,7 @@ def choices(factors: Factors, weighted: bool) -> Iterator[Choice]:
 
 
 def _along_the_staircase(steps: Staircase) -> tuple[Ints, Ints]:
-    """Give the rows and the columns of each tile. The last ones repeat, to fill theirs."""
+    """Give each tile's rows and columns. Edge tiles are padded by repeating the last of them."""
     n_rows, n_columns = len(steps.rows), len(steps.columns)
     corners = np.array(
         [
@@ -72,7 +72,7 @@ def _along_the_staircase(steps: Staircase) -> tuple[Ints, Ints]:
 
 
 def _fewest(factors: Factors, steps: Staircase, constant: bool) -> tuple[Ints, Ints]:
-    """Search for fewer tiles, and for fewer monomials of the third degree and up."""
+    """Search for a cover with fewer tiles, and fewer monomials of degree 3 or more."""
     degrees = [(each >= constant).sum(axis=1) for each in (steps.rows, steps.columns)]
     products = products_of(factors, steps.rows, steps.columns)
     return cover(factors, products, (np.concatenate(degrees) > 2).astype(float), HEIGHT, WIDTH)
@@ -117,7 +117,7 @@ def add_dots(builder: Any, sums: Row, work: Row, tiles: Row, number: Any, count:
 
 @inlined
 def add_slab(work: Floats, sums: Floats, tables: Tables, length: int, ahead: int, end: int) -> None:
-    """Add the samples whose variables are in the table. Meanwhile, fetch the bytes `ahead`."""
+    """Add one slab's products to the tile sums, and prefetch the bytes from `ahead` to `end`."""
     products, tiles, _ = tables
     count = (length + lanes_of(work) - 1) // lanes_of(work)
     share = (end - ahead) // len(tiles)
@@ -130,7 +130,7 @@ def add_slab(work: Floats, sums: Floats, tables: Tables, length: int, ahead: int
 
 @inlined
 def untile(work: Floats, sums: Floats, tables: Tables, out: Floats) -> None:
-    """Put the sums in the block's order."""
+    """Copy the sums from the tiles to `out`, in the order of the block's entries."""
     places = tables[2]
     for k in range(len(out)):
         out[k] = sums[np.uint64(places[k, 0])]

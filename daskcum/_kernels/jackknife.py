@@ -16,14 +16,14 @@ _MIXERS = np.array([0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93, 0xBF58476D1CE4E5B9],
 
 
 class Batched(NamedTuple):
-    """Runs whose first axis of lanes is over the batches that have any rows."""
+    """Runs cut into batches. The first lane axis covers only the non-empty `batches`."""
 
     runs: Runs
     batches: list[int]
     n_batches: int
 
     def weight_sums(self, power: int = 1) -> Floats:
-        """Sum a power of the weights, over their unit, for all the batches."""
+        """Sum ``(weight / unit) ** power`` in every batch, with 0 for an empty one."""
         totals = np.zeros((self.n_batches, *self.runs.members))
         totals[self.batches] = self.runs.weight_sums(power)
         return totals
@@ -34,7 +34,8 @@ def cut_into_batches(
 ) -> Batched:
     """Cut each member's run into its parts of the batches, which hold equal shares of its weight.
 
-    The rows of a member that `repeats` them, by weights that are counts, are dealt instead.
+    Where `repeats` is true, the member's weights are counts, and its rows are assigned to the
+    batches round-robin instead: see `_dealt`.
     """
     if np.any(repeats):
         runs = runs.apart().runs
@@ -49,7 +50,7 @@ def cut_into_batches(
 def replicate_weights(
     runs: Runs, n_batches: int, total_weight: Any, n_samples: Any, repeats: Any
 ) -> Floats:
-    """Give the weights of the rows of a single result, and then those without each batch."""
+    """Give a single result's row weights: for the full sample, then for each replicate."""
     n_rows = len(runs.values)
     weights = np.tile(np.ones(n_rows) if runs.weights is None else runs.weights, (n_batches + 1, 1))
     numbered = runs._replace(values=np.arange(n_rows))
@@ -60,7 +61,7 @@ def replicate_weights(
 
 
 def _edges(runs: Runs, n_batches: int, total_weight: Any, n_samples: Any) -> Ints:
-    """Give the edges of the batches, by member. A row is in the batch where its weight ends."""
+    """Give the row bounds of each member's batches. A row's cumulative weight sets its batch."""
     # The slack keeps rounding from moving a row that ends just on an edge.
     slack = 0.32 / max(32, n_batches) * total_weight / np.maximum(n_samples, 1)
     weight_at_edges = np.multiply.outer(np.arange(1, n_batches), total_weight / n_batches)
@@ -76,7 +77,7 @@ def _edges(runs: Runs, n_batches: int, total_weight: Any, n_samples: Any) -> Int
 
 @compiled(reads(FLOAT), reads(INT), reads(INT), reads(FLOAT, 2), writes(INT, 2))
 def _reach(weights: Floats, starts: Ints, stops: Ints, targets: Floats, rows: Ints) -> None:
-    """Find the first row of each run with which its weight reaches each of its targets."""
+    """Find in each run the first row at which the cumulative weight reaches each target."""
     for run in range(len(starts)):
         row, running = starts[run], 0.0
         for edge in range(len(targets)):
@@ -87,11 +88,11 @@ def _reach(weights: Floats, starts: Ints, stops: Ints, targets: Floats, rows: In
 
 
 def _dealt(runs: Runs, edges: Ints, repeats: NDArray[np.bool_]) -> tuple[Runs, Ints]:
-    """Deal rows with counts to the batches in turn, each with the weight ``+-sqrt(count)``.
+    """Assign rows with counts to batches round-robin, each with the weight ``+-sqrt(count)``.
 
-    That is how much a count varies by chance. The signs are as if random, so the squared changes
-    of an estimate add up to its variance in whatever order the rows are. They depend only on
-    the row's position in its member. The runs must be apart.
+    That is the Poisson standard deviation of a count. The signs are pseudo-random, so the squared
+    changes of an estimate add up to its variance in whatever order the rows are. They depend only
+    on the row's position in its member. The runs must come from `Runs.apart`.
     """
     assert runs.weights is not None
     n_batches, lengths = len(edges) - 1, np.diff(edges, axis=0).T.ravel()
@@ -108,7 +109,7 @@ def _dealt(runs: Runs, edges: Ints, repeats: NDArray[np.bool_]) -> tuple[Runs, I
 
 
 def signs(positions: Ints) -> Floats:
-    """Give 1 or -1 for each position, as if at random."""
+    """Give a pseudo-random sign, 1 or -1, for each position, by hashing it."""
     bits = (positions + 1).astype(np.uint64)
     for mixer in _MIXERS:
         bits = (bits ^ (bits >> np.uint64(32))) * mixer
@@ -122,10 +123,11 @@ def leave_out(
     weights: Floats,
     dealt: NDArray[np.bool_],
 ) -> Floats:
-    """Give the mean over all rows, and then that without each batch, from the `sums` of some.
+    """Give the full-sample mean, then each leave-one-batch-out mean, from the batches' `sums`.
 
-    `weights` has that of all rows, and then that of every batch. The batches of a member that was
-    `dealt` do not add up, so the sums of all its rows are given too, as `whole`.
+    `sums` covers only the listed `batches`. `weights` has the total weight, then that of every
+    batch. The batches of a `dealt` member (see `_dealt`) do not add up to its full-sample sums, so
+    those are passed as `whole`.
     """
     n_members, replicates, size = len(dealt), len(weights), sums.shape[-1]
     places, flags = np.array(batches, dtype=np.int64), dealt.astype(np.int64)
@@ -169,7 +171,7 @@ def _leave_out(
 
 
 def standard_error(terms: Floats, replicates: Floats) -> Floats:
-    """Give the errors of the first replicate, from how the others differ."""
+    """Give the jackknife standard errors of ``replicates[0]``, from the spread of the others."""
     by_entry = np.ascontiguousarray(replicates.T)
     out = np.empty(by_entry.shape[:-1])
     lanes = by_entry.reshape(len(out), -1, len(replicates))
@@ -211,11 +213,11 @@ def stretch_sums(
     n_stretches: int,
     count_turns: bool,
 ) -> Floats:
-    """Sum over equal stretches of some members, by member, variable and stretch, unweighted.
+    """Give unweighted sums over equal stretches of each member, by member, variable and stretch.
 
-    The sums are of 1, of the centred values and of their squares. With `count_turns`, they also
-    count the triples of distinct neighbours, and those that turn in the middle. Each member's run
-    begins at its one of `positions`, among the `lengths` rows that are cut into stretches.
+    The sums are of 1, of the centred values and of their squares. With `count_turns`, two more
+    count the triples of distinct consecutive values, and the turning points among them. A member
+    has `lengths` rows in all, and its run here starts `positions` rows into them.
     """
     sums = np.zeros((len(starts), n_stretches, 5, values.shape[1]))
     nearest, centres = np.asarray(values.real, dtype=np.float64), np.ascontiguousarray(centres)

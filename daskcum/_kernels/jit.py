@@ -50,8 +50,7 @@ def compiled(
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Compile a function that releases the GIL, and cache the code on disk.
 
-    With `any_order`, its sums may be taken in the order that fills the vectors, and fused
-    with products.
+    With `any_order`, the compiler may reorder sums to vectorise them, and use fused multiply-adds.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -89,7 +88,10 @@ def cpu_name() -> str:
 
 @cache
 def _checksum() -> int:
-    """Hash all that the code depends on. The shape of a tile follows from the features."""
+    """Hash what compiled code depends on: the kernels' source, the CPU and Numba's version.
+
+    The shape of a tile follows from the CPU's features.
+    """
     sources = [source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py"))]
     return zlib.crc32(
         b"".join([*sources, f"{cpu_name()} {cpu_features()} {numba.__version__}".encode()])
@@ -97,7 +99,7 @@ def _checksum() -> int:
 
 
 class _Notice:
-    """Says once why the process is waiting, when it has compiled for long enough."""
+    """Logs one warning to explain the wait, once compiling has taken `patience` seconds in all."""
 
     patience: float = 2.0  #: the seconds that are left
 
@@ -164,7 +166,7 @@ def _from_cache(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
 
 
 def specialized(function: Callable[P, R], label: str, names: Mapping[str, Any]) -> Callable[P, R]:
-    """Copy a function, with other values for some global names. Numba caches no such closure."""
+    """Copy a function with some globals replaced, as Numba would not cache a closure."""
     copy = FunctionType(function.__code__, {**function.__globals__, **names})
     copy.__qualname__ = f"{function.__qualname__}_{label}"
     return cast("Callable[P, R]", copy)

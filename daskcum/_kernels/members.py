@@ -1,6 +1,7 @@
 """The kernels for the members of a stack: sums over each of many short runs of rows.
 
-The data comes variable by variable: its nearest floats, and any remainders that are `fine`.
+The data has a row for each variable: `columns` holds the nearest float64 values, and `fine` their
+rounding remainders, if any.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ def member_means(
 ) -> tuple[Floats, Floats]:
     """Give each run's total weight, and its mean as two arrays of variables by runs.
 
-    Those are a float near the mean, and what is left. An empty run has NaN.
+    The first array is a float near the mean, and the second the remainder. An empty run has NaN.
     """
     totals = np.empty(len(starts))
     means = np.full((2, len(columns), len(starts)), np.nan)
@@ -43,7 +44,7 @@ def member_means(
 
 @inlined
 def _sum_about(values: Floats, point: float, weights: Floats, unit: float) -> float:
-    """Sum ``weights * unit * (values - point)``; without weights, in four chains side by side."""
+    """Sum ``weights * unit * (values - point)``; if unweighted, with four partial sums."""
     a = b = c = d = 0.0
     whole = len(values) - len(values) % 4
     if len(weights):
@@ -97,9 +98,9 @@ def member_sums(
     factors: Factors,
     constant: bool,
 ) -> Floats:
-    """Sum the products of the centred variables, over `units`, as entries by runs.
+    """Sum the weighted products of the centred variables, divided by `units`, as entries by runs.
 
-    `centres` and `units` are by member, and each member has as many runs, in turn.
+    `centres` and `units` are by member. Every member has the same number of consecutive runs.
     """
     tiling = tiling_of(factors, len(weights) > 0, constant)
     room = tiling.room()
@@ -181,7 +182,10 @@ def member_powers(
     units: Floats,
     order: int,
 ) -> Floats:
-    """Do what `member_sums` does for the diagonals of all orders, after a row for the weight."""
+    """Sum the powers 1 to `order` of each centred variable, with arguments as in `member_sums`.
+
+    Row 0 of the result is left at zero, for the total weight.
+    """
     sums = np.zeros((1 + order * len(columns), len(starts)))
     _powers(columns, fine, weights, starts, stops, centres, units, order, sums)
     return sums

@@ -64,7 +64,7 @@ def tiling_of(
 
 
 def driver(function: Callable[..., None], kind: str, *signature: Any) -> Callable[..., None]:
-    """Compile a loop over slabs for one kind of tiles. Its first argument is their tables."""
+    """Compile a loop over slabs for one kind of tile. Its first argument is `Tiling.tables`."""
     helpers = {} if kind == "dots" else panels.helpers(paired=kind == "pairs")
     tables = types.UniTuple(reads(INT, 2), 3 if kind == "dots" else 5)
     return compiled(tables, *signature)(specialized(function, kind, helpers))
@@ -82,10 +82,10 @@ def moment_sums(
 ) -> Floats:
     """Sum ``weight * prod(x[i] - centre[i] for i in entry)`` for each entry of a block.
 
-    `centre` has two rows, a mean and its rounding remainder, subtracted in turn.
-    `variables` gives the column of `values` for each local variable. With `constant`, the first
-    is 1 instead, and the first entry means nothing. With `single`, the products are float32
-    if that can hold them. With `edges`, there is a row of sums for the rows between each two.
+    `centre` has two rows, a mean and its rounding remainder, subtracted in turn. `variables` gives
+    the column of `values` for each local variable. With `constant`, the first variable is 1
+    instead, and the first entry means nothing. With `single`, the products are float32 if they fit
+    its range. With `edges`, the result has a row for each interval between them.
     """
     runs = np.array([0, len(values)]) if edges is None else edges
     choice = _quickest(factors, weights is not None, single)
@@ -161,6 +161,6 @@ def _accumulate(
 
 @inlined
 def slab_depth(work: Floats, most: int, n_samples: int) -> int:
-    """Share the samples evenly among as few slabs as will do, in whole vectors."""
+    """Give the samples per slab, in whole vectors, for an even split into the fewest slabs."""
     lanes, slabs = lanes_of(work), max(1, (n_samples + most - 1) // most)
     return max(1, (n_samples + slabs * lanes - 1) // (slabs * lanes)) * lanes  # type: ignore[no-any-return]

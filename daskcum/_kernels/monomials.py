@@ -53,7 +53,7 @@ class Monomials:
 
     @property
     def products(self) -> Ints:
-        """Each further row, with the monomial and the variable whose product it is."""
+        """The product rows of the table, each as (its row, a monomial's row, a variable's row)."""
         listed = [(row, *pair) for pair, row in self._products.items()]
         return np.array(listed, dtype=np.int64).reshape(-1, 3)
 
@@ -70,7 +70,7 @@ class Monomials:
         return self._products.setdefault((monomial, variable), self._first + len(self._products))
 
     def find(self, indices: Ints, root: int = ONES) -> Ints:
-        """Give the row of `root` times each multi-index, which runs along the last axis."""
+        """Give the table row of `root` times each multi-index (the last axis), adding it if new."""
         flat = indices.reshape(math.prod(indices.shape[:-1]), indices.shape[-1])
         places = rank(((self._first - VARIABLES, flat.shape[1]),), flat)
         _, distinct, which = np.unique(places, return_index=True, return_inverse=True)
@@ -80,7 +80,7 @@ class Monomials:
         return np.array(found, dtype=np.int64)[which].reshape(indices.shape[:-1])
 
     def find_halves(self, indices: Ints, root: int = ONES) -> Ints:
-        """Give for each of those two rows whose product it is."""
+        """Give two table rows for each multi-index, whose product is `root` times its monomial."""
         cut = indices.shape[-1] // 2
         return np.column_stack([self.find(indices[:, :cut], root), self.find(indices[:, cut:])])
 
@@ -91,14 +91,14 @@ def rows_named(work: Row, names: Row, count: int) -> list[Row]:
 
 
 def products_at(builder: Any, pairs: Sequence[Row], index: Any) -> list[Any]:
-    """Multiply one vector of each two rows."""
+    """Multiply the rows in consecutive pairs, at their vector number `index`."""
     vectors = [row.at(index, row.lanes).load() for row in pairs]
     return [builder.fmul(*vectors[k : k + 2]) for k in range(0, len(vectors), 2)]
 
 
 @loop_writer
 def multiply(builder: Any, work: Row, products: Row, number: Any, count: Any) -> None:
-    """Fill `count` vectors of one of the products."""
+    """Compute `count` vectors of the table row that ``products[number]`` describes."""
     out, *pair = rows_named(work, products.at(number, 3), 3)
     with cgutils.for_range(builder, count) as loop:
         (product,) = products_at(builder, pair, loop.index)
@@ -139,7 +139,7 @@ def _fetch(builder: Any, work: Row, address: Any, end: Any) -> None:
 
 @inlined
 def fetch_ahead(work: Floats, address: int, end: int, share: int) -> int:
-    """Ask the cache for a share of the next slab's bytes. A bad address does no harm."""
+    """Prefetch about `share` bytes, and give the next address. An invalid one does no harm."""
     stop = min(end, address + (share | CACHE_LINE - 1) + 1)
     _fetch((work, address, stop))
     return stop

@@ -87,14 +87,14 @@ def patterns(factors: Factors) -> list[Pattern]:
 
 
 def plain_sums(runs: Runs, values: NDArray[Any], factors: Factors, single: bool = False) -> Floats:
-    """Sum a block over all the columns of `values`, as they are, as entries by runs."""
+    """Sum a block's products of all the columns of `values`, uncentred, as entries by runs."""
     own = runs.about_zero(np.asarray(values, dtype=np.float64))
     sums = product_sums(own, np.arange(values.shape[1]), factors, False, single)
     return sums.T.reshape(sums.shape[-1], -1)
 
 
 def means_of(sums: Floats, n_variables: int) -> Floats:
-    """Give each variable's mean less its point, or 0 for an empty overlap."""
+    """Give each variable's mean relative to the point of the sums, or 0 for an empty overlap."""
     weights = sums[(0,) * n_variables]
     firsts = np.array([sums[tuple(unit)] for unit in np.eye(n_variables, dtype=int)])
     return np.asarray(firsts / np.where(weights > 0, weights, 1.0))
@@ -114,7 +114,7 @@ def moved(sums: Floats, offsets: Floats) -> Floats:
 def _present_means(
     values: Floats, weights: Floats, starts: Ints, stops: Ints, means: Floats
 ) -> None:
-    """Give each run's mean of the values that are there, or 0. A second round mends the first."""
+    """Give each run's mean of its non-missing values, or 0. A second pass corrects rounding."""
     gaps, totals = np.empty(values.shape[1]), np.empty(values.shape[1])
     for run in range(len(starts)):
         mean = means[run]
@@ -132,7 +132,7 @@ def _present_means(
 
 @np.errstate(all="ignore")
 def overlap_sums(runs: Runs, factors: Factors, single: bool = False) -> list[PatternSums]:
-    """Sum each pattern, with the weights over their unit. `runs` has the block's variables."""
+    """Give each pattern's sums, weighted by ``weight / unit``. `runs` has the block's variables."""
     runs, _, lanes = runs.apart()
     values, present = runs.values, ~np.isnan(runs.values)
     starts, stops = runs.starts.T.ravel(), runs.stops.T.ravel()
@@ -163,7 +163,7 @@ def overlap_sums(runs: Runs, factors: Factors, single: bool = False) -> list[Pat
 
 
 def _growth(pattern: Pattern, sums: Floats, square_sums: Floats) -> Floats:
-    """Tell how much larger the terms of each entry are than what centring leaves of them."""
+    """Estimate the cancellation in centring each entry: ``prod((1 + |mean| / sd) ** power)``."""
     means = means_of(sums, len(pattern.powers))
     variances = square_sums / sums[(0,) * len(pattern.powers)] - means**2
     each = np.where(means == 0, 1, 1 + np.abs(means) / np.sqrt(np.maximum(variances, 0)))
@@ -171,7 +171,7 @@ def _growth(pattern: Pattern, sums: Floats, square_sums: Floats) -> Floats:
 
 
 def _apart(runs: Runs, variables: Ints, lanes: Ints, powers: Sequence[int]) -> PatternSums:
-    """Sum some entries again, each with its `variables` in its lane."""
+    """Sum some entries again about their own means; entry `k` is in lane ``lanes[k]``."""
     nearest, fine, weights, starts, stops = runs.for_kernel()
     fine = fine if len(fine) else np.zeros_like(nearest)
     weights = weights if len(weights) else np.ones(nearest.shape[1])
@@ -200,7 +200,7 @@ def _sum_apart(
     points: Floats,
     sums: Floats,
 ) -> None:
-    """Sum each entry alone. Its point is its heaviest row, plus the mean from there."""
+    """Sum each entry about its overlap's means, found as offsets from the row of most weight."""
     rows, terms = np.empty(len(weights), dtype=np.int64), np.empty(sums.shape[1])
     for entry in range(len(variables)):
         own, count, heaviest, total = variables[entry], 0, -1, 0.0

@@ -64,7 +64,7 @@ _ROW_COST, _COLUMN_COST = 3.0, 5.0
 
 
 def choices(factors: Factors, single: bool) -> Iterator[Choice]:
-    """Give each way to cover a block."""
+    """Yield the cost of covering a block with panels, for each split into rows and columns."""
     for split in range(1, order_of(factors) + 1):
         rows, columns = sides(factors, split)
         n_products = covered(factors, split, TILE_ROWS, TILE_COLUMNS * (1 + single))
@@ -112,7 +112,7 @@ def tiling(
 
 @loop_writer
 def _pack_columns(builder: Any, work: Row, target: Any, pairs: Row, first: Any, count: Any) -> None:
-    """Put the products for half a strip side by side, sample after sample."""
+    """Compute the column monomials of half a strip, and pack them sample by sample."""
     factors, width = rows_named(work, pairs.at(first, 2), 2 * work.lanes), 2 * work.lanes
     with cgutils.for_range(builder, count) as loop:
         out = work.at(target).at(loop.index, work.lanes * width)
@@ -123,7 +123,7 @@ def _pack_columns(builder: Any, work: Row, target: Any, pairs: Row, first: Any, 
 def _row_packer(height: int) -> Callable[..., None]:
     @loop_writer
     def pack_rows(builder: Any, work: Row, target: Any, pairs: Row, first: Any, count: Any) -> None:
-        """Put the products for a tile's rows in turn, a vector of each."""
+        """Compute the row monomials of a tile, and interleave them a vector at a time."""
         for top in range(0, height, 2):
             factors = rows_named(work, pairs.at(first, 2).at(2 * top), 4)
             with cgutils.for_range(builder, count) as loop:
@@ -228,7 +228,7 @@ def _untile(work: Floats, sums: Floats, tables: Tables, out: Floats) -> None:
 
 @cache
 def helpers(paired: bool) -> dict[str, Any]:
-    """Give what stands for `add_slab` and `untile` of the dot products, in a driver."""
+    """Give the panel versions of `dots.add_slab` and `dots.untile`, to compile into a driver."""
     tile: dict[str, Any] = {}
     if paired:
         tile["_HEIGHT"], tile["_PAIRED"] = _PAIRED_ROWS, 1

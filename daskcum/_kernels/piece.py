@@ -16,7 +16,7 @@ Omit: TypeAlias = bool | Literal["weights"]
 
 
 class Piece(NamedTuple):
-    """The rows that count, among some consecutive samples."""
+    """The usable rows of some consecutive samples, with their weights."""
 
     #: Float64 that lies by rows or by columns, or wide numbers where float64 would round the input
     values: NDArray[Any]
@@ -35,7 +35,7 @@ class Piece(NamedTuple):
         return self._replace(values=np.ascontiguousarray(self.values[rows]), weights=weights)
 
     def centred(self, centre: Floats) -> tuple[Floats, Floats]:
-        """Give float64 values, and what is left to subtract from them."""
+        """Give float64 values, and the part of `centre` that has yet to be subtracted from them."""
         centre = centre if self.origin is None else centre - self.origin
         if self.values.dtype == np.float64:
             return self.values, centre
@@ -57,7 +57,7 @@ def check_dtype(dtype: np.dtype[Any], what: str = "the data", real: bool = True)
 
 
 def is_sparse(array: Any) -> bool:
-    """Tell the arrays of SciPy's sparse module, and of the library `sparse`."""
+    """Check for a sparse array, from SciPy or from the library `sparse`."""
     return hasattr(type(array), "todense")
 
 
@@ -92,14 +92,14 @@ def real_array(array: Any, what: str = "the data") -> NDArray[Any]:
 
 
 def float_array(array: Any, what: str) -> Floats:
-    """Convert to a float64 array of our own, where rounding to that does no harm."""
+    """Copy to a new float64 array, for input that can be rounded without harm."""
     if getattr(getattr(array, "dtype", None), "kind", "") == "c":
         check_dtype(array.dtype, what)
     return np.array(real_array(array, what).real)
 
 
 def number_array(array: Any, what: str = "the data") -> NDArray[Any]:
-    """Convert as `real_array` does, but leave complex numbers so."""
+    """Convert to floats with `real_array`, but keep complex input complex."""
     if (array := dense_chunk(array)).dtype.kind != "c":
         return real_array(array, what)
     return np.asarray(np.ma.filled(array, np.nan))
@@ -114,7 +114,7 @@ def _join(arrays: list[Any], axis: int) -> Any:
 
 
 def _as_it_lies(matrix: Any) -> NDArray[Any]:
-    """Convert as `real_array` does, but take rows or columns of floats as they come."""
+    """Convert with `real_array`, but do not copy float64 with contiguous rows or columns."""
     floats = type(matrix) is np.ndarray and matrix.dtype == np.float64 and matrix.flags.aligned
     return matrix if floats and matrix.itemsize in matrix.strides else real_array(matrix)
 
@@ -122,7 +122,7 @@ def _as_it_lies(matrix: Any) -> NDArray[Any]:
 def make_piece(
     chunks: list[list[Any]], weights: list[Any] | None, rows: slice, omit: Omit
 ) -> Piece:
-    """Join a grid of chunks, take `rows` of it, and drop the rows that do not count."""
+    """Join a grid of chunks, take `rows` of it, and drop the rows that `usable` rejects."""
     if len(chunks) == 1:
         values = _as_it_lies(_join([chunk[rows] for chunk in chunks[0]], 1))
     else:
@@ -154,7 +154,10 @@ def check_finite_weights(
 
 
 def usable(values: NDArray[Any], counts: Floats | None, omit: Omit) -> tuple[Piece, Any, Any]:
-    """Drop the rows that do not count. Also give masks of those kept and omitted, or None."""
+    """Drop rows whose weight is not positive, and those with missing values as `omit` says.
+
+    Also give masks of the rows kept and of those omitted as missing, or None if all are kept.
+    """
     kept: Any = True
     omitted: Any = False
     lowest = 0.0

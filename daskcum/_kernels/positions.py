@@ -84,7 +84,7 @@ def _look_up(factors: Factors, mapping: Ints, table: Ints) -> Ints:
 
 
 def box_of(layout: Layout, index: Index) -> Ranges:
-    """Describe a block's unique entries."""
+    """Give a block's unique entries as `Ranges`: groups of variables, with their mode counts."""
     return [(np.array(layout.span(block)), times) for block, times in runs(index)]
 
 
@@ -162,7 +162,7 @@ def multiplicities(factors: Factors) -> Floats:
 
 
 def move_chunk(block: Floats, table: Ints, low: Ints, high: Ints, dense: Floats, out: bool) -> None:
-    """Copy the sorted entries within ranges of local variables `out` of a block, or into it."""
+    """Copy the sorted entries from `low` to `high`: block to `dense` if `out`, else the reverse."""
     strides = np.array(dense.strides) // 8
     source, target = (block, dense.reshape(-1))[:: 1 if out else -1]
     _move_runs(source, target, table, low, high, strides, int(out))

@@ -46,7 +46,7 @@ class Split(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def splits(index: Index, order: int) -> list[Split]:
-    """List the splits of block `index` that give `order` modes, and the last, to ``a``."""
+    """List the splits of block `index` that give ``a`` `order` modes, including the last."""
     blocks = runs(index)
     found = []
     for times in itertools.product(*(range(total + 1) for _, total in blocks)):
@@ -59,7 +59,7 @@ def splits(index: Index, order: int) -> list[Split]:
 
 
 def _share(factors: Factors, times: Sequence[int]) -> tuple[Factors, Factors]:
-    """Give so many modes of each factor to ``a``, and the rest to ``b``."""
+    """Give ``times[k]`` modes of factor `k` to ``a``, and the rest to ``b``."""
     shares = list(zip(factors, times, strict=True))
     first = tuple((width, taken) for (width, _), taken in shares)
     return first, tuple((width, total - taken) for (width, total), taken in shares)
@@ -67,10 +67,10 @@ def _share(factors: Factors, times: Sequence[int]) -> tuple[Factors, Factors]:
 
 @lru_cache(maxsize=512)
 def _subsets(half: Factors, times: tuple[int, ...], pointed: bool) -> NDArray[np.uint32]:
-    """List the ranks of ``A + B``, of `A` and of `B`, in order, and the subsets that give them.
+    """List the ranks of ``A + B``, `A` and `B`, sorted by the first, and their count of subsets.
 
-    Those are ``prod(C(i + j, j))`` over the variables, which `A` holds `i` times and `B` holds
-    `j` times. If `pointed`, `A` has the last element, which leaves no choice.
+    The count is ``prod(C(i + j, j))`` over the variables, which `A` holds `i` times and `B` holds
+    `j` times. If `pointed`, the last element is fixed in `A`, and so is left out of the count.
     """
     a, b = map(entries, _share(half, times))
     fit = np.ones((len(a), len(b)), dtype=bool)
@@ -88,7 +88,7 @@ def _subsets(half: Factors, times: tuple[int, ...], pointed: bool) -> NDArray[np
 
 @lru_cache(maxsize=512)
 def head_starts(factors: Factors, cut: int) -> Ints:
-    """Give for each head of `cut` modes what makes a tail's rank a position in the block."""
+    """Give each `cut`-mode head's offset, which plus a tail's rank is a position in the block."""
     if not cut:
         return np.zeros(1, dtype=np.int64)
     ends = rank_table(factors)[np.arange(cut), entries(modes(factors, 0, cut))].sum(axis=1)
@@ -133,7 +133,7 @@ def _halves(factors: Factors, times: tuple[int, ...]) -> tuple[Ints, NDArray[np.
 def _all_halves(
     factors: Factors, shares: tuple[tuple[int, ...], ...]
 ) -> tuple[Ints, NDArray[np.uint32], Ints]:
-    """Join the heads and the tails of several splits, and give where each one's begin."""
+    """Concatenate the head and tail tables of several splits, and give each split's offsets."""
     halves = [_halves(factors, times) for times in shares]
     heads, tails = zip(*halves, strict=True)
     places = np.cumsum([(0, 0), *((len(head), len(tail)) for head, tail in halves)], axis=0)
@@ -177,7 +177,7 @@ def combine(factors: Factors, terms: Sequence[tuple[int, ...] | None], *operands
 
 
 def add_share(total: Floats | None, share: Floats, block: Floats) -> Floats:
-    """Add each lane's share of a block to a total, in place. No share of NaN is nothing."""
+    """Add ``share * block`` to `total` in place, by lane. A zero share adds 0, even of NaN."""
     total = np.zeros(block.shape, order="F") if total is None else total
     _add_scaled(total.T.reshape(-1), share.T.ravel(), block.T.ravel())
     return total

@@ -19,7 +19,7 @@ _MATRIX_AT = _BATCH * TILE_ROWS * STRIDE
 
 
 def project(values: Floats, matrix: Floats, centre: Floats | None = None) -> Floats:
-    """Give ``(values - centre) @ matrix.T``. A column with NaN spoils only the sums it is in.
+    """Give ``(values - centre) @ matrix.T``. NaN spreads only through nonzero coefficients.
 
     `centre` has two rows, a point and its rounding remainder, subtracted in turn.
     """

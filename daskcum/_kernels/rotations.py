@@ -16,7 +16,7 @@ def _turn(first: Floats, second: Floats, cos: float, sin: float) -> None:
 
 @compiled(writes(FLOAT, 2), reads(INT, 2), writes(FLOAT, 2), FLOAT, FLOAT, any_order=True)
 def sweep(stack: Floats, rows: Ints, rotation: Floats, least_angle: float, noise: float) -> int:
-    """Turn each plane by its best angle, and count those that needed it.
+    """Run one Jacobi sweep of joint diagonalisation, and count the rotations applied.
 
     Row ``rows[p, q]`` of `stack` has entry `p, q` of every matrix. A plane in which no angle
     gains more than `noise` is left as it is.

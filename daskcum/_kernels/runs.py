@@ -21,10 +21,10 @@ _MANY_MEMBERS, _LITTLE_WORK = 1000, 10**6
 
 
 class Runs(NamedTuple):
-    """Some rows, and the run of them that each lane has.
+    """Rows of data, with the range of them, from `starts` to `stops`, that each lane sums.
 
-    The lanes are any batches, and then any members. A member's batches adjoin, but the runs of
-    different members may overlap.
+    The lane axes are the batches, if any, then the members, if any. A member's batches are
+    adjacent, but the runs of different members may overlap.
     """
 
     values: NDArray[Any]  #: rows by variables: float64, or wide numbers
@@ -50,7 +50,7 @@ class Runs(NamedTuple):
 
     @property
     def subtracted(self) -> Floats:
-        """What is left to subtract from the values."""
+        """The part of `centre` that has yet to be subtracted from the values."""
         return self.centre if self.origin is None else self.centre - self.origin
 
     def rows_at(self, rows: Ints) -> NDArray[Any]:
@@ -60,7 +60,7 @@ class Runs(NamedTuple):
         return self.values.T.take(rows, 1).T
 
     def about_zero(self, values: NDArray[Any]) -> Runs:
-        """Give other variables on the same rows, from which nothing is subtracted."""
+        """Give the same runs over other `values`, with a centre of zero."""
         centre = np.zeros((2, *self.members, values.shape[1]))
         return self._replace(values=values, centre=centre, origin=None)
 
@@ -102,11 +102,11 @@ class Runs(NamedTuple):
         )
 
     def in_lanes(self, flat: NDArray[Any]) -> NDArray[Any]:
-        """Shape the last axis, which has each member's batches in turn, as lanes in front."""
+        """Unflatten the last axis, ordered by member and then by batch, into leading lane axes."""
         return flat.reshape((*flat.shape[:-1], *reversed(self.starts.shape))).T
 
     def for_kernel(self) -> tuple[Floats, Floats, Floats, Ints, Ints]:
-        """Give the nearest floats and any remainders by variable, any weights, and the runs."""
+        """Give kernel arguments: values and remainders by variable, weights, starts and stops."""
         columns = self.values.T
         nearest = np.ascontiguousarray(columns.real, dtype=np.float64)
         fine = columns.imag if columns.dtype.kind == "c" else np.empty((0, 0))
@@ -115,7 +115,7 @@ class Runs(NamedTuple):
         return nearest, np.ascontiguousarray(fine, np.float64), weights, *runs
 
     def weight_sums(self, power: int = 1) -> Floats:
-        """Sum a power of the weights, over their unit, within each lane."""
+        """Sum ``(weight / unit) ** power`` within each lane."""
         if self.weights is None or not power:
             return np.asarray((self.stops - self.starts) / self.unit**power)
         units = np.full(self.starts.shape, self.unit, dtype=np.float64)
@@ -155,7 +155,7 @@ def block_sums(runs: Runs, block: Block, single: bool = False) -> Floats:
 def product_sums(
     runs: Runs, variables: Ints, factors: Factors, constant: bool = False, single: bool = False
 ) -> Floats:
-    """Sum a block over some of the variables, and with `constant`, over a 1 in front of them."""
+    """Sum a block's products of `variables`. With `constant`, a variable of ones comes first."""
     if not runs.members:
         return _by_tiles(runs, variables, factors, constant, single)
     if not np.array_equal(variables, np.arange(runs.values.shape[1])):

@@ -26,7 +26,7 @@ _ZERO = 64
 
 
 class Sizes(NamedTuple):
-    """The sizes of the centred variables, in bits, and last that of the weights."""
+    """The magnitudes, as base-2 logarithms, of each centred variable and then of the weights."""
 
     highest: Floats  #: the exponent that all values are below
     typical: Floats  #: the geometric mean of those that are not zero
@@ -38,7 +38,7 @@ class Sizes(NamedTuple):
 
 @compiled(strided(FLOAT, 2), reads(FLOAT, 2), reads(INT), writes(FLOAT, 2), any_order=True)
 def _measure(values: Floats, centre: Floats, variables: Ints, found: Floats) -> None:
-    """Give the highest binary exponent of each variable, their sum, their count and the powers."""
+    """Find for each variable the max, sum and count of its binary exponents, and ``sum(x**4)``."""
     own, (down, across) = np.empty(SLAB), values.strides
     for top in range(0, len(values), SLAB):
         length, address = min(SLAB, len(values) - top), address_of(values) + top * down
@@ -97,7 +97,7 @@ def _within_reach(sizes: Sizes, order: int) -> bool:
 
 
 def _single_scales(sizes: Sizes, order: int) -> Floats | None:
-    """Give the factors that fit the products into float32; None if it cannot hold them."""
+    """Give scale factors that fit the products into float32's range, or None if there are none."""
     below = (sizes.highest - sizes.typical)[:-1].max() - 0.5
     span = order * below + 2 * (sizes.highest[-1] - sizes.lightest)
     if span > _SPAN or not _within_reach(sizes, order):
@@ -109,7 +109,7 @@ def _single_scales(sizes: Sizes, order: int) -> Floats | None:
 
 @np.errstate(invalid="ignore")
 def _paired_scales(sizes: Sizes, row_order: int, column_order: int) -> Floats | None:
-    """Give the factors that make all sizes one; None if pairs could cost digits.
+    """Give factors that bring each variable to about 1; None if Winograd pairs could lose digits.
 
     The rounding of a pair goes with the squares of a row and of a column. By Hölder's inequality,
     those are at most products of the variables' norms, and by Jensen's, an entry's magnitude is at
@@ -132,7 +132,7 @@ class Scaling(NamedTuple):
 
 
 def choose_scaling(sizes: Sizes, order: int, split: int, single: bool, may_pair: bool) -> Scaling:
-    """Take pairs and single precision as far as the data allows. `split` modes go to the rows."""
+    """Choose Winograd pairs and float32 where they are safe. `split` modes go to the rows."""
     if may_pair and (scales := _paired_scales(sizes, split, order - split)) is not None:
         return Scaling(scales, single, paired=True)
     if single and (scales := _single_scales(sizes, order)) is not None:

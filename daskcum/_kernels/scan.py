@@ -61,7 +61,10 @@ def _fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @emitted
 def _widened(typing: Any, low: Any, high: Any, value: Any) -> Any:
-    """Take a value into a range, unless it is NaN. Numba's own way makes slow masked stores."""
+    """Extend the range ``(low, high)`` to include a value, unless it is NaN.
+
+    This is written in IR, as Numba would compile it to slow masked stores.
+    """
     pair = numba.types.UniTuple(numba.float64, 2)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -96,7 +99,7 @@ def _mixed(value: float) -> np.uint64:
 def _scan_rows(
     values: Floats, weights: Floats, base: np.uint64, state: Floats, hashes: NDArray[np.uint64]
 ) -> None:
-    """Take rows into the state, with the vectors across the columns."""
+    """Update the columns' sums, ranges and hashes row by row, vectorised across the columns."""
     totals, remainders, lows, highs = state[0], state[1], state[2], state[3]
     for row in range(len(values)):
         weight = weights[row] if len(weights) else 1.0
@@ -117,7 +120,7 @@ def _scan_slabs(
     state: Floats,
     hashes: NDArray[np.uint64],
 ) -> None:
-    """Take whole slabs into the state, with the vectors down the columns."""
+    """Update the columns' sums, ranges and hashes slab by slab, vectorised down the columns."""
     n, (down, across) = len(hashes), values.strides
     for start in range(0, len(values), DEPTH):
         address = address_of(values) + start * down
@@ -131,13 +134,13 @@ def _scan_slabs(
 
 @lru_cache(maxsize=16)
 def _powers(exponent: int, count: int) -> NDArray[np.uint64]:
-    """Give the first powers of a power of the base, the highest first."""
+    """Give ``(_BASE ** exponent) ** k`` modulo ``2**64``, for `k` from ``count - 1`` down to 0."""
     base = np.uint64(pow(_BASE, exponent, _MODULUS))
     return base ** np.arange(count - 1, -1, -1, dtype=np.uint64)
 
 
 def scan(values: Floats, weights: Floats | None = None, by_column: bool = False) -> ColumnTotals:
-    """Scan the columns of a table. NaN and infinity spoil a column's total.
+    """Give each column's sum and range, and a checksum. NaN and infinity propagate to the sum.
 
     The checksum takes row after row, or else column after column, however they lie in memory.
     """
@@ -181,7 +184,7 @@ def _exact_sum(rows: Floats, weights: Floats, out: Floats) -> None:
 
 
 def exact_ratio(total: Floats, weight: Floats) -> Floats:
-    """Divide one `exact_sum` by another, of a single column or of as many."""
+    """Divide one `exact_sum` by another, which has one column or one for each of `total`."""
     if weight.shape[1] > 1:
         each = zip(total.T, weight.T, strict=True)
         return np.hstack([exact_ratio(top[:, None], bottom[:, None]) for top, bottom in each])
@@ -192,7 +195,7 @@ def exact_ratio(total: Floats, weight: Floats) -> Floats:
 
 
 def exact_products(matrix: Floats, *parts: Floats) -> Floats:
-    """Give ``matrix @ sum(parts)`` in twice the precision. NaN spoils only the sums it is in."""
+    """Give ``matrix @ sum(parts)`` in twice the precision. Zero coefficients ignore NaN."""
     stacked, missing = np.vstack(parts), np.isnan(parts[0])
     known = np.where(np.isnan(stacked), 0.0, stacked)
     if len(matrix) < known.shape[1]:
@@ -205,7 +208,7 @@ def exact_products(matrix: Floats, *parts: Floats) -> Floats:
 
 
 def exact_products_by_lane(matrices: Floats, means: Floats) -> Floats:
-    """Do as `exact_products` does, for lanes that each have a matrix and a mean of two rows."""
+    """Give each lane's ``matrix @ mean`` in twice the precision, as floats and remainders."""
     out = np.empty((2, *matrices.shape[:2]))
     _products_by_lane(matrices, means, out)
     return out
@@ -225,9 +228,10 @@ def _products_by_lane(matrices: Floats, means: Floats, out: Floats) -> None:
 
 
 def exact_average(weights: Floats, means: Floats) -> Floats:
-    """Average some means, of two rows each, in twice the precision. Equal ones give that mean.
+    """Give the weighted average of means, in twice the precision; exact if they are all equal.
 
-    The axes of `weights` are the parts and any lanes. A part of weight zero is left out.
+    Each mean has two rows, the nearest floats and the remainders. The axes of `weights` are the
+    parts and any lanes. A part of weight zero is left out.
     """
     n_parts, n = len(means), means.shape[-1]
     out = np.empty((2, weights[0].size, n))
@@ -276,7 +280,7 @@ def rounded_sum(near: Floats, left: Floats) -> Floats:
 
 
 def run_totals(values: Floats, power: int, starts: Ints, stops: Ints, units: Floats) -> Floats:
-    """Sum ``(values / unit) ** power`` in each of some runs, with no loss from their length."""
+    """Sum ``(values / unit) ** power`` in each run, by compensated summation."""
     totals = np.empty(len(starts))
     _run_totals(values, power, starts, stops, units, totals)
     return totals

@@ -8,7 +8,7 @@ from daskcum._layout import Floats, Ints
 
 @compiled(reads(FLOAT), reads(INT), INT, writes(FLOAT))
 def add_segments(signal: Floats, starts: Ints, n_trends: int, total: Floats) -> None:
-    """Add up some segments. If they are to be detrended, each loses its first value at once."""
+    """Add segments to `total`. If they are to be detrended, subtract each one's first value."""
     for start in starts:
         segment, level = signal[start : start + len(total)], signal[start] if n_trends else 0.0
         for k in range(len(total)):
@@ -27,9 +27,9 @@ def add_segments(signal: Floats, starts: Ints, n_trends: int, total: Floats) -> 
 def taper_segments(
     signal: Floats, starts: Ints, mean: Floats, trends: Floats, taper: Floats, out: Floats
 ) -> float:
-    """Subtract from each segment a `mean` one and its part along some orthonormal `trends`.
+    """Subtract the `mean` segment and the projection on orthonormal `trends`, then taper.
 
-    Then taper it. Give the sum of the squares of the values as they were.
+    The segments go to `out`. Return the sum of squares of their original values.
     """
     squares = 0.0
     for number in range(len(starts)):
@@ -53,7 +53,7 @@ def taper_segments(
 
 @compiled(reads(FLOAT, 3), writes(FLOAT, 2), any_order=True)
 def add_moments(parts: Floats, sums: Floats) -> None:
-    """Add up each frequency's real parts, its imaginary parts, and its squared sizes."""
+    """Add up each frequency's real parts, imaginary parts and squared magnitudes."""
     for f in range(len(parts)):
         real = imaginary = power = 0.0
         for k in range(parts.shape[2]):
@@ -69,7 +69,7 @@ def add_moments(parts: Floats, sums: Floats) -> None:
 def sum_triples(
     x: Floats, y: Floats, z: Floats, first: Ints, second: Ints, third: Ints, sums: Floats
 ) -> None:
-    """Sum ``x * y * conj(z)`` and ``x * y``, each in two parts, and ``abs(x * y)**2``.
+    """Sum ``x * y * conj(z)`` and ``x * y``, as real and imaginary parts, and ``abs(x * y)**2``.
 
     The three are taken at the frequencies `first`, `second` and `third`. They come by
     frequency, then by real and imaginary part, then by segment.

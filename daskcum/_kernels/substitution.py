@@ -32,7 +32,7 @@ _PANEL = 128
 
 
 class Substitution(NamedTuple):
-    """The coefficients that one block of the new variables `j` is put into."""
+    """The operands of one step of Horner's rule, for one block of the new variables `j`."""
 
     sources: Sequence[Floats]  #: for each block of `i`, in order
     matrix: Floats
@@ -43,7 +43,7 @@ class Substitution(NamedTuple):
 def substitute(
     shape: tuple[int, int], factors: Sequence[Factors], steps: Sequence[Substitution]
 ) -> Floats:
-    """Sum some steps, whose sources have these `factors`. NaN spoils only what it goes into."""
+    """Sum the `steps`, whose sources have these `factors`. Zero coefficients ignore NaN."""
 
     def total(of_source: Any, of_matrix: Any) -> Floats:
         out = np.zeros(shape[0] * shape[1] + TILE_COLUMNS)  # the last tile may reach past the end
@@ -65,7 +65,7 @@ def substitute(
 
 
 def _lines(source: Floats, factors: Factors, width: int) -> Ints:
-    """Give for each `i` where its entries lie, the step to the next `A`, and the first `S` it has.
+    """Give for each `i` the address of its entries, the stride between `A`s, and its first `S`.
 
     The address is that of ``source[0, i + S]`` for the first `S` of all.
     """
@@ -97,7 +97,7 @@ def _add_step(
 
 
 def _add_last_step(sources: Sequence[Floats], matrix: Floats, places: Ints, out: Floats) -> None:
-    """Once `S` is empty, each `A` is a row of the tiles, and each `j` a column."""
+    """Add the last step, where `S` is empty: each `A` is a tile row, and each `j` a column."""
     if len(places) < TILE_ROWS:
         sources = [np.pad(source, [(0, TILE_ROWS - len(places)), (0, 0)]) for source in sources]
     blocks = np.array([(source.ctypes.data, source.shape[1]) for source in sources])

@@ -28,7 +28,7 @@ TILE = TILE_ROWS * TILE_COLUMNS
 
 
 def outer_product(builder: Any, rows: Iterable[Row], columns: Row) -> Iterable[Any]:
-    """Give the operands of one sample."""
+    """Yield the pairs of vectors to multiply for one sample's outer product of rows and columns."""
     vectors = [columns.load(), columns.at(columns.lanes).load()]
     for row in rows:
         value = broadcast(builder, row.first(), row.lanes)
@@ -73,7 +73,7 @@ def add_tile(
 def add_tile_from(
     builder: Any, sums: Row, target: Any, address: Any, length: Any, work: Row, columns: Any
 ) -> None:
-    """Do the same for rows that follow each other in memory, from an address on."""
+    """Add at `target` the product of contiguous rows, starting at `address`, and packed columns."""
     targets = [sums.at(target).at(row * TILE_COLUMNS) for row in range(TILE_ROWS)]
     _tile(builder, targets, work.from_address(address), work.at(columns), length, length)
 
@@ -90,9 +90,9 @@ def scatter_tile(
     columns: Any,
     length: Any,
 ) -> None:
-    """Add the rows of such a product at `offset` from each of ``starts[first:]``.
+    """Add row `k` of the product of rows and packed columns at ``offset + starts[first + k]``.
 
-    Meanwhile, the places for the next rows of `starts` come into the cache.
+    Meanwhile, prefetch the targets of the next tile.
     """
     found = [sums.at(offset).at(starts.at(first).at(k).first()) for k in range(2 * TILE_ROWS)]
     targets, following = found[:TILE_ROWS], found[TILE_ROWS:]

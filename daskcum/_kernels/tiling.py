@@ -39,7 +39,7 @@ class Tiling(NamedTuple):
         return cls(kind, steps, tables, *sizes)
 
     def room(self, dtype: Any = np.float64) -> tuple[Floats, Floats]:
-        """Give the room to work in, and that for the sums of the tiles."""
+        """Allocate the work buffer, with its row of ones, and the buffer for the tile sums."""
         room = aligned_zeros(self.n_work + self.n_sums)
         work = room[: self.n_work].view(dtype)
         work[ONES * STRIDE : ONES * STRIDE + SLAB] = 1.0

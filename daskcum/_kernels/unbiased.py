@@ -1,4 +1,4 @@
-"""The exact coefficients that make k-statistics of central moments.
+"""The exact coefficients that express k-statistics in terms of central moments.
 
 ``k_d = sum(c[shape] * M[shape])``, where a *shape* is a way to write `d` as a sum of
 sizes of two or more, and ``M[shape]`` adds the products of central moments over the

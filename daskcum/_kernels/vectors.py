@@ -1,4 +1,4 @@
-"""What the vector loops are written with: LLVM IR for vectors of either precision.
+"""Helpers that emit LLVM IR for the vector loops, in single or double precision.
 
 LLVM's vectoriser does not keep a tile of sums in registers, so those loops are spelled out with
 vector types. The IR is portable: only the width of a vector and the shape of a tile depend on the
@@ -30,9 +30,9 @@ INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def aligned_zeros(size: int, dtype: Any = np.float64) -> Floats:
-    """Give room to work in that starts on a cache line; or if it is large, on a huge page.
+    """Allocate zeros aligned to a cache line or, if the array is large, to a huge page.
 
-    NumPy asks Linux for those from 4 MiB on. Small pages take longer to get than to fill.
+    NumPy asks Linux for huge pages from 4 MiB on. Small pages take longer to get than to fill.
     """
     itemsize = np.dtype(dtype).itemsize
     nbytes, edge = size * itemsize, CACHE_LINE
@@ -46,7 +46,7 @@ def aligned_zeros(size: int, dtype: Any = np.float64) -> Floats:
 
 
 class Row:
-    """Writes the loads and stores of an array from some offset on, counted in its elements."""
+    """A pointer into an array that emits vector loads and stores. Offsets count elements."""
 
     def __init__(self, builder: Any, pointer: Any, single: bool) -> None:
         self.builder, self.pointer, self.single = builder, pointer, single
@@ -109,7 +109,7 @@ def load_from(builder: Any, address: Any, step: Any, number: Any, kind: Any) -> 
 def each_vector(
     builder: Any, address: Any, step: Any, length: Any, lanes: int, take: Callable[..., None]
 ) -> None:
-    """Loop over doubles that lie `step` bytes apart: `take` gets a place, and the vector there."""
+    """Emit a loop that calls ``take(index, vector)`` over doubles that lie `step` bytes apart."""
     double = ir.DoubleType()
     with builder.if_else(builder.icmp_signed("==", step, INT64(8))) as (adjacent, apart):
         with adjacent, cgutils.for_range_slice(builder, INT64(0), length, INT64(lanes)) as (k, _):
@@ -142,9 +142,9 @@ def transposed(builder: Any, vectors: list[Any]) -> list[Any]:
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, total: Any) -> Any:
-    """Add a product to a total, which on x86 is pinned to its register.
+    """Emit ``total + a * b``. On x86, inline assembly keeps the total in its register.
 
-    LLVM would move it to that of a spent operand, and so run out of registers.
+    LLVM would move it to the register of a dead operand, and so run out of registers.
     """
     single, kind = total.type.element == ir.FloatType(), ir.FunctionType(a.type, [a.type] * 3)
     if _HAS_X86_FMA:
@@ -201,7 +201,7 @@ def loop_writer(write: Callable[..., None]) -> Callable[..., Any]:
 
 @emitted
 def lanes_of(typing: Any, work: Any) -> Any:
-    """Give the elements in a vector of this array's type, as a constant."""
+    """Give the number of elements in a vector of this array's type, as a compile-time constant."""
     return numba.int64(work), lambda *_: INT64(LANES * 64 // work.dtype.bitwidth)
 
 

@@ -18,7 +18,7 @@ _LARGEST_WHOLE = 2.0**53
 
 
 def _remainders(source: NDArray[Any], nearest: Floats) -> NDArray[Any] | None:
-    """Give what the nearest floats lack, or None if they hold all numbers of this size."""
+    """Give the rounding errors ``source - nearest``, or None if the conversion is surely exact."""
     if source.dtype.kind == "f":
         rounded = source.dtype.itemsize > 8 and not np.array_equal(nearest, source, equal_nan=True)
         return np.where(np.isfinite(nearest), source - nearest, 0) if rounded else None
@@ -49,14 +49,14 @@ def as_floats(source: NDArray[Any]) -> NDArray[Any]:
 
 
 def is_wide(values: NDArray[Any]) -> bool:
-    """Tell these from complex data: adding a remainder does not change its float."""
+    """Check for wide numbers, not complex data: ``real + imag`` rounds to ``real`` throughout."""
     if values.dtype != np.complex128:
         return False
     return np.array_equal(values.real + values.imag, values.real, equal_nan=True)
 
 
 def rounded_off(values: Any) -> Floats:
-    """Round to float64, as after the subtraction of a point that is near."""
+    """Round wide numbers to float64, which loses little once they have been centred."""
     values = np.asarray(values)
     return np.asarray(values.real + values.imag if values.dtype.kind == "c" else values, np.float64)
 

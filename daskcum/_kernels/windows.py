@@ -1,7 +1,7 @@
 """Merge moments over sliding windows, with three merges for each.
 
-A window is cut at a pivot that it shares with its neighbours. It is the merge of a running merge
-back from there, and of one onward. Nothing is subtracted.
+Each window is cut at a pivot that it shares with its neighbours, and merged from two cumulative
+merges: one backward from the pivot, and one forward. Nothing is subtracted.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ NEAREST, REMAINDER = 0, 1
 
 
 class Parts(NamedTuple):
-    """Some sets of rows, along the last axes."""
+    """The weights, means and moments of several sets of rows, which the last axis indexes."""
 
     weights: Floats
     times: Ints  #: at which the weights hold, if they decay
@@ -32,10 +32,11 @@ class Parts(NamedTuple):
 def merge_windows(
     panes: Parts, firsts: Ints, stops: Ints, n_cells: int, shift: Ints | None, halflife: float
 ) -> Parts:
-    """Give the windows that have the panes from `firsts` to `stops`, which both ascend.
+    """Merge the panes ``firsts[k]:stops[k]`` into window `k`. Both bounds must ascend.
 
-    Each pane and each window has a part for each cell. The moments are raw if `shift` is None.
-    Else it lists the updates that move any tensors, as `shearing.update_in_turn` takes them.
+    Each pane and each window has a part for each cell. If `shift` is None, the moments are raw.
+    Otherwise it lists the updates that recentre the tensors, as `shearing.update_in_turn` takes
+    them.
     """
     n_panes, n_windows = len(panes.weights), len(firsts) * n_cells
     # The running merges take the place of the panes, and the onward one follows them.
@@ -70,7 +71,7 @@ def _average(
     out: Floats,
     target: np.uint64,
 ) -> None:
-    """Move two parts to their joint mean, and average them. The lighter one has this `share`."""
+    """Recentre two parts on their joint mean, and average them, with weight `share` on `light`."""
     rest, centred = 1 - share, binomials[0, 0] != 0
     for k in range(sums.shape[1]):
         near, left = sums[NEAREST, k, heavy], sums[REMAINDER, k, heavy]
@@ -103,7 +104,10 @@ def _average_tensors(
     out: Floats,
     target: np.uint64,
 ) -> None:
-    """Do the same for whole tensors. `work` has for both parts all orders, then the shifts."""
+    """Recentre two parts' whole tensors on their joint mean, and average them, like `_average`.
+
+    `work` has a column for each part: its entries of all orders, then the shift of each variable.
+    """
     n, lower = sums.shape[1], np.uint64(sums.shape[1] + 1)
     shifts = lower + np.uint64(len(tensors))
     work[0, 0] = work[0, 1] = 1.0

@@ -70,7 +70,7 @@ def box_within(shape: Sequence[int], most: int, native: Sequence[int] = ()) -> t
 
 
 def member_values(layout: Layout) -> int:
-    """Count the numbers of one member: all its orders, its mean and its counts."""
+    """Count the values stored for one member: all its orders, its mean and its counts."""
     return Block.up_to(layout).size + layout.n + 4
 
 
@@ -85,7 +85,7 @@ def row_time(layout: Layout) -> float:
 
 
 def is_univariate(layout: Layout) -> bool:
-    """Tell a layout in which each variable is on its own."""
+    """Check whether a layout has no cross terms: it is a diagonal, or has one variable."""
     return isinstance(layout, Diagonal) or layout.n == 1
 
 
@@ -124,7 +124,7 @@ class StackJob(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """Estimate the sums of all members: from their own rows, or from panes."""
+        """Estimate the time to sum all members, from their rows or from panes if that is faster."""
         direct = self.rows * row_time(self.layout)
         from_panes = direct / max(1, self.overlap) + window_time(self.layout)
         return self.n_members * (min(direct, from_panes) + merge_time(self.layout))

@@ -164,7 +164,7 @@ def _times(arithmetic: float, reading: float, n_tasks: int, machine: Machine) ->
 
 @cache
 def slowness() -> float:
-    """Hold this processor against the nominal one, by a small matrix product on one core."""
+    """Time a small matrix product on one core, as a ratio to the nominal time."""
     left, right, out = np.ones((3, 60, 60))
     seconds = min(timeit.repeat(lambda: np.matmul(left, right, out), number=10, repeat=20)) / 10
     nominal = 60**3 * sizes.MULTIPLY_ADD_TIME / 0.6  # so small a product is below the full rate

@@ -1,4 +1,4 @@
-"""Refuse at once what cannot be done, with the size and the way out."""
+"""Refuse oversized requests early, with an error that gives the size and a remedy."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def transposed_hint(n: int, n_samples: float) -> str:
 
 
 def beyond_limits(layout: Layout) -> str:
-    """Say why a tensor cannot be made whole, if so."""
+    """Describe the limit that the whole tensor would exceed, or give an empty string."""
     if layout.nbytes > MAX_TENSOR_BYTES:
         limit = size_text(MAX_TENSOR_BYTES)
     elif layout.n_blocks > MAX_BLOCKS:

@@ -19,12 +19,16 @@ _WIDEST_BLOCK = 2048
 
 
 def is_worth_leaving(better: float, other: float) -> bool:
-    """Tell whether to leave the route that keeps more digits, or the whole tensor's bits."""
+    """Check whether the `other` route saves enough time to give up the `better` one.
+
+    Both are in seconds. The better route keeps more digits, or matches the whole tensor bit for
+    bit.
+    """
     return better > 1.5 * other + tuning.route_saving_seconds
 
 
 def block_time(layout: Layout, index: Index, rows: float, pieces: int) -> float:
-    """Estimate the sums for one block, and for the lower orders within it."""
+    """Estimate the time to sum one block, and the lower orders within it."""
     if isinstance(layout, Diagonal):
         return layout.order * (pieces * TASK_TIME + rows * layout.size(index) * VALUE_TIME)
     factors = layout.factors(index)
@@ -35,7 +39,7 @@ def block_time(layout: Layout, index: Index, rows: float, pieces: int) -> float:
 
 
 def region_time(layout: Layout, owners: Sequence[Sequence[int]], rows: float, pieces: int) -> float:
-    """Estimate the blocks of a region, which lies in these `owners` along each mode."""
+    """Estimate the time to sum a region, which spans the blocks ``owners[k]`` along mode `k`."""
     places = list(itertools.islice(itertools.product(*owners), _SAMPLED_BLOCKS))
     indices = {tuple(sorted(place)) for place in places}
     sampled = sum(block_time(layout, index, rows, pieces) for index in indices)
@@ -49,7 +53,7 @@ def whole_time(layout: Layout, rows: float, pieces: int) -> float:
 
 
 def transform_time(old: Layout, n: int) -> float:
-    """Estimate a change to `n` variables on the blocks."""
+    """Estimate the time to transform a tensor's blocks to `n` new variables."""
     stages = (n_unique(n, k) * n_unique(old.n, old.order - k) for k in range(1, old.order + 1))
     each = old.n * MULTIPLY_ADD_TIME + 4 * VALUE_TIME
     return sum(stages) * each + old.order**2 * old.n_blocks * TASK_TIME

@@ -48,7 +48,7 @@ def chunk_layout(layout: Layout) -> Layout:
 
 
 def _write_times(layout: Layout) -> tuple[float, float]:
-    """Estimate the time to write these blocks, and that with the best chunks of all."""
+    """Estimate the time to write these blocks, and the time if any chunk size were allowed."""
     whole = layout.with_block_size(layout.n)
     return write_time(chunk_layout(layout)), write_time(chunk_layout(whole))
 
