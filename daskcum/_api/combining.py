@@ -39,7 +39,7 @@ def _check_like(first: Bundle, other: Bundle, number: int) -> None:
 
 
 def _like(first: Bundle, other: Bundle, number: int) -> Bundle:
-    """Give another result the variables' order and the blocks of the first."""
+    """Check that `other` can merge with `first`, and match its variable order and block size."""
     _check_like(first, other, number)
     check_shared_rows(other, PAIRWISE_MERGE, "merge")
     check_mean(other, "merge")

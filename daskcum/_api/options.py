@@ -68,7 +68,7 @@ class Options(_SumOptions, total=False):
 
 
 class ReturnsOptions(_SumOptions, total=False):
-    """Those for a stack of returns, which have no trend."""
+    """The options for a stack of returns, which cannot be detrended."""
 
     by: Any
     keep: Any
@@ -125,7 +125,7 @@ def check_nan_policy(nan_policy: Any) -> str:
 
 
 def batches_asked(batches: Any) -> tuple[int, bool | None]:
-    """Give the number of batches, and whether to keep them, if that is not left to their size."""
+    """Return the number of batches, and whether to keep them; None leaves that to their size."""
     if batches is None or batches is False:
         return DEFAULT_BATCHES, batches
     return whole_number(batches, "batches", 2, MOST_BATCHES), True
@@ -163,7 +163,11 @@ def _weight_type(weight_type: Any, weights: Any, kind: str) -> str | None:
 def _checked(
     kind: str, order: Any, options: Options
 ) -> tuple[Reading, int, Callable[[Samples], Request]]:
-    """Give how to read the data, the order that must fit if it is in memory, and the request."""
+    """Check the options.
+
+    Return how to read the data, the order that must fit if the data is in memory, and a function
+    that makes the request from the samples.
+    """
     order = check_order(order)
     rest: dict[str, Any] = {**_DEFAULTS, **options}
     nan_policy, block_size = check_nan_policy(rest.pop("nan_policy")), rest.pop("block_size", None)
@@ -220,7 +224,7 @@ def prepare(data: Any, kind: str, order: Any, options: Options) -> tuple[Samples
 
 
 def _with_windows_of(rolling: Any, options: StackOptions) -> tuple[Any, StackOptions]:
-    """Give the data of a window object of pandas, and the options that stand for it."""
+    """Unpack a pandas window object into its data and the equivalent options."""
     from daskcum._inputs.stacking.rolling import unrolled  # pandas is slow to import
 
     frame, windows, min_periods, by, columns = unrolled(rolling)
@@ -248,7 +252,7 @@ def _with_windows_of(rolling: Any, options: StackOptions) -> tuple[Any, StackOpt
 def prepare_any(
     data: Any, kind: str, order: Any, options: Any, factors: Factors | None = None
 ) -> tuple[Samples, Request, Stacking | None]:
-    """Also find the members, if a stack is asked for."""
+    """Check the arguments and open the data, with the members if a stack is asked for."""
     check_names(options, StackOptions)
     if is_rolling(data):
         data, options = _with_windows_of(data, options)

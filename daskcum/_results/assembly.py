@@ -54,7 +54,7 @@ def from_labelled(array: Any) -> Bundle:
 
 
 def _meaning(kind: str, order: int) -> str:
-    """Give one name to the kinds that estimate the same thing at this order."""
+    """Map kinds that estimate the same quantity at this order to one name."""
     alike = {"cumulant", "kstat", "moment" if order == 1 else "central_moment" if order < 4 else ""}
     return "cumulant" if kind in alike else kind
 

@@ -255,7 +255,7 @@ class Collection(DaskMethodsMixin):
 
     @cached_property
     def _collected(self) -> Bundle:
-        """What Dask computes of it."""
+        """The bundle that Dask computes: without replicates that are too large to keep."""
         return self._bundle.to_keep()
 
     @cached_property

@@ -25,20 +25,23 @@ def _real(values: Any, given: Any) -> Floats:
 
 
 class Form(ABC):
-    """The shape and the labels of one value. Its *numbers* are flat, after any members."""
+    """The shape and labels of a function's output. Its *numbers* are its values, flattened.
+
+    If it is `by_member`, the stack's dimensions stay in front.
+    """
 
     #: Whether it has all the dimensions of the stack, which then lead its numbers.
     by_member = False
 
     @abstractmethod
     def numbers(self, value: Any) -> Floats:
-        """Give the numbers of a value, unless it has another form."""
+        """Flatten a value to its numbers. Raise if its shape or labels differ from the form's."""
 
     @abstractmethod
     def labelled(self, numbers: Floats) -> Any: ...
 
     def flat(self, numbers: Floats) -> Floats:
-        """Put numbers into the order of `of_pairs`."""
+        """Flatten numbers in the order of the rows of `of_pairs`."""
         return numbers
 
     @abstractmethod

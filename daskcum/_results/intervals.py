@@ -44,7 +44,7 @@ def interval(bundle: Bundle, level: float, simultaneous: bool) -> tuple[Bundle, 
 
 
 def interval_of_slice(tensor: Bundle, fixed: Sequence[int], level: float) -> list[Floats]:
-    """Give the ends of the intervals of ``tensor[*fixed, :, :]``, which all cover at once."""
+    """Return simultaneous confidence limits, low and high, for ``tensor[*fixed, :, :]``."""
     n = len(tensor.variables)
     return [select(end, tuple(fixed)) for end in _interval(tensor, level, n * (n + 1) // 2, True)]
 

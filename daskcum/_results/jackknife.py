@@ -88,7 +88,7 @@ class Estimate:
 
 
 def _tables_if_left_lazy(bundle: Bundle) -> Floats | None:
-    """Give the tables of the batches, if a result is so large that its replicates stay lazy."""
+    """Return the batch tables if the replicates are too large to compute at once, else None."""
     source = bundle.source
     if source is None or source.part != "value" or bundle.replicate_bytes <= tuning.jackknife_bytes:
         return None
@@ -132,7 +132,10 @@ def _spread(table: Floats, replicates: Floats, own_batches: bool) -> tuple[Sprea
 def _spread_in_stack(
     tables: Floats, replicates: Floats, by_member: bool, pairwise: bool
 ) -> tuple[Spread, Floats]:
-    """Give a number the batches of its member, if it has one and changes with no others."""
+    """Return the `Spread` and the `changes` of a function of a stack.
+
+    An output that depends on one member alone uses its batches; any other uses `common_table`.
+    """
     if not by_member:
         return _spread(member_batches.common_table(tables), replicates, own_batches=True)
     spread, parts = _spread(tables, replicates, pairwise)

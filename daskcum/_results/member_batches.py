@@ -26,7 +26,7 @@ from daskcum._warnings import DaskcumWarning, DependenceWarning, WindowWarning, 
 
 
 def _shuffles(table: Floats, summary: Summary) -> tuple[Any, Floats]:
-    """Give each member whose rows were dealt its own order and signs of the replicates.
+    """Return a pseudo-random permutation and signs for the replicates of each dealt member.
 
     Rows are dealt by their positions, so two histograms would seem to vary together. Members with
     the very same weights, as cells that share their rows have, still do.
@@ -82,7 +82,7 @@ def tables(bundle: Bundle) -> Floats:
 
 @np.errstate(invalid="ignore")
 def common_table(tables: Floats) -> Floats:
-    """Give the batches of a number that may rest on any members: each one is left out of all."""
+    """Return one batch table for a statistic of many members, each batch left out of them all."""
     each = Batches.of(tables.reshape(len(tables), -1, tables.shape[-1]))
     dealt = np.broadcast_to(each.dealt.any(), len(each.rows))
     share = np.abs(each.share).sum(axis=1)
@@ -92,9 +92,9 @@ def common_table(tables: Floats) -> Floats:
 
 
 def misaligned_axes(members: Members, tables: Floats) -> dict[int, str]:
-    """Find the axes along which members share rows, and yet have other rows in a batch.
+    """Find the axes along which members share rows, but their batches do not line up.
 
-    So do windows that overlap, and cells whose missing values or weights differ.
+    Examples are windows that overlap, and cells whose missing values or weights differ.
     """
     batches, axes = Batches.of(tables), {}
     for axis, dim in enumerate(members.dims):
@@ -105,7 +105,7 @@ def misaligned_axes(members: Members, tables: Floats) -> dict[int, str]:
 
 
 def mixes_members(numbers: Callable[[NDArray[np.bool_]], Floats], positions: Ints) -> bool:
-    """Tell whether any number rests on members at several positions along an axis.
+    """Return whether any output depends on members at several positions along an axis.
 
     `numbers` leaves a batch out of the members that are flagged. Any two positions differ in some
     bit. So for each bit, one half is changed, and then the other.

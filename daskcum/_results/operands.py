@@ -20,7 +20,7 @@ from daskcum._warnings import LabelWarning, warn
 
 
 def match_labels(labels: Sequence[Any], variables: Sequence[str], what: str) -> list[int]:
-    """Find where each variable is among labels. Plain numbers on either side are positions."""
+    """Return each variable's index in `labels`, by position if either side is merely numbered."""
     names = [as_name(label) for label in labels]
     if set(names) == set(variables):
         if tuple(names) == numbered(len(names)) != tuple(variables) and not isinstance(
@@ -90,7 +90,7 @@ def along_members(value: Any, members: Members, what: str) -> Any:
 
 
 def per_member(value: Any, bundle: Bundle, what: str) -> Floats:
-    """Give a vector over the variables for each member. One that is all NaN stands for none."""
+    """Return a vector over the variables for each member; all NaN means that it has none."""
     members, shape = bundle.members, (*bundle.members.grid.shape, len(bundle.variables))
     if not members.dims or isinstance(value, dict) or np.ndim(value) < 2:
         return np.broadcast_to(per_variable(value, bundle.variables, 1, what), shape)

@@ -35,7 +35,7 @@ def _named(names: Sequence[str], *arrays: NDArray[Any]) -> dict[str, NDArray[Any
 
 
 def gathered(stack: Bundle, nodes: Mapping[str, Node], size: int) -> dict[str, NDArray[Any]]:
-    """Give the values of nodes, of `size` numbers for each member, over the whole stack."""
+    """Compute nodes of `size` numbers per member, as arrays over the whole stack."""
     return stack.gathered(apply("pick", _named, tuple(nodes), *nodes.values()), size * len(nodes))
 
 
@@ -153,7 +153,7 @@ def _is_empty(member: Bundle) -> bool:
 
 
 def _fields_of(value: Any) -> dict[str | None, Any]:
-    """Give the parts of a mapping, or of a named tuple that is no one array; or else the value."""
+    """Split a dict, Dataset or ragged named tuple into named parts; else ``{None: value}``."""
     import xarray as xr
 
     if isinstance(value, dict | xr.Dataset):
@@ -168,7 +168,7 @@ def _fields_of(value: Any) -> dict[str | None, Any]:
 
 
 class _Gathered:
-    """One array for all members, which is laid out as the first one's value is."""
+    """Collects a function's output for all members, shaped and labelled like the first."""
 
     def __init__(self, stack: Bundle, name: str | None, first: Any) -> None:
         self.members, self.first = stack.members, _as_labelled(first)
@@ -228,7 +228,7 @@ def mapped(stack: Bundle, function: Callable[[Bundle], Any]) -> xr.DataArray | x
 
 
 def _like(first: xr.DataArray, value: Any) -> NDArray[Any]:
-    """Give one member's numbers, unless they are laid out otherwise than the first one's."""
+    """Return one member's output as an array. Raise if its shape or labels differ from `first`."""
     if isinstance(value, float) and not first.ndim:
         return np.asarray(value)
     array = _as_labelled(value)

@@ -48,7 +48,7 @@ def chosen(stack: Bundle, how: str, wanted: Mapping[str, Any]) -> Bundle:
 
 
 def _union(stacks: Sequence[Bundle], axis: int, action: str) -> tuple[Any, list[Any]]:
-    """Give the joint labels along an axis, and where each stack has them."""
+    """Return the union of the labels along an axis, and each stack's indexer into it."""
     dim, sizes = stacks[0].members.dims[axis], {stack.members.grid.shape[axis] for stack in stacks}
     first, *others = indexes = [stack.members.coords.indexes.get(dim) for stack in stacks]
     if len(sizes) == 1 and all(i is first or (i is not None and i.equals(first)) for i in others):

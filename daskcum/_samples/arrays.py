@@ -18,7 +18,7 @@ from daskcum._hashing import unique_name
 
 @dataclass(frozen=True, eq=False)
 class ArrayAtHand:
-    """Chunks whose tasks need no others, described as a dask array describes its own.
+    """A chunked array whose tasks have no dependencies, with the attributes of a dask array.
 
     `dask.array` takes longer to import, and to optimise, than small data takes to sum.
     """

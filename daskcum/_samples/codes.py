@@ -48,7 +48,7 @@ def _are_codes(values: Floats) -> np.typing.NDArray[np.bool_]:
 
 
 def suspects(values: Floats, low: Floats, high: Floats) -> dict[int, Suspects]:
-    """Look only at the columns of a piece whose lowest or highest value is like a code."""
+    """Count the codes in each column of a piece whose minimum or maximum is a usual code."""
     found = {}
     for k in sorted(set(_are_codes(np.array([low, high])).nonzero()[1].tolist())):
         rest = values[:, k][~np.isnan(values[:, k])]
@@ -61,7 +61,7 @@ def suspects(values: Floats, low: Floats, high: Floats) -> dict[int, Suspects]:
 
 
 def _is_far(code: float, low: float, high: float) -> bool:
-    """Hold the gap from a code to the other values against their range.
+    """Return whether a code lies far from the other values, relative to their range.
 
     Real data ends at 99 or 999 now and then, but hardly ever twice at just -99.99 or -9999.
     """
@@ -74,7 +74,7 @@ def _is_far(code: float, low: float, high: float) -> bool:
 
 
 def _is_plain_code(code: float, low: float, high: float) -> bool:
-    """Tell a code such as -9999 that is so far out that it need not repeat."""
+    """Return whether a code such as -9999 is so far out that one occurrence is enough."""
     nines = set(_as_typed(code)) <= set("-9.")
     return nines and low < high and code < min(-99, low - 10 * (high - low))
 
@@ -88,7 +88,7 @@ def _as_typed(code: float) -> str:
 def warn_of_codes(
     variables: Sequence[str], parts: Sequence[Mapping[int, Suspects]], lows: Floats, highs: Floats
 ) -> None:
-    """Combine the pieces, whose ranges are the rows of `lows` and `highs`."""
+    """Warn of likely missing-value codes. `lows` and `highs` have a row for each piece."""
     found: dict[str, list[str]] = {}
     only: dict[str, list[str]] = {}  # variables that hold nothing else
     for k in sorted({k for part in parts for k in part}):

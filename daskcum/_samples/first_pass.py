@@ -30,7 +30,7 @@ _MODERATE = 1e150
 
 @dataclass(frozen=True, kw_only=True)
 class KnownTotals(Summary, ABC):
-    """What a second pass knows of the rows of a single result, or of each of some members."""
+    """The first-pass totals that a second pass needs, for a single result or by member."""
 
     mean: Floats = field()
     #: The point that moments are summed about, in two rows as the mean is.
@@ -104,7 +104,7 @@ class SampleChecks(NamedTuple):
 def out_of_range(
     ranges: Floats, power: int, raw: bool, n_samples: float
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Tell the variables whose powers would overflow float64, and those that would underflow."""
+    """Return masks of the variables whose powers would overflow, and underflow, float64."""
     low, high = ranges
     spread = np.log(rounded_off(high - low))
     size = np.log(np.maximum(-low.real, high.real)) if raw else spread
@@ -115,7 +115,7 @@ def out_of_range(
 
 
 def _is_moderate(ranges: Floats, power: int) -> bool:
-    """Tell at a glance the usual data, whose powers are far from the ends of float64."""
+    """Check cheaply that all powers are far from overflow and underflow, as is usual."""
     (low, high), edge = ranges.real, _MODERATE ** (1 / power)
     return bool(-edge < low.min() and high.max() < edge and (high - low).min() > 1 / edge)
 
@@ -140,7 +140,7 @@ def _check_range(
 
 
 def stays_near_mean(mean: Floats, low: Floats, high: Floats) -> NDArray[np.bool_]:
-    """Tell the variables that stay near their means, far from zero.
+    """Return a mask of the variables whose range is at most an eighth of their absolute mean.
 
     Raw moments centre only those, as moving their moments back to zero cancels nothing. For any
     other variable it could, and a raw moment that is small beside its neighbours would be lost.
@@ -160,7 +160,7 @@ def with_centre(first_pass: FirstPass, raw: bool) -> FirstPass:
 
 
 def exact_mean(total: Floats, weight: Floats, ranges: Floats) -> Floats:
-    """Divide sums of two rows by their weight. A constant variable gives its very value."""
+    """Divide totals by the weight in twice the precision. A constant's mean is its exact value."""
     mean, (low, high) = exact_ratio(total, weight), ranges
     constant = ~np.isnan(total[0]) & (low == high)
     if constant.any():

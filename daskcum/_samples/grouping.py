@@ -15,7 +15,7 @@ from daskcum._layout import Ints
 
 
 class Stretch(NamedTuple):
-    """What the task that loads some rows must know of them."""
+    """The group codes, windows and times of a range of rows, for the task that loads it."""
 
     rows: range
     codes: NDArray[Any] | None
@@ -23,7 +23,7 @@ class Stretch(NamedTuple):
     times: Ints | None
 
     def keys(self) -> tuple[Ints, Ints | None]:
-        """Give the sorted keys of the rows in any member, and their places unless all are."""
+        """Return the sorted keys of the rows in any member, and their indices (None: as is)."""
         if self.codes is not None:
             # NumPy sorts numbers of 16 bits in linear time.
             places = np.argsort(self.codes.astype(np.uint16), kind="stable")
@@ -60,7 +60,7 @@ class Grouping:
 
     @property
     def overlapping(self) -> bool:
-        """Whether members along it cannot be pooled."""
+        """Whether members share rows or have decaying weights, and so cannot be pooled."""
         used = self.stops > self.starts
         return bool(self.halflife or (self.starts[used][1:] < self.stops[used][:-1]).any())
 
@@ -78,11 +78,11 @@ class Grouping:
         return max(1.0, float(times.max() - times.min())) / max(1, len(times) - 1)
 
     def rows_within(self, halvings: float) -> float:
-        """Estimate the rows over which a weight halves so many times."""
+        """Estimate the number of rows in `halvings` half-lives; infinite without decay."""
         return math.ceil(halvings * self.halflife / self._time_step) if self.halflife else math.inf
 
     def sizes(self) -> tuple[float, float]:
-        """Give the mean number of rows in a member, and of members that have a row."""
+        """Return the mean number of rows per member, and of members per row."""
         if self.codes is not None and not self.ranked:
             return len(self.codes) / len(self.starts), 1.0
         lengths, n_rows = self.stops - self.starts, self.stops.max() - self.starts.min()

@@ -14,7 +14,7 @@ from daskcum._layout import Floats, Ints
 
 
 def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
-    """Multiply in twice the precision. A missing value spoils only the sums that it is in."""
+    """Return ``matrix @ mean`` in twice the precision. A NaN affects only sums that use it."""
     if matrix.ndim > 2:
         return exact_products_by_lane(matrix, mean)
     by_member = mean.reshape(2, -1, mean.shape[-1]).swapaxes(1, 2)
@@ -22,13 +22,13 @@ def transformed_mean(mean: Floats, matrix: Floats) -> Floats:
 
 
 class Stage(NamedTuple):
-    """The variables at the places `chosen`, among the old ones `x` followed by ``rows @ x``."""
+    """One linear step: append ``rows @ x`` to the variables `x`, then index by `chosen`."""
 
     rows: Floats
     chosen: Ints
 
     def arrange(self, old: Floats, sums: Floats) -> Floats:
-        """Put values of the old variables and of the sums, on the last axis, in the new order."""
+        """Join `old` and `sums` along the last axis, and take the `chosen` columns."""
         is_sum = self.chosen >= old.shape[-1]
         if is_sum.all() and (np.diff(self.chosen) == 1).all() and len(is_sum) == len(self.rows):
             return sums
@@ -57,7 +57,7 @@ class LinearMap(NamedTuple):
         return LinearMap((*self.stages, stage), Stage(np.vstack([rows, new])[used], chosen))
 
     def point(self, point: Floats) -> Floats:
-        """Map a point of two rows. Step by step, it keeps the digits that a large offset needs."""
+        """Map a double-double point, stage by stage so that a large offset loses no digits."""
         for stage in self.stages:
             sums = transformed_mean(point, stage.rows) if len(stage.rows) else point[..., :0]
             point = stage.arrange(point, sums)
@@ -72,7 +72,7 @@ class LinearMap(NamedTuple):
 
 
 def noise_of(linear_map: LinearMap | None, low: Floats, high: Floats, raw: bool) -> Floats:
-    """Give the most that rounding changes a value of each new variable by, from the old ranges."""
+    """Bound the rounding error in a value of each new variable, from the old ones' ranges."""
     # A variable that raw moments leave uncentred lies within nine times its range of zero.
     sizes = rounded_off(high - low) * (9 if raw else 1)
     noise = sizes if linear_map is None else linear_map.noise(sizes)

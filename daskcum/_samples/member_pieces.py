@@ -56,7 +56,7 @@ class Placing(NamedTuple):
 
 
 def _overlaps(edges: Sequence[int], wanted: slice) -> list[tuple[int, slice, slice]]:
-    """Give each chunk along an axis that meets a slice, with their common part in both."""
+    """List the chunks that meet a slice: index, overlap within the chunk, and within the slice."""
     found = []
     for k in range(
         bisect.bisect_right(edges, wanted.start) - 1, bisect.bisect_left(edges, wanted.stop)
@@ -73,7 +73,7 @@ def _overlaps(edges: Sequence[int], wanted: slice) -> list[tuple[int, slice, sli
 
 
 def _assembled(shape: Sequence[int], axes: Sequence[int], parts: Sequence[Any]) -> NDArray[Any]:
-    """Copy parts of chunks into one array of `shape`, and give it with `axes` in C's order."""
+    """Copy parts of chunks into one array of `shape`, transposed to `axes` and C-contiguous."""
     out = np.empty([shape[axis] for axis in axes])
     for chunk, (there, here) in parts:
         part = dense_chunk(chunk)[there]
@@ -169,7 +169,7 @@ class StackPieces(Pieces):
 
 
 def empty_piece(n_variables: int, n_cells: int) -> Piece:
-    """Give the piece that stands for the rows of members that have none."""
+    """Return a piece with no rows, for a box whose members are all empty."""
     none = np.empty(0, dtype=np.int64)
     return Piece(
         np.empty((0, n_variables)), None, placing=Placing(none, none, none, n_cells, None, none)
@@ -213,7 +213,10 @@ class MemberRows:
         return starts, stops, n_omitted
 
     def in_piece(self, piece: Piece, times: Ints | None = None, halvings: Any = None) -> MemberRuns:
-        """Any decaying weights hold at `times`; by default, at each member's last row here.
+        """Return the members' rows in a piece, with any decay, linear map and detrending applied.
+
+        Weights are decayed to `times`; by default, to each member's last row in the piece.
+        Rows that are more than `halvings` half-lives old by then are skipped.
 
         Rows whose weights have halved more than so many `halvings` by then are passed over.
         """
@@ -258,7 +261,7 @@ def _last_times(piece: Piece, runs: Runs) -> Ints:
 
 
 def _no_older(piece: Piece, runs: Runs, times: Ints, ages: Floats) -> Runs:
-    """Begin each run at its first row of at most an age, which is found by bisection."""
+    """Drop from each run the rows older than its limit in `ages`, by bisection."""
     low, high = runs.starts.copy(), runs.stops.copy()
     while len(open_ := np.flatnonzero(low < high)):
         middle = (low[open_] + high[open_]) // 2
@@ -268,7 +271,7 @@ def _no_older(piece: Piece, runs: Runs, times: Ints, ages: Floats) -> Runs:
 
 
 def _aged(piece: Piece, runs: Runs, times: Ints, halflife: float) -> Runs:
-    """Copy each member's rows, with the weights that they have at its time."""
+    """Copy each member's rows, with their weights decayed to its entry of `times`."""
     copies, rows, members = runs.apart()
     decay = np.exp2((_times_of(piece, rows) - times[members]) / halflife)
     return copies._replace(weights=decay if copies.weights is None else copies.weights * decay)
@@ -276,7 +279,7 @@ def _aged(piece: Piece, runs: Runs, times: Ints, halflife: float) -> Runs:
 
 @np.errstate(all="ignore")
 def _mapped(runs: Runs, linear_map: LinearMap, raw: bool) -> tuple[Runs, Floats | None]:
-    """Make the new variables, from each member's rows less its own mean, and tell their noise."""
+    """Apply a linear map to each member's centred rows, and bound the rounding error."""
     stage, n = linear_map.whole, runs.values.shape[1]
     if not len(stage.rows):
         return runs.about_zero(runs.values.T[stage.chosen].T), None
@@ -300,7 +303,7 @@ def _mapped(runs: Runs, linear_map: LinearMap, raw: bool) -> tuple[Runs, Floats 
 
 @dataclass(frozen=True, kw_only=True)
 class MemberTotals(KnownTotals):
-    """What a second pass knows of the members of one box."""
+    """The first-pass totals of the members of one box, for the second pass."""
 
     rows: MemberRows
     times: Ints | None  #: at which any decaying weights hold
@@ -310,7 +313,7 @@ class MemberTotals(KnownTotals):
 
     @np.errstate(all="ignore")
     def _halvings_to_fade(self, piece: Piece) -> Floats:
-        """Say for each member when even the most outlying row of a piece is lost in rounding."""
+        """Return, by member, the half-lives after which any row of a piece is negligible."""
         if self.variances is None or not len(piece.values):
             return np.full(len(self.n_samples), UNDERFLOW_HALVINGS)
         values = rounded_off(piece.values)

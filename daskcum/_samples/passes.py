@@ -172,7 +172,7 @@ def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:
 
 
 class Passes(NamedTuple):
-    """What a sum over the samples reads: the first pass, then each piece."""
+    """The inputs of a sum over the samples: the nodes of the first pass and of the pieces."""
 
     first_pass: Node
     pieces: Node

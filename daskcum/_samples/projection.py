@@ -32,7 +32,7 @@ _TYPICAL = (np.arange(9) + 0.5) / 9
 
 
 def _typical_row(piece: Piece, raw: bool) -> Floats:
-    """Give a point amid the rows, in two rows as a mean is. A constant gives itself."""
+    """Return a rough median of the rows, as a double-double. It is exact for a constant."""
     if not len(piece.values):
         return np.zeros((2, piece.values.shape[1]))
     if piece.weights is None:
@@ -47,7 +47,10 @@ def _typical_row(piece: Piece, raw: bool) -> Floats:
 
 
 def _mapped(values: Floats, left: Floats, stage: Stage, centre_all: bool) -> Floats:
-    """Map rows, less the point `left`. Only if `centre_all` do kept variables lose it too."""
+    """Apply a linear stage to ``values - left``.
+
+    Variables that the stage merely copies have `left` subtracted only if `centre_all`.
+    """
     out = stage.arrange(values, project(values, stage.rows, left))
     if centre_all:
         for row in stage.arrange(left, np.zeros((2, len(stage.rows)))):
@@ -59,7 +62,7 @@ def _mapped(values: Floats, left: Floats, stage: Stage, centre_all: bool) -> Flo
 def _project(
     piece: Piece, maps: Sequence[LinearMap], mean: FirstPass | None, raw: bool, *place: int
 ) -> Piece:
-    """Map one of the equal parts of a piece: less the mean if given, else about its own centre."""
+    """Project one part of a piece, centred on `mean` if given, else on its own rough median."""
     number, part, parts = place
     start, stop = (len(piece.values) * k // parts for k in (part, part + 1))
     before = start if piece.weights is None else piece.weights[:start].sum()
@@ -138,7 +141,7 @@ def _noise(
 def _then(
     maps: Sequence[LinearMap], rows: Floats, chosen: Ints, deviations: Floats | None
 ) -> list[LinearMap]:
-    """Add a stage to each replicate's map. `rows` are for the variables over their deviations."""
+    """Add a stage to each replicate's map. With `deviations`, `rows` act on scaled variables."""
     if deviations is not None:
         rows = np.where(rows == 0, 0.0, rows / deviations[..., None, :])
     count = max(len(maps), len(rows) if rows.ndim == 3 else 1)
@@ -181,7 +184,7 @@ class Projection:
 
     @property
     def given_map(self) -> LinearMap | None:
-        """The map of a projection that the samples do not determine, unless it has none."""
+        """The linear map, or None if there is none. It must not depend on the data."""
         return known_value(self.maps)[0] if self.maps else None
 
     def for_sums(self, raw: bool) -> Projection:
@@ -237,12 +240,12 @@ class Projection:
 
     @cached_property
     def noise(self) -> Node:
-        """The most that rounding changes a value of each new variable by."""
+        """A bound on the rounding error in a value of each new variable."""
         return apply("noise", _noise, Node(self.first), self.maps, self.raw, self.passes.first_pass)
 
     @property
     def size(self) -> tuple[float, int]:
-        """The rows, guessed if need be, and the pieces of the samples."""
+        """The number of rows, estimated if unknown, and the number of pieces."""
         rows, count = self.first.samples.n_rows, len(self.first.loaded.cuts)
         return 1e5 * count if math.isnan(rows) else rows, count
 

@@ -63,7 +63,7 @@ class Samples:
 
     @cached_property
     def tasks_at_hand(self) -> dict[Key, Any] | None:
-        """The tasks of all the chunks, if those are at hand."""
+        """The tasks of all the chunks if every array is an `ArrayAtHand`, else None."""
         own = [array for array in self.arrays if isinstance(array, ArrayAtHand)]
         if len(own) < len(self.arrays):
             return None

@@ -13,7 +13,7 @@ from daskcum._layout import Floats, Ints
 
 
 class Spells(NamedTuple):
-    """Some series of segments, sorted by group and then by time."""
+    """Runs of evenly spaced segments with no gap, sorted by group and then by time."""
 
     groups: Ints
     first_rows: Ints
@@ -24,7 +24,7 @@ class Spells(NamedTuple):
         return Spells(*(field[chosen] for field in self))
 
     def in_piece(self, piece: Piece, step: int, grouped: bool) -> tuple[Ints, Ints, Ints]:
-        """Give each segment's start in a piece of a stack, its group, and its number in that."""
+        """Return each segment's first row in a piece, its group, and its index in the group."""
         keys, rows = piece.placing.keys, piece.placing.numbers
         if grouped:  # the piece has the rows of each group together
             span = rows.max() + 1
@@ -38,7 +38,7 @@ class Spells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """A row's *rank* is its place once the rows are sorted by group."""
+    """The positions of all segments. A row's *rank* is its index once rows are sorted by group."""
 
     length: int
     step: int
@@ -86,7 +86,7 @@ class Segments:
         return np.asarray(np.clip(-((self.ranks - rank) // self.step), 0, self.counts))
 
     def starting_in(self, rows: range) -> tuple[Spells, range]:
-        """Give the segments that start in some rows, and those rows with any that they reach."""
+        """Return the segments that start in `rows`, and `rows` extended to cover their ends."""
         done, counts = self._starting_before(rows.start), self._starting_before(rows.stop)
         counts -= done
         before = np.cumsum(self.counts) - self.counts

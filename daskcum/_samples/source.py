@@ -32,7 +32,7 @@ from daskcum._samples.trend import refits
 
 
 class WaitingStep(Protocol):
-    """A step that is taken on the blocks, each time that they are summed."""
+    """A step that cannot move down to the rows, so is applied to the blocks once summed."""
 
     @property
     def per_variable(self) -> bool: ...
@@ -42,14 +42,14 @@ class WaitingStep(Protocol):
 
 
 class Selection(WaitingStep, Protocol):
-    """A choice of the members at the product of some places."""
+    """A selection of a stack's members, by an array of indices for each dimension."""
 
     @property
     def places(self) -> Sequence[Ints]: ...
 
 
 class Shrinking(Protocol):
-    """A mix of the samples' tensors with those of a model. Linear steps pass through it."""
+    """Shrinkage of the sample tensors towards a model's. It commutes with linear steps."""
 
     def bundle_of(self, source: Source, layout: Layout) -> Any: ...
 
@@ -59,7 +59,7 @@ def _chosen_deviations(deviations: Floats, chosen: Ints) -> Floats:
 
 
 class View(NamedTuple):
-    """The variables of a projection, over their deviations if they are standardised."""
+    """The variables of a projection, divided by their standard deviations if standardised."""
 
     projection: Projection
     deviations: Node | None = None
@@ -123,7 +123,7 @@ class Source:
 
     @property
     def plain(self) -> bool:
-        """Whether all its entries are multilinear in one set of rows."""
+        """Whether it is a single result, not pairwise, with no waiting steps."""
         return self.stacking is None and not self.pairwise and not self.waiting
 
     @property
@@ -146,7 +146,7 @@ class Source:
 
     @property
     def per_variable(self) -> bool:
-        """Whether the entries of some variables take the sums of those alone."""
+        """Whether a subset of the variables can be computed without summing the others."""
         return all(step.per_variable for step in self.waiting)
 
     @property
@@ -170,7 +170,7 @@ class Source:
         return Diagonal(n, order, min(n, block_entries(self.replicates)))
 
     def summable(self, layout: Layout) -> Layout:
-        """Make blocks smaller where errors or masks multiply them. A member is one block."""
+        """Shrink the blocks to allow for replicates or masks. A stack's member is one block."""
         if self.stacking:
             return layout.with_block_size(layout.n)
         if isinstance(layout, Diagonal) or (self.replicates == 1 and not self.pairwise):
@@ -198,7 +198,7 @@ class Source:
         return replace(self, error_method=None, replicas=None)
 
     def then(self, rows: Floats, chosen: Ints, variables: tuple[str, ...]) -> Source:
-        """Give the variables at the places `chosen`, among these `x` followed by ``rows @ x``."""
+        """Append ``rows @ x`` to the variables `x`, and keep those at the indices `chosen`."""
         view, replicas = self.view.then(rows, chosen), self.replicas
         if replicas and self.centred:
             replicas = replicas.then(rows, chosen)
@@ -213,7 +213,7 @@ class Source:
         return replace(source, summed=self.summed and (self.summed[0], names))
 
     def narrowed(self, chosen: Ints) -> Source | None:
-        """Keep some variables, if the steps that wait then need only some of those summed."""
+        """Keep the `chosen` variables and sum only what they need; None if a step forbids it."""
         if self.per_variable:
             return self.select(chosen)
         before, (first, *later) = self.before_waiting(), self.waiting
@@ -231,7 +231,7 @@ class Source:
         )
 
     def centre(self) -> Source:
-        """Centre the variables. Raw moments are central then, and their errors the jackknife's."""
+        """Centre the variables. Raw moments become central, and any errors use the jackknife."""
         view, method = self.view.for_sums(False), self.error_method and "jackknife"
         replicas = self.replicas if self.centred or not method else view._replace(replicated=True)
         return replace(
@@ -239,14 +239,14 @@ class Source:
         )
 
     def convert(self, kind: str) -> Source:
-        """Give another kind. The formula for errors serves only raw moments, as they were asked."""
+        """Change the kind. Any errors then use the jackknife, as the formula no longer applies."""
         source = replace(self, kind=kind, blocks_time=None, converted=True)
         view, method = self.view.for_sums(source.raw), self.error_method and "jackknife"
         replicas = self.replicas if self.centred or not method else view._replace(replicated=True)
         return replace(source, view=view, replicas=replicas, error_method=method)
 
     def then_wait(self, step: WaitingStep, **changes: Any) -> Source:
-        """Add a step that waits for the blocks. The first of those centres the variables."""
+        """Add a step to apply to the blocks after summing. The variables are centred first."""
         summed = self.summed or (self.central_kind, self.variables)
         return replace(self.centre(), waiting=(*self.waiting, step), summed=summed, **changes)
 

@@ -81,7 +81,7 @@ def share_of(part: Summary, whole: Summary) -> Floats:
 
 
 def gap_between(point: Floats, other: Floats) -> Floats:
-    """Subtract points of two rows. The difference keeps its digits, whatever their offset."""
+    """Subtract two double-double points, losing no digits to a large common offset."""
     nearest, remainder = point - other
     return np.asarray(nearest + remainder)
 
@@ -111,7 +111,7 @@ def mean_tensor(summary: Node, layout: Layout) -> TensorRecipe:
 
 
 def centred_summary(summary: Summary, deviations: Floats | float = 0.0) -> Summary:
-    """Give a mean of zero, but NaN for a variable whose mean or deviation is."""
+    """Set the mean to zero, or to NaN where the mean or the standard deviation is NaN."""
     if summary.mean is None:
         return summary
     replicated = np.ndim(deviations) == summary.mean.ndim

@@ -86,7 +86,7 @@ def total_piece(
 
 
 def _scanned(piece: Piece, values: Floats) -> ColumnTotals:
-    """Scan values on a piece's rows. A stack's fingerprint takes them as they lie in memory."""
+    """Total the columns of `values`. For a stack, the checksum follows their memory order."""
     by_column = piece.placing is not None and not values.flags.c_contiguous
     return scan(values, piece.weights, by_column)
 
@@ -96,7 +96,7 @@ def _place(places: Sequence[Locator | None], variable: int, infinite: bool) -> s
 
 
 def _explain(column: Floats, name: str, allow_nan: bool, where: Callable[[bool], str]) -> None:
-    """Say why a column's sum is not finite, unless NaN is to propagate."""
+    """Raise an error that says why a column's sum is not finite, unless it is an allowed NaN."""
     if np.isinf(column).any():
         raise ValueError(
             f"variable {name!r} has an infinite value{where(True)}; remove it, or make it NaN with "

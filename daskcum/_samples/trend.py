@@ -12,7 +12,7 @@ from daskcum._layout import Floats, Ints
 
 
 def powers_of_time(times: Floats, degree: int) -> Floats:
-    """Give Legendre's polynomials from degree one, which are uncorrelated on -1 to 1."""
+    """Evaluate the Legendre polynomials of degrees 1 to `degree`, orthogonal on [-1, 1]."""
     return np.asarray(np.polynomial.legendre.legvander(times, degree)[..., 1:], float)
 
 
@@ -22,7 +22,7 @@ def refits(degree: int) -> int:
 
 
 class Trend(NamedTuple):
-    """For each member, the trends of the variables that come before the powers of time."""
+    """Each member's polynomial trend for each variable, other than the powers of time."""
 
     origin: Floats  #: the mean of all variables, in two rows; it is subtracted first
     intercepts: Floats
@@ -36,7 +36,7 @@ class Trend(NamedTuple):
 
     @np.errstate(all="ignore")
     def removed_from(self, runs: Runs) -> Runs:
-        """Give each member its own rows: what the trends leave, and the powers of time."""
+        """Return a copy of each member's rows: the detrended variables, then powers of time."""
         runs, _, _ = runs.apart()
         n, degree = self.slopes.shape[1:]
 

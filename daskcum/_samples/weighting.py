@@ -32,13 +32,13 @@ class Weighting(NamedTuple):
         return whole and largest < self.fraction_limit
 
     def are_shares(self, weights: Floats) -> NDArray[np.bool_]:
-        """Tell each weight that cannot be a count."""
+        """Return a mask of the weights that are relative, and so cannot be counts."""
         if self.weight_type:
             return np.full(weights.shape, self.weight_type == "relative")
         return np.asarray((weights != np.rint(weights)) | (weights >= self.fraction_limit))
 
 
 def check_not_negative(lowest: float, largest: float, counts: bool = False) -> None:
-    """Let pass only a zero that rounding has made negative, such as the cosine at a pole."""
+    """Refuse negative weights, except a rounded zero such as the cosine of latitude at a pole."""
     if lowest < -_ROUNDED_ZERO * largest or (counts and lowest <= -1):
         raise ValueError(f"weights must be finite and not negative, but one is {lowest}")

@@ -40,7 +40,7 @@ def _scales(
 
 
 class Contraction:
-    """Contracts the blocks of a single tensor, as often as an optimiser asks."""
+    """Contracts one tensor with vectors, reusing its rounding scales across repeated calls."""
 
     def __init__(self, bundle: Bundle) -> None:
         self._bundle = bundle

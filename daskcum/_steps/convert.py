@@ -24,7 +24,7 @@ from daskcum._warnings import RoundingWarning, warn
 
 
 def _check_entries(order: int, raw: Floats, central: Floats, of_means: Floats) -> Floats:
-    """Warn of raw moments that are all but cancelled, as those of sparse variables can be."""
+    """Warn if raw moments have nearly cancelled to zero, as those of sparse variables can."""
     if ((raw != 0) & (np.abs(raw) < 1e-9 * (np.abs(central) + np.abs(of_means)))).any():
         warn(
             RoundingWarning,

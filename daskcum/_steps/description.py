@@ -109,7 +109,7 @@ def _diagonals(tensors: ByOrder) -> dict[int, Node]:
 
 
 def describe(bundle: Bundle, level: float | None = None) -> dict[str, Floats]:
-    """Give each column by variable, after the dimensions of a stack; at any `level`, intervals."""
+    """Return each statistic by member and variable. A `level` adds errors and intervals."""
     if level is None:
         bundle = bundle.without_errors()
     else:

@@ -31,7 +31,7 @@ from daskcum._tensors.bundle import Bundle
 
 
 class FittedStep(Step):
-    """It centres the variables, and then applies the matrix."""
+    """A step that centres the variables, then applies a matrix fitted to their covariance."""
 
     #: What messages call the step, and its matrix.
     action: ClassVar[str]

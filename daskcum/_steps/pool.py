@@ -57,7 +57,7 @@ class _Parts(NamedTuple):
 
 
 def _joined(parts: _Parts, joint: Sums, least_weight: int) -> _Parts:
-    """Give the replicates of the `joint` members, from those of each of their parts in turn."""
+    """Return the replicates of the pooled members `joint`, from those of their parts."""
     if parts.table is None:
         return _as_parts(joint)
     own, layout, n_members = parts.sums.summary, joint.layout, len(joint.summary.n_samples)
@@ -76,7 +76,7 @@ def _as_parts(sums: Sums, table: Floats | None = None, *about: Floats) -> _Parts
 
 
 def _as_sums(layout: Layout, centred: bool, summary: Summary, *arrays: Floats) -> Sums:
-    """Gather the moments of orders two and up, and then any losses of the same."""
+    """Build `Sums` from `arrays`: the moments of orders two and up, then any losses of each."""
     orders = range(2, layout.order + 1)
     moments, losses = arrays[: len(orders)], arrays[len(orders) :]
     rounding = dict(zip(orders, losses, strict=False))
@@ -101,7 +101,7 @@ def _check_cells(extent: tuple[int, ...], cells: Mapping[int, str], table: Float
 
 
 def _pool_box(extent: tuple[int, ...], pooling: _Pooling, box: Box) -> _Parts:
-    """Merge one half of the members along some axes with the other, until one is left."""
+    """Pool a box's members along some axes, by merging halves until one member is left."""
     axes, cells, least_weight = pooling
     if box[_SUMS].table is not None:
         _check_cells(extent, cells, box[_SUMS].table)

@@ -32,7 +32,7 @@ def _asked(source: Source, layout: Layout, errors: bool = False) -> Bundle:
 
 
 def _sweeps(source: Source, layout: Layout) -> bool:
-    """Tell whether any block of a tensor takes the sums of all, and of the lower orders."""
+    """Return whether all blocks and lower orders of a tensor are summed together, in one sweep."""
     if source.stacking:
         return True
     direct = source.plain and not source.blocks_time and not source.error_method
@@ -40,14 +40,14 @@ def _sweeps(source: Source, layout: Layout) -> bool:
 
 
 def _on_blocks(source: Source, layout: Layout, seconds: float) -> float:
-    """Give the time of the result's own blocks, if their sums would take `seconds`."""
+    """Estimate the time to answer from the result's own blocks, whose sums take `seconds`."""
     if _sweeps(source, layout):
         return source.whole_time(layout)
     return min(source.view.projection.seconds + seconds, source.blocks_time or math.inf)
 
 
 def one_order(bundle: Bundle, order: int) -> Bundle:
-    """Take one tensor of a set. Blocks that were cut for a hopeless order do not suit the rest."""
+    """Take one tensor of a set, with a new layout if the set's highest order is too large."""
     tensor, source = bundle.only(order), bundle.source
     lower = bundle.layout.with_order(order)
     if (
@@ -61,7 +61,7 @@ def one_order(bundle: Bundle, order: int) -> Bundle:
 
 
 def narrowed(bundle: Bundle, variables: Sequence[int]) -> tuple[Bundle, Ints]:
-    """Give a result that has these variables, and their places. A lazy one has no others."""
+    """Return a result with these variables, and their indices in it. If lazy, it has no others."""
     if bundle.source is None:
         return bundle, np.array(variables)
     used, places = np.unique(variables, return_inverse=True)
@@ -69,7 +69,7 @@ def narrowed(bundle: Bundle, variables: Sequence[int]) -> tuple[Bundle, Ints]:
 
 
 def region(bundle: Bundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Sequence[Ints]]:
-    """Give a tensor and its axes that hold the entries of a result at the product of `axes`.
+    """Return a tensor, and indices into it, that hold the entries at the outer product of `axes`.
 
     Variables that lie on the same axes make a group. Blocks within the groups then hold no
     entry that was not asked for.
@@ -109,7 +109,10 @@ def region(bundle: Bundle, axes: Sequence[Ints]) -> tuple[TensorRecipe, Sequence
 
 
 def diagonals(bundle: Bundle, errors: bool = False) -> Bundle:
-    """Give a result with the same diagonals, and perhaps no other entries, nor `errors`."""
+    """Return a result with the same diagonals. If it is quicker, only those are summed.
+
+    It is sure to keep its standard errors only with `errors`.
+    """
     source, layout = bundle.source, bundle.layout
     if source is None or source.pinned or not source.per_variable:
         return bundle
@@ -129,7 +132,7 @@ def diagonals(bundle: Bundle, errors: bool = False) -> Bundle:
 
 
 def up_to(bundle: Bundle, order: int) -> Bundle:
-    """Give a result that has the same orders up to this one, and perhaps no work for the higher."""
+    """Drop the orders above `order` from a lazy stack, to save work. Others are unchanged."""
     source = bundle.source
     if not (source and source.stacking and len(bundle.values) > 1 and order < bundle.layout.order):
         return bundle
@@ -137,7 +140,7 @@ def up_to(bundle: Bundle, order: int) -> Bundle:
 
 
 def along(bundle: Bundle, vector: Floats, rest: int) -> Source | None:
-    """Give a source with one more pinned variable, ``x @ vector``, if the data is the better route.
+    """Return a source with the new variable ``x @ vector``; None if the blocks are far quicker.
 
     With no `rest` of the modes left, the other variables are dropped.
     """
@@ -156,7 +159,7 @@ def _pin(source: Source, times: int) -> Source:
 
 
 def contracted(bundle: Bundle, source: Source, vector: Floats, times: int) -> Bundle:
-    """Describe what is left of a tensor, for a source that is `along` the vector."""
+    """Build the lazy tensor contracted `times` with `vector`, from a source made by `along`."""
     left = bundle.layout.with_order(bundle.layout.order - times)
     if beyond_limits(bundle.layout):
         left = default_layout(left.n, left.order, source.replicates)
@@ -165,9 +168,9 @@ def contracted(bundle: Bundle, source: Source, vector: Floats, times: int) -> Bu
 
 
 def contractions(source: Source, orders: Sequence[int], rest: int) -> dict[int, Any]:
-    """Contract all but a `rest` of up to two modes of each order, in one reading of the data.
+    """Contract all but `rest` modes (at most two) of each order, in one reading of the data.
 
-    The source is `along` the vector.
+    The source is one that `along` returned.
     """
     source, lead, nodes = source.without_errors(), source.lead + 1, {}
     n = len(source.variables) - lead

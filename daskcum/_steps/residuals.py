@@ -33,7 +33,7 @@ from daskcum._tensors.withholding import with_withheld
 
 @np.errstate(all="ignore")
 def _loss(matrix: Floats, covariance: Floats, earlier: Floats | float, single: bool) -> float:
-    """Give the worst loss at order two from slopes that a rounded covariance determined."""
+    """Return the worst relative error at order two from slopes fitted to a rounded covariance."""
     fresh, variances = fresh_loss(1, 2, single), np.nan_to_num(np.diag(covariance))
     parts = np.square(matrix) @ variances
     left = np.maximum((matrix @ np.nan_to_num(covariance) * matrix).sum(axis=1), fresh * parts)
@@ -66,7 +66,7 @@ class Residuals(FittedStep):
         return tuple(old[k] for k in others_than(self.on, len(old)))
 
     def _matrices(self, with_regressors: Floats, summary: Summary) -> Floats:
-        """Give each lane's matrix. With no more rows than the fit has terms, nothing is left."""
+        """Return each lane's matrix from variables to residuals; zero if the fit is saturated."""
         *lanes, n, _ = with_regressors.shape
         fit, others = regression(with_regressors, self.on, summary.single), others_than(self.on, n)
         matrices = np.zeros((*lanes, len(others), n), order="F")
@@ -107,7 +107,7 @@ class Residuals(FittedStep):
 def estimate_detrended(
     samples: Samples, request: Request, stacking: Stacking | None = None, allow_empty: bool = False
 ) -> Bundle:
-    """Describe a result, less any trend that is asked for.
+    """Build the lazy bundle, with any polynomial trend regressed out.
 
     The powers of time are the last variables of the samples.
     """

@@ -23,7 +23,7 @@ from daskcum._tensors.replicates import warn_if_dropped
 
 
 def plain_source(bundle: Bundle) -> Source | None:
-    """Give the source, if the result is multilinear in one set of its rows."""
+    """Return the source if it is `plain` and the result holds values, not errors or counts."""
     source = bundle.source
     return source if source and source.plain and source.part == "value" else None
 
@@ -34,7 +34,7 @@ def _bare(summary: Summary) -> Summary:
 
 @np.errstate(all="ignore")
 def _contracted_loss(magnitudes: rounding.Magnitudes, pinned: Index, own: Floats) -> Floats:
-    """Hold the noise against the diagonal, or where that is zero, against the factors' sizes."""
+    """Return a contraction's noise relative to its diagonal or, where that is 0, to its factors."""
 
     def entry(factors: Floats) -> Floats:
         rest = factors[-len(own) :] ** (magnitudes.order - len(pinned))
@@ -47,7 +47,7 @@ def _contracted_loss(magnitudes: rounding.Magnitudes, pinned: Index, own: Floats
 
 
 def pinned_layout(source: Source, layout: Layout) -> Layout:
-    """Lay out the tensor that, with the source's modes pinned, gives one of `layout`."""
+    """Return the layout of the tensor that has `layout` once the pinned modes are fixed."""
     groups = [1] * source.lead + [layout.n]
     return Uneven.of(groups, layout.order + len(source.pinned), layout.block_size)
 
@@ -97,7 +97,7 @@ def blocks_time(bundle: Bundle, source: Source) -> float:
 
 
 def computed_unless_lazy(before: Bundle, after: Bundle, risk: str | None = None) -> Bundle:
-    """Compute a step on the blocks unless they are lazy. `risk` names one that can lose digits."""
+    """Compute `after` unless `before` is lazy. With a `risk`, check that step's rounding."""
     if before.lazy:
         return rounding.checked_when_computed(after, risk) if risk else after
     after = after.computed()
@@ -107,7 +107,7 @@ def computed_unless_lazy(before: Bundle, after: Bundle, risk: str | None = None)
 
 
 def _blocks_route_time(bundle: Bundle, step: Step, moved: Source, layout: Layout) -> float | None:
-    """Give the time of the new result on the blocks, if that is the route to take; else None."""
+    """Return the estimated time of a step on the blocks, or None if it should go to the rows."""
     assert bundle.source is not None
     sums_all = not moved.per_variable and moved.summed == bundle.source.summed
     if moved.waiting and (sums_all if step.exact else not moved.error_method):
@@ -126,13 +126,13 @@ def _blocks_route_time(bundle: Bundle, step: Step, moved: Source, layout: Layout
 
 
 def on_blocks(bundle: Bundle, step: Step) -> Bundle:
-    """Describe the result of a step on the blocks, which has no source."""
+    """Apply a step to the blocks, lazily. The result has no source."""
     origin = bundle.origin.then(step.token(bundle).name, *step.token(bundle).arguments)
     return replace(step.with_errors(bundle), origin=origin, source=None)
 
 
 def _unless_too_wide(bundle: Bundle, layout: Layout) -> Bundle:
-    """Leave out replicates that a matrix would make too large, as it takes each tensor whole."""
+    """Drop the replicates if they would be too large to transform, which takes them whole."""
     if bundle.replicates and not bundle.replicates.may_keep(
         bundle.replicates.count * layout.nbytes
     ):
@@ -141,7 +141,7 @@ def _unless_too_wide(bundle: Bundle, layout: Layout) -> Bundle:
 
 
 def take_step(bundle: Bundle, step: Step) -> Bundle:
-    """Give the new result, which is lazy if this one is."""
+    """Apply a step to the rows or the blocks. The result is lazy if `bundle` is."""
     step.check(bundle)
     moved = bundle.source and step.on_rows(bundle.source, bundle.layout.order)
     if bundle.source and moved:

@@ -66,7 +66,7 @@ def _gather(grid: Grid, places: Sequence[Ints], indices: Sequence[Index], *boxes
 
 
 class _Taken(Boxes):
-    """The members at the product of some places. A lone place drops its axis; -1 is no member."""
+    """The members at the outer product of `places`. A scalar drops its axis; -1 is empty."""
 
     def __init__(self, source: Boxes, places: Sequence[Ints], grid: Grid, nbytes: float) -> None:
         super().__init__("take", grid, nbytes)
@@ -102,7 +102,7 @@ def rearranged(stack: Bundle, places: Sequence[Ints], grid: Grid, **members: Any
 
 @dataclass(frozen=True, eq=False)
 class Select(Step):
-    """The members at the product of some places. A lone place drops its dimension."""
+    """Selects the members at the outer product of `places`. A scalar drops its dimension."""
 
     per_variable = exact = True
     places: Sequence[Ints]
@@ -124,7 +124,7 @@ class Select(Step):
 
 
 def select(stack: Bundle, places: Sequence[Ints], coords: Any) -> Bundle:
-    """Choose members. A lazy result keeps its source, which chooses them last."""
+    """Select members. A lazy result keeps its source, which applies the selection last."""
     step, source = Select(places, coords), stack.source
     source = source and replace(source, selections=(*source.selections, step))
     return replace(step.on_blocks(stack), source=source)
@@ -144,7 +144,7 @@ def _member_summary(overall: Summary, box: Box, place: int, least: int | None) -
 
 
 def member(stack: Bundle, box: Node, place: int) -> Bundle:
-    """Describe one member of a box as a single result."""
+    """Build the lazy single result for the member at index `place` of a box."""
     kept = apply("member", after, None, box)  # for all of its tensors
     layout, members = stack.layout, stack.members
     size = members.block_size or default_layout(layout.n, layout.order).block_size

@@ -55,7 +55,7 @@ def centred_replicates(bundle: Bundle) -> Bundle:
 
 
 def trusted_on_blocks(bundle: Bundle, second: Node) -> Node:
-    """Mark what replicates of order two cannot be divided by."""
+    """Set to NaN the replicates' variances, or covariances, that are lost to cancellation."""
     shifts = diagonal(bundle.replicate_tensors[1])
     return apply("scale", unless_lost, second, shifts, bundle.layout.order, bundle.summary)
 
@@ -69,14 +69,14 @@ def check_varying(variances: Floats, variables: Sequence[str], action: str, way_
 
 
 def _deviations(variances: Floats, variables: Sequence[str], refused: Any) -> Floats:
-    """Give the standard deviations. Constants are refused in these lanes, if any."""
+    """Return standard deviations. A constant raises in the lanes `refused`, else gives NaN."""
     if refused is not None:
         check_varying(variances[refused], variables, "standardize", ", or pass constant='nan'")
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
 def trusted_on_rows(source: Source, view: View, second: Node, order: int) -> Node:
-    """Do what `trusted_on_blocks` does, for tensors up to `order` that are yet to be summed."""
+    """Set to NaN the replicates' (co)variances lost to cancellation, for a source's view."""
     if not view.replicated:
         return second
     shifts = diagonal(tensors_in(source, view, source.diagonal_layout(1), False)[1])
@@ -103,7 +103,7 @@ class Standardize(Step):
         return "convert" if bundle.kind == "moment" else None
 
     def _deviations(self, variances: Node, variables: Sequence[str], replicated: bool) -> Node:
-        """Of several replicates, only the first can be refused."""
+        """Return the node of the standard deviations. Only replicate 0 raises for a constant."""
         refused = None if self.constant == "nan" else 0 if replicated else ...
         return apply("scale", _deviations, variances, variables, refused)
 

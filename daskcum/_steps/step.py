@@ -24,7 +24,7 @@ class Step(ABC):
 
     @abstractmethod
     def token(self, bundle: Bundle) -> Token:
-        """Tell this step from others. Stores hold a hash of this, so it must not change."""
+        """Return the step's identity. Stores hold a hash of it, so it must not change."""
 
     def check(self, bundle: Bundle) -> None:  # noqa: B027
         """Refuse a result that this step makes no sense for."""
@@ -39,7 +39,7 @@ class Step(ABC):
 
     @abstractmethod
     def on_blocks(self, bundle: Bundle) -> Bundle:
-        """Give the new tensors with their losses. The origin and the source are the caller's."""
+        """Return the new tensors and their losses. The caller sets the origin and the source."""
 
     def on_replicates(self, bundle: Bundle) -> ByOrder:
         """Give the new replicates. By default they are just more lanes of the blocks."""
@@ -54,7 +54,7 @@ class Step(ABC):
         return with_jackknife(after, replace(bundle.replicates, tensors=tensors))
 
     def narrowed(self, chosen: Ints, n: int) -> tuple[Ints, Step] | None:
-        """Give those of `n` old variables that some new ones rest on, and the step for them."""
+        """Return which of `n` old variables the `chosen` new ones need, and the step on those."""
         return None
 
     def on_rows(self, source: Source, order: int) -> Source | None:

@@ -39,7 +39,7 @@ def signed(rows: Floats) -> Floats:
 
 
 def _by_jacobi(scaled: Floats) -> tuple[Floats, Floats]:
-    """Give the singular values and the right vectors, with the digits of small columns."""
+    """Return singular values and right vectors by Jacobi's SVD, accurate for small columns."""
     from scipy.linalg.lapack import dgejsv
 
     options = {"joba": 2, "jobu": 0, "jobv": 0, "jobr": 0, "jobp": 0}  # for any scaling
@@ -49,7 +49,7 @@ def _by_jacobi(scaled: Floats) -> tuple[Floats, Floats]:
 
 
 class _Spectra(NamedTuple):
-    """The correlation matrices of some lanes, whose eigenvalues decide what is singular."""
+    """The eigendecomposition of each lane's correlation matrix, which decides its rank."""
 
     deviations: Floats
     eigenvalues: Floats  #: ascending
@@ -65,7 +65,7 @@ class _Spectra(NamedTuple):
         return cls(deviations, eigenvalues, vectors, real)
 
     def principal_axes(self) -> tuple[Floats, Floats]:
-        """Give each covariance's deviations along its principal directions, and those as rows."""
+        """Return each lane's principal standard deviations, and its principal axes as rows."""
         # The covariance is A.T @ A, with A = root * deviations = U @ diag(sizes) @ directions.
         lengths = np.sqrt(np.where(self.real, self.eigenvalues, 0.0))
         scaled = (self.vectors * lengths[:, None]).swapaxes(1, 2)[:, ::-1] * self.deviations[
@@ -93,7 +93,7 @@ def whitening(
     summary: Summary | None = None,
     action: str = "whiten",
 ) -> Floats:
-    """Give the symmetric inverse square root, or the leading directions over their deviations.
+    """Return the symmetric inverse square root, or `rank` principal axes scaled to variance 1.
 
     The correlation matrix decides what is singular, so the variables' units do not.
     """
@@ -133,7 +133,7 @@ def whitening(
 def _lane_whitening(
     covariances: Floats, rank: int | None, summary: Summary, replicated: bool
 ) -> Floats:
-    """Give each lane's matrix; NaN for one that has none. Replicates take the first one's signs."""
+    """Return each lane's whitening matrix, NaN if none exists. Signs follow replicate 0."""
     n = covariances.shape[-1]
     flat = covariances.reshape(-1, n, n)
     spectra = _Spectra.of(
@@ -162,7 +162,7 @@ def unless_negative(covariance: Floats, variables: Sequence[str], action: str) -
 
 
 def checked_covariance(bundle: Bundle, action: str) -> Node:
-    """Give order two. Refuse that of a pairwise result, if no samples could have it."""
+    """Return the covariance. Refuse a pairwise one with NaN or a negative eigenvalue."""
     covariance = dense_matrix(bundle.values[2])
     if not bundle.pairwise:
         return covariance
@@ -221,7 +221,7 @@ class Whiten(FittedStep):
         return matrix, apply("loss", rounding.loss_of_whitening, *known)
 
     def matrix(self, bundle: Bundle) -> Node:
-        """Give the node of the matrix, which warns if the covariance does not determine it."""
+        """Return the node of the whitening matrix, which warns if rounding leaves few digits."""
         self.check(bundle)
         if bundle.source and bundle.source.scales_on_rows and bundle.source.replicate is None:
             matrix, loss = self.matrix_of_rows(bundle.source.centre())

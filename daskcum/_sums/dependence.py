@@ -55,7 +55,7 @@ def _centred_ranks(series: Floats) -> tuple[Floats, Ints]:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _trend_scores(series: Floats) -> Floats:
-    """Give Spearman's correlation of each series with time, in standard deviations."""
+    """Return the z-score of Spearman's correlation of each series with time."""
     ranks, count = _centred_ranks(series)
     covariance = ranks @ np.arange(series.shape[-1])
     variance = (ranks**2).sum(axis=-1) * count * (count + 1) / 12
@@ -64,7 +64,7 @@ def _trend_scores(series: Floats) -> Floats:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _neighbour_scores(series: Floats, harmless: Floats | float) -> Floats:
-    """Give the rank correlation of neighbours, in standard deviations; 0 where it is harmless."""
+    """Return the z-score of the lag-1 rank autocorrelation; 0 if that is at most `harmless`."""
     ranks, count = _centred_ranks(series)
     spread = (ranks**2).sum(axis=-1)
     correlation = (ranks[..., 1:] * ranks[..., :-1]).sum(axis=-1) / spread
@@ -76,14 +76,14 @@ def _neighbour_scores(series: Floats, harmless: Floats | float) -> Floats:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _smoothness_scores(triples: Floats, turns: Floats) -> Floats:
-    """Say by how many standard deviations the rows turn less often than independent ones do."""
+    """Return the z-score of the turning-point test: positive for too few turns, 0 if harmless."""
     score = (_TURNING_RATE * triples - turns) / np.sqrt(triples / 4)
     return np.where(turns < _HARMLESS_TURNING_RATE * triples, score, 0.0)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _means_and_squares(counts: Floats, sums: Floats, squares: Floats) -> Floats:
-    """Give the series of the means, and that of the mean squares about the mean of all."""
+    """Return two series: the means, and the mean squares about the grand mean."""
     mean = sums.sum(axis=-1, keepdims=True) / counts.sum(axis=-1, keepdims=True)
     means = sums / counts
     return np.array([means, squares / counts - 2 * mean * means + mean**2])
@@ -118,7 +118,7 @@ class DependenceCheck:
         return (2 * np.arange(count) + 1) * n_members // (2 * count)
 
     def _beyond_chance(self, scores: Floats, chance: float) -> list[str]:
-        """Name the variables with a score that this result would have by less than a `chance`."""
+        """Name the variables whose z-score is significant at level `chance`, after Bonferroni."""
         n_members = min(self.n_members, _MOST_MEMBERS + self.n_boxes)
         n_scores = 2 * n_members * len(self.variables)
         return flagged(self.variables, scores > -NormalDist().inv_cdf(chance / n_scores))
@@ -145,7 +145,7 @@ class DependenceCheck:
         )
 
     def check_rows(self, sums: Floats, batches: Batches, total_weight: Floats) -> None:
-        """Check the total of `sum_runs`. Rows that were dealt may be in any order."""
+        """Warn of doubtful weights, trends or dependence. Dealt rows may be in any order."""
         if not self.warns:
             return
         if self.untyped_weights and _are_like_counts(batches, total_weight):
@@ -182,7 +182,10 @@ class DependenceCheck:
 
     @np.errstate(invalid="ignore", divide="ignore")
     def check_replicates(self, table: Floats, *diagonals: Floats) -> Floats:
-        """Check batches that were joined, by moments about one point. Give their `table`."""
+        """Warn of trends or dependence in joined batches, and return `table` unchanged.
+
+        The `diagonals` are the replicates' moments, all about one point.
+        """
         n = len(self.variables)
         members = self._examined(table[0, ..., 0].size)
         batches = Batches.of(table.reshape(len(table), -1, table.shape[-1])[:, members])
@@ -219,7 +222,7 @@ class DependenceCheck:
 
 
 def _are_like_counts(batches: Batches, total_weight: Floats) -> bool:
-    """Tell relative weights that add up to many samples, and yet count as only a few."""
+    """Return whether relative weights have a large sum but a small effective sample size."""
     size = batches.effective_size
     few = (size < len(batches.rows)) & (total_weight > 10 * size) & (total_weight > 100)
     return bool(np.any(few & ~batches.dealt[0]))

@@ -117,7 +117,7 @@ def _first_pass(
 def estimate(
     samples: Samples, request: Request, stacking: Stacking | None = None, allow_empty: bool = False
 ) -> Bundle:
-    """Describe orders one and up. Only those that are asked for later are computed."""
+    """Build the lazy bundle of orders one and up. Only those asked for later are computed."""
     first, method = _first_pass(samples, request, stacking, allow_empty), request.error_method
     view = View(Projection.of(first))
     replicas = view._replace(replicated=True) if method == "jackknife" else None
@@ -147,7 +147,7 @@ def known_count(samples: Samples, request: Request) -> int | None:
 
 
 def bundle_of(source: Source, layout: Layout) -> Bundle:
-    """Describe orders one and up, over all the variables of a source, in this layout."""
+    """Build the lazy bundle of orders one and up, for all of a source's variables, in `layout`."""
     bundle = _with_waiting_steps(source, layout) if source.waiting else _summed(source, layout)
     if source.replicate is not None:
         bundle = as_replicate(bundle, source.replicate)
@@ -175,7 +175,7 @@ def replicates_in(
 
 
 def tensors_in(source: Source, view: View, layout: Layout, centred: bool) -> ByOrder:
-    """Give their orders one and up: the values, or the replicates if the view is of those."""
+    """Return a view's tensors of orders one and up: its values, or replicates if it has them."""
     kind = source.central_kind
     if view.replicated:
         return replicates_in(source, view, kind, layout, centred).tensors
@@ -186,7 +186,7 @@ def tensors_in(source: Source, view: View, layout: Layout, centred: bool) -> ByO
 
 
 def losses_in(source: Source, view: View, orders: Iterable[int]) -> dict[int, Node]:
-    """Give what the sums of variables have lost, which is far less than on the blocks."""
+    """Return the relative errors from projecting the rows, far smaller than on the blocks."""
     projection = view.projection
     if not projection.mixed.any():
         return {}
@@ -270,7 +270,7 @@ def _seen_through_view(bundle: Bundle, source: Source, layout: Layout) -> Bundle
 
 
 def _with_waiting_steps(source: Source, layout: Layout) -> Bundle:
-    """Sum the variables as they were before the steps that wait, and take those on the blocks."""
+    """Sum the variables as they were before the waiting steps, then apply those to the blocks."""
     before = source.before_waiting()
     summed = layout.with_order(max(layout.order, 2))
     if not source.per_variable:

@@ -37,7 +37,7 @@ class _BatchTotals(NamedTuple):
 
 @dataclass(frozen=True)
 class BatchTable(RunsAccumulator):
-    """The table of the `Batches`, once they are checked."""
+    """Accumulates the table of the `Batches`, and checks the rows for trends and dependence."""
 
     label = "batches"
     check: DependenceCheck
@@ -75,7 +75,7 @@ class _BatchSums(NamedTuple):
 
 @dataclass(frozen=True)
 class ReplicatesAccumulator(BlockAccumulator):
-    """One that gives a block from all rows, and then without each batch."""
+    """An accumulator of a block's replicates: from all rows, and then without each batch."""
 
     n_batches: int
 
@@ -86,7 +86,7 @@ class ReplicatesAccumulator(BlockAccumulator):
 
 @dataclass(frozen=True)
 class BatchProducts(ReplicatesAccumulator):
-    """Moments about the centre of all samples."""
+    """Accumulates each replicate's moments about the centre of the full sample."""
 
     label = "batch_moment"
 
@@ -113,7 +113,7 @@ class BatchProducts(ReplicatesAccumulator):
 
 @dataclass(frozen=True)
 class ReplicateProducts(ReplicatesAccumulator):
-    """As `BatchProducts`, where each replicate has its own values along the pieces' axis 1."""
+    """Accumulates moments where each replicate has its own data, along axis 1 of the pieces."""
 
     label, all_orders = "replicated_moment", False
 

@@ -37,7 +37,7 @@ _SALT = 2**40
 
 
 class Joining(NamedTuple):
-    """How new replicates follow from old ones, for some parts of each of some new members."""
+    """The weights that make the replicates of a merge from those of its parts, by member."""
 
     table: Floats  #: of the new `Batches`
     #: The weight of a part's whole in each new replicate: by that, the part and the member.
@@ -47,7 +47,7 @@ class Joining(NamedTuple):
     of_replicate: Floats
 
     def apply(self, replicates: Floats, part: slice = slice(None)) -> Floats:
-        """Give the new replicates, or some parts' term in them. The old have each part in turn."""
+        """Return the new replicates, or the term of some parts. The old lanes go part by part."""
         from scipy.sparse import csr_array
 
         n_old, n_members = len(replicates), self.of_whole.shape[-1]
@@ -66,14 +66,14 @@ class Joining(NamedTuple):
 
 
 def _before_each(amounts: NDArray[Any]) -> Floats:
-    """Add up what comes before each batch, through the batches of each part in turn."""
+    """Return the exclusive cumulative sum over the batches, taking the parts in turn."""
     in_turn = amounts.swapaxes(0, 1).reshape(-1, amounts.shape[-1])
     before = np.cumsum(in_turn, axis=0) - in_turn
     return np.asarray(before.reshape(amounts.shape[1], len(amounts), -1).swapaxes(0, 1))
 
 
 def _weight_up_to_middles(places: Floats, weights: Floats) -> Floats:
-    """Line up each member's batches by their places, and add up the weight to the middle of each.
+    """Return the cumulative weight at each batch's midpoint, with batches sorted by position.
 
     Batches at the very same place, as those of cells are, count as one.
     """
@@ -164,7 +164,9 @@ def _or_whole(whole: Floats, replicates: Floats) -> Floats:
 
 
 def about_own_mean(bundle: Bundle, moments: ByOrder) -> dict[int, TensorRecipe]:
-    """Give the replicates' moments about the mean of all samples; if raw, only order one is.
+    """Return the replicates' moments about the full-sample mean; if raw, only order one is so.
+
+    Where a replicate has too few rows for its k-statistics, the result's own `moments` stand in.
 
     K-statistics of too few rows tell no moments, and the result's own `moments` stand in.
     """
@@ -180,7 +182,7 @@ def about_own_mean(bundle: Bundle, moments: ByOrder) -> dict[int, TensorRecipe]:
 
 
 def moved(about: ByOrder, offset: TensorRecipe, raw: bool) -> dict[int, TensorRecipe]:
-    """Move moments that are `about_own_mean` to a mean that is less by `offset`."""
+    """Re-express moments from `about_own_mean` about that mean minus `offset`."""
     offsets = in_each_replicate(offset, about[1])
     if raw:
         return {**about, 1: polynomial("shift", [Term(1, about[1]), Term(1, offsets)])}

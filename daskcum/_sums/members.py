@@ -188,14 +188,14 @@ def _count_in_runs(runs: Runs, flags: NDArray[np.bool_]) -> Ints:
 
 @dataclass(frozen=True)
 class _Refit(Accumulator):
-    """Sum again the members whose sums are too coarse to remove their trends: see `trends`."""
+    """Sums again, detrended, the members whose trend would cancel too many digits: see `trends`."""
 
     label = "stack_trends"
     own: _OwnSums
     degree: int
 
     def _removing(self, box: Box) -> MemberRows | None:
-        """Give the rows of those members, less their trends so far."""
+        """Return the rows to sum again, less the trend fitted so far; None if there is no need."""
         fit, removed = TrendFit(box[_SUMS], self.degree), box.get(_REMOVED)
         if not (coarse := fit.is_coarse()).any():
             return None
@@ -283,7 +283,7 @@ class _Plan:
         self.first = first
 
     def check(self) -> None:
-        """Refuse what cannot be made. A lazy stack can still answer questions about it."""
+        """Refuse a stack that is too large to compute. If lazy, it can still answer questions."""
         member_bytes = 8 * member_values(self.job.layout)
         check_members(self.grid.size, member_bytes)
         remedy = f"choose fewer columns or a lower order. {QUESTIONS}"
@@ -317,7 +317,7 @@ class _Plan:
         return [int(cells) * len(self.stretches) + number for number in stretches]
 
     def groups(self, index: Index) -> slice:
-        """Give the members of the grouping that are in a box. They are neighbours."""
+        """Return the slice of the grouping's members that are in a box."""
         corner = [part.start for part in self.grid.slices(index)[: self.axes]]
         first = int(np.ravel_multi_index((0, *corner), (1, *self.job.groups)))
         return slice(first, first + math.prod(self.grid.extent(index)[: self.axes]))
@@ -401,7 +401,7 @@ class _SecondPass(_PassOverBoxes):
 
 @np.errstate(all="ignore")
 def _loss(order: int, raw: bool, noise: Floats, squares: Floats, summary: Summary) -> Floats:
-    """Give the loss of variables that were made row by row. A few deviations are their range."""
+    """Return the relative error of projected rows, taking four standard deviations as the range."""
     if not noise.any():
         return np.zeros_like(noise)
     plain = np.isnan(mean_of(summary)) | (summary.n_samples < 2)[:, None]
@@ -467,7 +467,7 @@ class MemberSummation(Summation):
     raw_moments = moments  # the source's kind has decided which they are
 
     def losses(self, layout: Layout) -> dict[int, Node]:
-        """Give what sums of variables have lost. A converted stack has losses on either route."""
+        """Return the relative errors from projecting or detrending rows; 0 if only converted."""
         makes_rows = self.source.view.projection.mixed.any() or self.source.samples.n_powers
         if layout.order < 2 or not makes_rows:
             none = apply("loss", _no_loss, self.summary)

@@ -59,7 +59,7 @@ class Overlaps(Sums):
         return _as_moments(self.powers, overlaps.moved(self.by_power(), offset.T))
 
     def negated(self) -> Overlaps:
-        """Give what takes these rows away in a merge."""
+        """Negate the weights, so that merging these sums subtracts their rows."""
         return replace(self, summary=replace(self.summary, total_weight=-self.summary.total_weight))
 
 
@@ -82,7 +82,7 @@ def _entries_of(runs: Runs, block: Block) -> tuple[Runs, Factors]:
 
 @np.errstate(all="ignore")
 def _overlaps(runs: Runs, factors: Factors, single: bool = False) -> list[list[Overlaps]]:
-    """Give, for each batch of the runs or else for them whole, the sums of each pattern."""
+    """Return the sums of each pattern, for each batch; runs with no batches count as one."""
     n_members = math.prod(runs.members)
     n_batches = runs.starts.size // n_members
     by_batch: list[list[Overlaps]] = [[] for _ in range(n_batches)]
@@ -118,7 +118,7 @@ def _overlaps(runs: Runs, factors: Factors, single: bool = False) -> list[list[O
 
 
 def _of_kind(kind: str, sums: Overlaps, summary: Summary) -> Floats:
-    """Give the entry of each lane, by the recursion on blocks of a single entry."""
+    """Convert each lane's moments to its entry of `kind`, by the recursion on one-entry blocks."""
     if kind == "moment":
         return np.asarray(sums.moved(np.zeros_like(sums.point))[sums.layout.order][:, -1])
     central, blocks = sums.by_power(), {}
@@ -142,7 +142,7 @@ _ByBatch: TypeAlias = dict[tuple[int, int], list[Overlaps]]
 
 @dataclass(frozen=True)
 class OverlapEstimates(BlockAccumulator):
-    """A block of any kind. Order one is the mean, less that of all samples."""
+    """Accumulates a pairwise block of any kind. Order one is the mean less the overall mean."""
 
     label, all_orders = "pairwise", False
     kind: str
@@ -202,7 +202,7 @@ class OverlapEstimates(BlockAccumulator):
 
 @dataclass(frozen=True)
 class OverlapReplicates(ReplicatesAccumulator, OverlapEstimates):
-    """The same from all rows, then without each batch of them."""
+    """Accumulates a pairwise block from all rows, and then without each batch."""
 
     label = "pairwise_replicates"
 
@@ -233,7 +233,7 @@ class OverlapReplicates(ReplicatesAccumulator, OverlapEstimates):
 
 
 def _without_each(sums: Mapping[tuple[int, int], Overlaps], n_batches: int) -> list[Overlaps]:
-    """Merge all batches, then those before and after each. Subtracting one could cancel digits."""
+    """Return the sums of all batches, then without each, by merges: subtracting could cancel."""
     some = next(iter(sums.values()))
     empty = some.take(np.full(len(some.summary.n_samples), -1))
     batches = [sums.get((batch, 1), empty) for batch in range(n_batches)]

@@ -28,7 +28,7 @@ def pane_edges(starts: Ints, stops: Ints) -> Ints:
 
 
 def windows_of(panes: Sums, starts: Ints, stops: Ints) -> Sums:
-    """Give the sums of the windows. Both they and the panes have each cell in turn."""
+    """Merge panes into the sums of the windows. In both, the cell varies fastest by lane."""
     edges, used = pane_edges(starts, stops), stops > starts
     n_cells = len(panes.summary.n_samples) // (len(edges) - 1)
     first_panes, last_edges = edges.searchsorted(starts[used]), edges.searchsorted(stops[used])
@@ -39,7 +39,7 @@ def windows_of(panes: Sums, starts: Ints, stops: Ints) -> Sums:
 
 
 def _take(sums: Sums, places: Ints, n_cells: int) -> Sums:
-    """Take some places in each cell. A negative one is empty."""
+    """Take the windows at the indices `places`, in every cell. A negative index is empty."""
     lanes = places[:, None] * n_cells + np.arange(n_cells)
     return sums.take(np.where(places[:, None] < 0, -1, lanes).ravel())
 

@@ -39,7 +39,7 @@ class RunsAccumulator(Accumulator):
 
 @dataclass(frozen=True)
 class BlockAccumulator(RunsAccumulator):
-    """One that gives a block of a tensor."""
+    """An accumulator whose result is a block of a tensor."""
 
     #: Whether it can sum all orders as one block.
     all_orders: ClassVar[bool] = True
@@ -61,7 +61,7 @@ class BlockAccumulator(RunsAccumulator):
 
 @dataclass(frozen=True)
 class Products(BlockAccumulator):
-    """The mean of each product of the variables, less the centre."""
+    """Accumulates the moments about the centre: the mean of each product of centred variables."""
 
     label = "central_moment"
     always_double: bool = False
@@ -83,7 +83,7 @@ class Summation(ABC):
 
     @abstractmethod
     def dependence_check(self) -> DependenceCheck:
-        """Give the check of its batches of rows."""
+        """Return the check for trends and dependence among the batches."""
 
     @abstractmethod
     def moments(self, layout: Layout) -> ByOrder:

@@ -31,7 +31,7 @@ _MOST_BYTES = 2**20
 
 
 class _Form(NamedTuple):
-    """All that the tasks depend on."""
+    """The key of the cache of tasks: everything that they depend on."""
 
     request: Request
     alone: bool
@@ -55,7 +55,7 @@ def _stand_in(key: Key, dtype: np.dtype[Any], *widths: int) -> ArrayAtHand:
 
 @lru_cache(maxsize=64)
 def _program(form: _Form) -> _Program | None:
-    """Make the tasks, unless the work is worth sharing out."""
+    """Build and cache the tasks; None if the work is large enough to run in parallel."""
     samples = Samples(
         _stand_in(_DATA, np.dtype(float), len(form.variables)),
         form.variables,
@@ -76,7 +76,7 @@ def _program(form: _Form) -> _Program | None:
 
 
 def computed_if_small(samples: Samples, request: Request, alone: bool) -> Bundle | None:
-    """Give all orders or the highest `alone`, if that is slight work on one chunk at hand."""
+    """Compute small one-chunk data at once, or return None. `alone` keeps only the top order."""
     chunks, layout = samples.tasks_at_hand, request.layout
     if not chunks or len(chunks) > len(samples.arrays) or any(samples.locators):
         return None

@@ -58,7 +58,7 @@ class Sums:
         return np.where(self.centred, exact_mean_of(self.summary), 0.0)
 
     def moved(self, point: Floats) -> Mapping[int, Floats]:
-        """Give the moments about another point, which has two rows as a mean has."""
+        """Return the moments about another point, given as a double-double like the mean."""
         offset = gap_between(self.point, point)
         return self.shifted(offset) if offset.any() and self.moments else self.moments
 
@@ -127,7 +127,7 @@ AnySums = TypeVar("AnySums", bound=Sums)
 
 
 def _at_one_time(parts: list[AnySums]) -> list[AnySums]:
-    """Give decaying parts the weights that they have at the time of the latest."""
+    """Decay the weights of all parts to the time of the latest."""
     decays = [part.decay for part in parts if part.decay]
     if not decays:
         return parts

@@ -25,7 +25,7 @@ _COLLINEAR = 1e-2
 
 
 class TrendFit:
-    """Least squares in the sums of some members, whose last variables are the powers of time."""
+    """A least-squares fit of each member's trend, from sums that end with the powers of time."""
 
     def __init__(self, sums: Sums, degree: int) -> None:
         self.sums, self.degree, self.n = sums, degree, sums.layout.n - degree
@@ -46,13 +46,13 @@ class TrendFit:
         return np.asarray((cancels | collinear) & (summary.n_samples > 2))
 
     def noise(self) -> Floats:
-        """Give the most that rounding changes a row by, as a few deviations are subtracted."""
+        """Bound the rounding error in detrending a value of up to four standard deviations."""
         is_left = self.sums.summary.n_samples > self.degree + 1
         return np.asarray(4 * np.finfo(float).eps * np.sqrt(self.variances) * is_left[:, None])
 
     @np.errstate(all="ignore")
     def straight_trend(self) -> Trend:
-        """Give a straight line, in powers of each member's own time."""
+        """Return the linear trend, in powers of time rescaled to each member's own span."""
         n, spread = self.n, self.variances[:, self.n]
         half_span = np.where(spread > 0, np.sqrt(3 * spread), 1.0)
         slopes = np.zeros_like(self.fit.slopes)
@@ -61,7 +61,7 @@ class TrendFit:
         return Trend(origin, np.zeros(slopes.shape[:2]), slopes, half_span)
 
     def whole_trend(self, removed: Trend | None) -> Trend:
-        """Give the trend whose residuals have mean zero, with any that the sums were taken less."""
+        """Return the fitted trend plus any already `removed`. Its residuals have mean zero."""
         slopes, summary = self.fit.slopes, self.sums.summary
         if removed is None:
             return Trend(exact_mean_of(summary), np.zeros(slopes.shape[:2]), slopes)
@@ -70,7 +70,7 @@ class TrendFit:
         return removed._replace(intercepts=intercepts, slopes=removed.slopes + slopes)
 
     def centre(self, removed: Trend | None) -> Floats:
-        """Give the mean of the rows less the `whole_trend`."""
+        """Return the mean that the rows have once the `whole_trend` is removed."""
         centre = np.zeros_like(exact_mean_of(self.sums.summary))
         if removed is not None:
             centre[0, :, self.n :] = mean_of(self.sums.summary)[:, self.n :]

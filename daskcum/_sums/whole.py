@@ -66,7 +66,7 @@ class _Swept(NamedTuple):
 
 @dataclass(frozen=True)
 class _Sweep(Accumulator):
-    """The moments of all orders about the first pass's centre, from pieces and their totals."""
+    """Accumulates all orders in one reading, and moves them to the first pass's centre."""
 
     label = "moments"
     block: Block
@@ -128,7 +128,7 @@ class Sweep(Reduce):
 
 
 def can_sweep(passes: Passes, layout: Layout) -> bool:
-    """Tell whether any block of a tensor takes the sums of all, and of the lower orders."""
+    """Return whether all blocks and lower orders of a tensor are summed together, in one sweep."""
     whole = passes.first is not None or layout.side == 1
     return whole and type(layout) is Layout and is_swept(layout)
 
@@ -142,7 +142,7 @@ def _mean_about_centre(totals: KnownTotals) -> Floats:
 
 
 def centre_and_mean(totals: Node, layout: Layout) -> tuple[TensorRecipe, TensorRecipe]:
-    """Give the centre that raw moments are summed about, and their order one about it."""
+    """Return the centre that raw moments are summed about, and the mean minus that centre."""
     centre = Vector("centre", layout, apply("centre", _centre, totals))
     return centre, Vector("mean", layout, apply("mean", _mean_about_centre, totals))
 

@@ -18,7 +18,7 @@ from daskcum._samples.summary import Summary
 
 
 class Batches(NamedTuple):
-    """What each batch holds, by batch and then by any member. None depends on the weights' unit.
+    """Row counts and weight shares, by batch and then member. The weights' scale cancels.
 
     A batch is a run of rows, unless the weights are counts. Those rows are *dealt* to the batches
     in turn, each with the weight ``+-sqrt(count)``, which is how much a count varies by chance.
@@ -32,13 +32,13 @@ class Batches(NamedTuple):
 
     @classmethod
     def of(cls, table: Floats) -> Batches:
-        """Read a `table`. A member that is absent has NaN there, and no rows here."""
+        """Invert `table`. An absent member, which is NaN in the table, gets zero rows."""
         fields = np.moveaxis(np.where(np.isnan(table), 0.0, table)[1:], -1, 0)
         rows, share, squares, dealt, place = fields
         return cls(rows, share, squares, dealt > 0, place)
 
     def table(self) -> Floats:
-        """Give the fields as the entries of a block, with what each replicate leaves out."""
+        """Pack the fields along a last axis, with a row per replicate for the batch it omits."""
         table = np.zeros((len(self.rows) + 1, *self.rows.shape[1:], len(self)), order="F")
         for column, field in enumerate(self):
             table[1:, ..., column] = field
@@ -55,7 +55,7 @@ class Batches(NamedTuple):
         return np.where(dominant, self.share.sum(axis=0, where=~dominant), 1 - self.share)
 
     def out_of_line(self, axis: int) -> bool:
-        """Tell whether like batches of the members along an axis lie half a batch apart."""
+        """Return whether matching batches of members along `axis` are over half a batch apart."""
         runs = self.used & ~self.dealt
 
         def span(along: int | tuple[int, int]) -> Floats:
@@ -68,12 +68,16 @@ class Batches(NamedTuple):
     @property
     @np.errstate(divide="ignore")
     def effective_size(self) -> Floats:
-        """The sum of weights that are counts, and else ``sum(w)**2 / sum(w**2)``."""
+        """The effective sample size: ``sum(w)`` for counts, else ``sum(w)**2 / sum(w**2)``."""
         return np.asarray(1 / self.squares.sum(axis=0))
 
 
 class ErrorTerms(NamedTuple):
-    """The variance is ``sum(factor * (c - leverage * sum(rest * c))**2)``, of the changes `c`."""
+    """The coefficients of the jackknife variance.
+
+    That is ``sum(factor * (c - leverage * sum(rest * c))**2)``, where `c` is the estimate less
+    each replicate.
+    """
 
     rest: Floats
     leverage: Floats
@@ -82,7 +86,7 @@ class ErrorTerms(NamedTuple):
 
 @np.errstate(invalid="ignore", divide="ignore")
 def error_terms(table: Floats) -> ErrorTerms:
-    """Say how each batch counts in an error.
+    """Compute each batch's coefficients in the jackknife variance.
 
     Runs extend the jackknife for unequal batches (Busing, Meijer and van der Leeden, 1999) to
     weights. A batch has the share `p` of the weights and `q` of their squares. Its change, once
@@ -116,13 +120,13 @@ def terms_by_member(table: Floats) -> Floats:
 
 
 def standard_errors(terms: Floats, values: Floats, replicates: Floats) -> Floats:
-    """Give the root of the sum of the squared `changes`, quickly. A missing value has none."""
+    """Return the root sum of squares of `changes`, by a kernel; NaN where the value is NaN."""
     return np.where(np.isnan(values), np.nan, standard_error(terms, replicates))
 
 
 @np.errstate(invalid="ignore")
 def changes(table: Floats, replicates: Floats) -> Floats:
-    """Give each batch's part in the error of each entry, such that their squares add up.
+    """Return each batch's term in each entry's error. Their squares sum to the variance.
 
     With `B` equal runs, those are the centred pseudo-values over ``sqrt(B * (B - 1))``.
     """

@@ -101,7 +101,7 @@ class Replicates:
 
     @property
     def nbytes(self) -> int:
-        """The bytes of one member."""
+        """The size in bytes of one member's replicates."""
         return self.count * sum(tensor.layout.nbytes for tensor in self.tensors.values())
 
     def map(self, function: Callable[[TensorRecipe], TensorRecipe]) -> Replicates:
@@ -112,7 +112,7 @@ class Replicates:
 
 
 def replicated_orders(kind: str, orders: Collection[int]) -> list[int]:
-    """List the orders of a result's replicates. Order two alone merges, so it needs their means."""
+    """List the orders to keep replicates of. A covariance also needs the means, to merge."""
     return [1, 2] if kind in KINDS and list(orders) == [2] else list(orders)
 
 
@@ -201,7 +201,7 @@ class Bundle:
         return [self.replicates.batches] if self.replicates else []
 
     def slots(self) -> dict[Slot, Node]:
-        """Give all that each box of a stack holds."""
+        """Return the node for each slot in a box of a stack."""
         parts = {**self.parts, "withheld": self.withheld, "replicates": self.replicate_tensors}
         blocks = {Slot(part, d): whole_block(t) for part in parts for d, t in parts[part].items()}
         losses = {Slot("rounding", order): loss for order, loss in self.losses.items()}
@@ -213,7 +213,7 @@ class Bundle:
         return each_box(self.members.grid, self.slots())
 
     def in_boxes(self, boxes: Boxes, **members: Any) -> Bundle:
-        """Take all its `slots` from other boxes, and change some facts of the members."""
+        """Return a copy that reads its `slots` from `boxes`, with changed fields of `members`."""
 
         def placeholders(part: str, tensors: ByOrder) -> ByOrder:
             return {
@@ -256,7 +256,7 @@ class Bundle:
 
     @property
     def form(self) -> tuple[Any, ...]:
-        """What tells these values from others of the same origin."""
+        """The kind, orders, variables and members, which distinguish results of one origin."""
         return self.kind, self.orders, self.variables, *self.members.form
 
     @property
@@ -319,7 +319,7 @@ class Bundle:
         return replace(self, replicates=self.replicates and replace(self.replicates, wanted=True))
 
     def to_keep(self) -> Bundle:
-        """Leave out replicates that are too large to keep in memory or in a store unasked."""
+        """Drop the replicates if they exceed the size limit and were not explicitly requested."""
         if self.replicates and not self.replicates.may_keep(self.replicate_bytes):
             return self.without_replicates()
         return self
@@ -345,7 +345,7 @@ class Bundle:
         function: Callable[[TensorRecipe], TensorRecipe],
         small: Callable[[Node], Node] = lambda node: node,
     ) -> Bundle:
-        """Replace each tensor, and with `small`, each node that is no block."""
+        """Apply `function` to each tensor, and `small` to the summary, losses and batch table."""
         replicates = self.replicates and replace(
             self.replicates.map(function), batches=small(self.replicates.batches)
         )
@@ -453,7 +453,7 @@ def joint_origin(name: str, parts: Sequence[Any]) -> Origin:
 
 
 def leans_on_variance(kind: str, order: int) -> bool:
-    """Tell whether a diagonal entry can be far below the products that were summed for it."""
+    """Return whether an entry's scale needs the variances, as the diagonal may cancel to near 0."""
     return kind == "tensor" or order % 2 == 1 or (order > 2 and kind in ("cumulant", "kstat"))
 
 

@@ -24,7 +24,7 @@ from daskcum._tensors.withholding import with_withheld, withholding
 def from_central(
     kind: str, central: ByOrder, mean: TensorRecipe | None, summary: Node
 ) -> dict[int, TensorRecipe]:
-    """Give a kind from the central moments of orders two and up; with the mean, order one too."""
+    """Convert central moments of orders two and up to `kind`. A `mean` adds order one."""
     if kind == "moment":
         assert mean is not None
         return shift("moment", central, mean, max(central, default=1))
@@ -46,7 +46,7 @@ def cumulants_of(moments: ByOrder) -> dict[int, TensorRecipe]:
 
 
 def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], order: int) -> Floats:
-    """Give the shift that centres raw moments, unless their rounding would swamp the result."""
+    """Return minus the mean, to centre raw moments. Raise if that would cancel too many digits."""
     mean = mean_of(summary)
     with np.errstate(all="ignore"):
         ratio = np.abs(mean) / np.sqrt(np.maximum(squares - mean**2, 0))
@@ -68,7 +68,7 @@ def _centring(summary: Summary, squares: Floats, variables: tuple[str, ...], ord
 
 
 def moments_behind(bundle: Bundle) -> dict[int, TensorRecipe]:
-    """Give the moments of orders two and up that merge: raw ones as they are, or else central."""
+    """Return the mergeable moments of orders two and up: raw if the kind is, else central."""
     check_shared_rows(bundle, PAIRWISE_CONVERT, "centre or convert")
     higher = {d: tensor for d, tensor in bundle.values.items() if d > 1}
     if bundle.kind in ("cumulant", "kstat"):
@@ -77,7 +77,7 @@ def moments_behind(bundle: Bundle) -> dict[int, TensorRecipe]:
 
 
 def from_moments(like: Bundle, moments: ByOrder) -> Bundle:
-    """Invert `moments_behind`, for a bundle that has the kind, the summary and the members."""
+    """Invert `moments_behind`, taking the kind, the summary and the members from `like`."""
     mean = mean_tensor(like.summary, like.layout)
     if like.kind == "moment":
         values = {1: mean, **moments}

@@ -29,7 +29,7 @@ def replicates_name(order: int) -> str:
 
 @lru_cache(maxsize=8)
 def _dense_places(n: int, order: int) -> Ints:
-    """Give the place among the unique entries of each entry of the dense tensor."""
+    """Return the index into the unique entries of each entry of the dense tensor."""
     ranks = np.arange(n_unique(n, order), dtype=float)
     return gather(ranks, Layout(n, order, n), (0,) * order, [np.arange(n)] * order).astype(np.int64)
 
@@ -45,7 +45,7 @@ class Field(NamedTuple):
 
     @property
     def blank(self) -> NDArray[Any]:
-        """What an empty member has."""
+        """The fill value for an empty member."""
         return np.array(
             0.0 if self.slot.part == "rounding" else NO_COUNTS.get(self.of_summary, np.nan)
         )
@@ -64,12 +64,12 @@ class Field(NamedTuple):
         return np.asarray(value)
 
     def spread(self, box: Box, extent: Sequence[int]) -> NDArray[Any]:
-        """Give the same with the axes of the box first."""
+        """Return `of(box)` with the members' axis reshaped to the box's `extent`."""
         return self.of(box).reshape(*extent, *self.shape)
 
 
 def as_box(arrays: Mapping[Field, NDArray[Any]], single: bool) -> Box:
-    """Invert `Field.of` for some fields, among which are all of the summary or none."""
+    """Invert `Field.of`. The fields must include all of the summary's, or none."""
     box: dict[Slot, Any] = {}
     for each, array in arrays.items():
         if each.replicated:
@@ -105,7 +105,7 @@ def fields(stack: Bundle, full: bool = False) -> dict[str, Field]:
 
 
 def batch_fields(stack: Bundle) -> dict[str, Field]:
-    """Give the further arrays that only a store has."""
+    """Return the fields of the batch table and the replicates, which only a store has."""
     if not stack.replicates:
         return {}
 
@@ -120,7 +120,7 @@ def batch_fields(stack: Bundle) -> dict[str, Field]:
 
 
 def attributes_of_values(stack: Bundle, order: int) -> dict[str, str]:
-    """Give the attributes, by the CF conventions, of an order that is no longer in its units."""
+    """Return the CF attributes of a standardised or whitened order, which is dimensionless."""
     if not (scaling := stack.origin.scaling):
         return {}
     kind = {"kstat": "k-statistic", "central_moment": "central moment"}.get(stack.kind, stack.kind)
@@ -134,7 +134,7 @@ def attributes_of_field(stack: Bundle, field: Field) -> dict[str, str]:
 def descriptions(
     stack: Bundle, full: bool = False
 ) -> dict[str, tuple[tuple[str, ...], NDArray[Any]]]:
-    """Give the arrays that say what the entries are, each with its dimensions."""
+    """Return the coordinates that label variables and entries, each with its dimensions."""
     n, names = len(stack.variables), np.array(stack.variables, dtype=object)
     arrays: dict[str, tuple[tuple[str, ...], NDArray[Any]]] = {"variable": (("variable",), names)}
     for d in stack.orders:

@@ -35,14 +35,14 @@ def _student_quantile(degrees: Floats, chance_above: float) -> Floats:
 
 
 def student_pvalues(scores: Floats, degrees: Floats) -> Floats:
-    """Give the chance that Student's t is at least so far from zero, on either side."""
+    """Return the two-sided p-values of t statistics."""
     from scipy.special import stdtr
 
     return np.asarray(2 * stdtr(degrees, -np.abs(scores)))
 
 
 class Spread(NamedTuple):
-    """How each of some estimates varies by chance."""
+    """The sampling distribution of each estimate: standard error, skew and degrees of freedom."""
 
     stderr: Floats
     skew: Floats  #: Hall's `a`, a third of the estimate's skewness
@@ -51,7 +51,10 @@ class Spread(NamedTuple):
     @classmethod
     @np.errstate(invalid="ignore", divide="ignore")
     def of(cls, table: Floats, replicates: Floats, own_batches: bool = False) -> Spread:
-        """Find it from the replicates. With `own_batches`, only some may bear on an estimate."""
+        """Estimate the distribution from the jackknife replicates.
+
+        With `own_batches`, only batches that change an estimate count in its degrees of freedom.
+        """
         batches, parts = Batches.of(table), changes(table, replicates)
         largest = np.abs(parts).max(axis=0)
         scaled = parts / np.where(largest > 0, largest, 1.0)
@@ -92,7 +95,7 @@ class Spread(NamedTuple):
         return np.asarray(3 * shifted / (root**2 + root + 1))
 
     def interval(self, values: Floats, level: float, n_at_once: float = 1) -> Floats:
-        """Give the low ends and the high ends, for so many intervals that are all to cover."""
+        """Return lower and upper confidence limits, Bonferroni-adjusted for `n_at_once`."""
         quantile = _student_quantile(self.degrees, (1 - level) / (2 * n_at_once))
         below = np.maximum(quantile, self._uncorrected(quantile))
         above = np.maximum(quantile, -self._uncorrected(-quantile))
@@ -100,7 +103,7 @@ class Spread(NamedTuple):
 
     @np.errstate(invalid="ignore", over="ignore")
     def pvalues(self, scores: Floats) -> Floats:
-        """Give the two-sided p-values that match `interval`, for estimates over their errors."""
+        """Return the two-sided p-values of t statistics, consistent with `interval`."""
         corrected = np.where(np.isinf(scores), scores, self._corrected(scores))
         agreeing = np.maximum(corrected * np.sign(scores), 0)
         return student_pvalues(np.minimum(np.abs(scores), agreeing), self.degrees)

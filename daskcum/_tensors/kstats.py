@@ -23,7 +23,7 @@ def check_counts(whole_weights: bool) -> None:
 
 
 def check_kstat(order: int, n_batches: int, summary: Summary) -> None:
-    """Refuse too few samples: also without the longest of any batches that are runs of rows."""
+    """Refuse fewer samples than the order, in the whole or with the longest batch left out."""
     check_counts(summary.whole_weights)
     fewest = count_of(summary, "convert k-statistics")
     if n_batches and order > 1 and fewest == summary.n_samples:
@@ -38,7 +38,7 @@ def check_kstat(order: int, n_batches: int, summary: Summary) -> None:
 
 
 def _kstat_scale(summary: Summary, shape: Shape, inverse: bool) -> Floats:
-    """Give a coefficient for each lane. A member with too few samples has NaN."""
+    """Return each lane's coefficient of the term `shape`; NaN if it has too few samples."""
     if summary.has_members:
         check_counts(bool(summary.whole_weights.all()))
     else:

@@ -17,7 +17,7 @@ _KEEP_THE_SCALE = {"subset", "select", "member", "convert", "stderr", "low", "hi
 
 
 class Token(NamedTuple):
-    """What tells one step from another."""
+    """The name and the arguments that identify a step."""
 
     name: str
     arguments: tuple[Any, ...] = ()

@@ -30,7 +30,7 @@ HOW_TO_KEEP = (
 
 
 def replicates_of(bundle: Bundle, action: str) -> Replicates:
-    """Give the replicates, or say why a result has none."""
+    """Return the replicates, or raise an error that says why there are none."""
     if bundle.replicates:
         return bundle.replicates
     if not bundle.error_method:
@@ -45,7 +45,7 @@ def replicates_of(bundle: Bundle, action: str) -> Replicates:
 
 
 def warn_if_dropped(before: Sequence[Bundle], after: Bundle) -> None:
-    """Say so if a step has lost the errors of the results that it was taken on."""
+    """Warn if the inputs of a step had standard errors and its result has none."""
     if after.error_method or not any(each.error_method for each in before):
         return
     cause = f"they need the batches behind them, which were not kept; {HOW_TO_KEEP}"
@@ -55,7 +55,7 @@ def warn_if_dropped(before: Sequence[Bundle], after: Bundle) -> None:
 
 
 def estimates_in(bundle: Bundle) -> dict[int, TensorRecipe]:
-    """Give for each order the replicates that vary as its values do."""
+    """Return the replicates of each order of the values. A first central moment's are zero."""
     assert bundle.replicates is not None
     tensors = dict(bundle.replicates.tensors)
     if bundle.kind == "central_moment" and 1 in tensors:
@@ -64,7 +64,7 @@ def estimates_in(bundle: Bundle) -> dict[int, TensorRecipe]:
 
 
 def in_one_wave(tensors: dict[int, TensorRecipe]) -> dict[int, TensorRecipe]:
-    """A block's values and errors are asked for together. Keeping neither lets them share work."""
+    """Mark orders above one as never cached, so a block's values and errors share one wave."""
     for order, tensor in tensors.items():
         if order > 1:
             tensor.keep = Keep.NEVER
@@ -99,7 +99,7 @@ def summaries(bundle: Bundle) -> Node:
 
 
 def _of_number(numbers: Ints, lanes: NDArray[Any]) -> NDArray[Any]:
-    """Take each member's own one of the replicates, which are the first axis."""
+    """Take replicate ``numbers[k]`` of each member `k`. The replicates are the first axis."""
     if numbers.min() == numbers.max():
         return np.asarray(lanes[numbers.flat[0]])
     return np.asfortranarray(lanes[numbers, np.arange(len(numbers))])
@@ -123,7 +123,7 @@ def _replicate_summary(numbers: Ints, whole: Summary, each: Summary) -> Summary:
 
 
 def as_replicate(bundle: Bundle, numbers: Ints) -> Bundle:
-    """Give the result without a batch, whose number from 1 is given for each member; 0 is none."""
+    """Return replicate `numbers` of each member as a result: 0 is all rows, `b` omits batch `b`."""
     chosen = bundle.given_arrays().node(numbers)
     values: dict[int, TensorRecipe] = {
         order: Entrywise("replicate", _replicate_block, chosen, order, bundle.values[order], tensor)
@@ -142,7 +142,7 @@ def _in_each_lane(lanes: Floats, block: Floats) -> Floats:
 
 
 def in_each_replicate(vector: TensorRecipe, shifts: TensorRecipe) -> TensorRecipe:
-    """Give a tensor of order one the lanes of the replicates."""
+    """Broadcast a tensor of order one across the replicates of `shifts`."""
     return Entrywise("repeat", _in_each_lane, shifts, vector, replicates=shifts.replicates)
 
 
@@ -173,7 +173,7 @@ def converted_replicates(bundle: Bundle, kind: str) -> dict[int, TensorRecipe]:
 
 
 def shifts_of(means: TensorRecipe) -> TensorRecipe:
-    """Give each replicate's mean less that of all the samples, for which it is exactly 0."""
+    """Return each replicate's mean minus the full-sample mean, so exactly 0 for replicate 0."""
     return Entrywise("recentre", _less_the_first, means, replicates=means.replicates)
 
 
@@ -198,7 +198,7 @@ def recentred(kind: str, about: ByOrder, summary: Node, batches: Node) -> dict[i
 
 @np.errstate(all="ignore")
 def unless_lost(second: Floats, shifts: Floats, order: int, summary: Summary) -> Floats:
-    """Give NaN for the replicates' variances, or covariances, that rounding has decided.
+    """Set to NaN the replicates' variances, or covariances, that are lost to cancellation.
 
     Each is summed about the mean of all samples. If one batch holds nearly all of a variable's
     spread, the rest are far from there, and their own moments cancel.

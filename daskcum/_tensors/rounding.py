@@ -39,7 +39,7 @@ _TINY, _TOTAL_LOSS = 1e-305, 1e100
 
 
 def tolerance(single: bool) -> float:
-    """Give the largest loss that passes in silence."""
+    """Return the largest relative error that gives no warning."""
     return 1e-3 if single else 1e-6
 
 
@@ -65,20 +65,20 @@ def sizes_of(kind: str, order: int, own: Floats, variances: Floats | None) -> Fl
 
 @np.errstate(invalid="ignore")
 def is_constant(squares: Floats, summary: Summary) -> NDArray[np.bool_]:
-    """Tell constants by their raw moments: only rounding is left, and the mean has no remainder."""
+    """Return a mask of the constants: variance within rounding of 0, and no mean remainder."""
     mean, remainder = exact_mean_of(summary)
     return np.asarray((np.abs(squares - mean**2) <= fresh_loss(1, 2) * squares) & (remainder == 0))
 
 
 class Magnitudes(NamedTuple):
-    """The variables of one tensor, before a step."""
+    """The size and the rounding noise of each variable of one tensor, before a step."""
 
     order: int
     sizes: Floats
     noise: Floats
 
     def noise_of(self, matrix: Floats) -> Floats:
-        """Give the noise of the sums of the variables that are the rows of `matrix`."""
+        """Return the noise of the linear combinations ``matrix @ x``."""
         if matrix.ndim > 2:  # one for each of many members, where `hypot` would be slow
             terms = matrix.T * self.noise.T[:, None]
             return np.asarray(np.sqrt(np.einsum("nml,nml->ml", terms, terms)).T)
@@ -113,12 +113,12 @@ def _diagonals(bundle: Bundle, order: int) -> tuple[Node, Node | None]:
 
 
 def is_given(bundle: Bundle) -> bool:
-    """Tell a tensor of the user's own entries from one that was summed from samples."""
+    """Return whether a tensor's entries came from the user, rather than from samples."""
     return bundle.kind == "tensor" and not bundle.losses
 
 
 def magnitudes(bundle: Bundle, order: int, recentred: bool = False) -> Node:
-    """Give the node of the `Magnitudes`. Lower orders go into conversions, so theirs count too."""
+    """Return the node of the `Magnitudes`. Lower orders' losses count, as conversions use them."""
     losses = (loss for d, loss in bundle.losses.items() if d <= order)
     diagonals = _diagonals(bundle, order)
     return apply(
@@ -135,7 +135,7 @@ def magnitudes(bundle: Bundle, order: int, recentred: bool = False) -> Node:
 
 @np.errstate(all="ignore")
 def loss_of(order: int, noise: Floats, sizes: Floats, given: bool) -> Floats:
-    """Give the loss. With `given`, the entries were exact, so a sum of 0 is taken to be too."""
+    """Return the relative error. With `given` (exact entries), a result of 0 counts as exact."""
     out_of_range = (sizes == math.inf) | (noise**order == math.inf)
     loss = (np.maximum(noise, _TINY ** (1 / order)) / sizes) ** order
     exact = (noise == 0) | (given & (sizes == 0) & (noise**order > _TINY))
@@ -207,7 +207,7 @@ def loss_on_data(
 def loss_of_whitening(
     matrix: Floats, covariance: Floats, earlier: Floats | float, single: bool
 ) -> float:
-    """Give the worst loss at order two from a matrix that a rounded covariance determined."""
+    """Return the worst relative error at order two from whitening by a rounded covariance."""
     fresh = np.sqrt(np.diag(covariance) * fresh_loss(len(covariance), 2, single))
     return float(np.square(matrix * fresh).sum(axis=1).max() + np.max(earlier))
 
@@ -277,7 +277,7 @@ def check_worst(
 
 
 def check_now(bundle: Bundle, step: str) -> None:
-    """Check the worst order of a result whose losses are known."""
+    """Warn now if the order with the largest loss has too few digits. The losses must be known."""
     losses = {order: np.concatenate(known_values(node)) for order, node in bundle.losses.items()}
     check_worst(step, losses, bundle.variables, known_value(bundle.overall))
 

@@ -22,13 +22,13 @@ def _is_undefined(summary: Summary, min_samples: int, least_weight: int = 0) -> 
 
 
 def _too_few_samples(summary: Summary, min_samples: int, least_weight: int) -> NDArray[np.bool_]:
-    """Tell members that have rows, but too few for their values to tell their moments."""
+    """Return a mask of the members that have rows, but too few for their values to be defined."""
     has_rows = np.asarray(summary.n_samples > 0)[:, None]
     return np.asarray(_is_undefined(summary, min_samples, least_weight) & has_rows)
 
 
 def least_weight_of(bundle: Bundle) -> int:
-    """Give the weight that all its orders need: a k-statistic of order `d` needs `d` samples."""
+    """Return the least total weight needed: the highest order for k-statistics, else 0."""
     return bundle.layout.order if bundle.kind == "kstat" else 0
 
 
@@ -57,7 +57,7 @@ def hidden(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
 
 
 def still_undefined(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]:
-    """Keep NaN the members that have no values, which a weight of zero would make 0."""
+    """Restore NaN for members with too few rows, which a coefficient of zero would turn to 0."""
     is_member = any(step.name == "member" for step in bundle.origin.steps)
     if not (bundle.is_stack or is_member) or bundle.kind == "tensor":
         return dict(tensors)
@@ -70,7 +70,7 @@ def still_undefined(bundle: Bundle, tensors: ByOrder) -> dict[int, TensorRecipe]
 
 
 def withholding(bundle: Bundle, moments: ByOrder) -> Bundle:
-    """Hide the members that are too short, and keep their `moments`, which the values came from.
+    """Set members with too few rows to NaN, but keep their `moments` for later merges.
 
     Those are the central ones, or the raw ones for that kind.
     """
@@ -83,7 +83,7 @@ def withholding(bundle: Bundle, moments: ByOrder) -> Bundle:
 
 
 def with_withheld(bundle: Bundle, moments: ByOrder) -> dict[int, TensorRecipe]:
-    """Fill the withheld members into the moments that the values tell."""
+    """Fill in `moments` with the withheld ones, for members whose values are NaN."""
     if not bundle.withheld:
         return dict(moments)
     where = _withheld_members(bundle)
