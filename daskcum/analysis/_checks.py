@@ -41,13 +41,13 @@ def values_alone(result: AnyResult) -> AnyResult:
 
 
 def as_cumulants(result: Any) -> TensorSet:
-    """Convert the values of moments. K-statistics are estimates of cumulants already."""
+    """Convert moments to cumulants, without errors. K-statistics already estimate cumulants."""
     values = values_alone(tensor_set(result))
     return values if values.kind == "kstat" else values.to_cumulants()
 
 
 def short_histories(counts: Floats) -> NDArray[np.bool_]:
-    """Tell the variables that have very few rows, and far fewer than another."""
+    """Give a mask of the variables that have very few rows, and far fewer than the longest."""
     return np.asarray(counts < min(_FEW_ROWS, counts.max() / 4))
 
 
@@ -69,7 +69,7 @@ def raise_or_omit(nan_policy: str) -> str:
 def number(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, below: bool = False
 ) -> float:
-    """Give a finite number from `low` to `high`, or to `below` it."""
+    """Check for a finite number from `low` to `high`. With `below`, `high` is excluded."""
     found = float(value) if isinstance(value, Real) else math.nan
     if not (low <= found <= high and math.isfinite(found)) or (below and found == high):
         limits = f" from {low} to {'below ' * below}{high}" * math.isfinite(low)

@@ -51,7 +51,7 @@ class Detector(NamedTuple):
 def detect(
     data: Any, rank: int, threshold: float, tolerance: float, nan_policy: str, options: ReadOptions
 ) -> tuple[Floats, Callable[[Any], Any], Detector]:
-    """Give the rows' scores, what labels a value for each row, and what scores other rows."""
+    """Give the rows' scores, a function that labels per-row values, and the fitted detector."""
     rank = whole_number(rank, "rank")
     number(threshold, "threshold", 0, below=True)
     number(tolerance, "tolerance", 0, 1, below=True)

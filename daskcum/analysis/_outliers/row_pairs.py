@@ -30,7 +30,7 @@ def is_quicker(n_rows: int, n: int) -> bool:
 
 
 class RowPairs:
-    """Sums over the pairs of the rows that are kept, about the mean that they began with."""
+    """Sums over all pairs of kept rows, centred on their mean at the last full recomputation."""
 
     def __init__(self, rows: Floats, kept: NDArray[np.bool_]) -> None:
         self._all_rows = rows
@@ -48,7 +48,7 @@ class RowPairs:
         self._first_size = np.trace(self._cubes)
 
     def _add_pairs(self, count: int, sign: int) -> None:
-        """Add or subtract each pair that has one of the first `count` rows."""
+        """Add or subtract the terms of each pair that includes one of the first `count` rows."""
         z, edges = self._z, [*range(0, count, _TILE), *range(count, len(self._z), _TILE)]
         tiles = list(map(slice, edges, [*edges[1:], len(z)]))
         with contextlib.closing(Progress("daskcum: pairs of rows")) as progress:
@@ -68,7 +68,7 @@ class RowPairs:
                 progress.show(1 - ((len(z) - first.stop) / len(z)) ** 2)
 
     def _keep(self, kept: NDArray[np.bool_]) -> None:
-        """Keep only some of the rows that are left."""
+        """Drop the rows that are no longer `kept`, and subtract their pairs from the sums."""
         stay = kept[self._kept]
         count = int((~stay).sum())
         order = np.argsort(stay, kind="stable")
@@ -79,7 +79,10 @@ class RowPairs:
             self._refresh(kept)
 
     def _of_moment(self, mean: Floats, y: Floats) -> Floats:
-        """Move to the mean: `K` becomes ``K - a[i] - a[j]``, whose cube is expanded here."""
+        """Give the Gram matrix of the fourth moment about the new `mean`.
+
+        Recentring turns `K` into ``K - a[i] - a[j]``, whose cube is expanded here.
+        """
         x, centring = self._z[:, 1:], np.vstack([-mean, np.eye(len(mean))])
         a = (x @ mean - mean @ mean / 2)[:, None]
         by_power = [y, a * y, a**2 * y]
@@ -94,7 +97,7 @@ class RowPairs:
         return np.asarray((half + half.T) / len(y) ** 2)
 
     def gram(self, kept: NDArray[np.bool_]) -> Floats:
-        """Give ``gram(C_4)`` of some of the rows that were kept last time.
+        """Give ``gram(C_4)`` of the `kept` rows, which must be a subset of those of the last call.
 
         The cumulant is the moment less three pairings of the covariance.
         """

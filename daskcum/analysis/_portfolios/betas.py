@@ -42,13 +42,13 @@ _VANISHING = 1e-9
 
 @np.errstate(all="ignore")
 def _ratios(co_moments: Floats, moments: Floats) -> Floats:
-    """Both have the orders from two along their last axis."""
+    """Divide co-moments by the benchmark's moments. The last axis is the order, from two."""
     magnitudes = np.sqrt(moments[..., :1]) ** np.arange(2, 2 + moments.shape[-1])
     return np.where(np.abs(moments) > _VANISHING * magnitudes, co_moments / moments, np.nan)
 
 
 def _of_blocks(*blocks: Floats) -> Floats:
-    """The last two entries of a pair's tensor are the co-moment, and the benchmark's own."""
+    """Give the betas. A pair's last two entries are the co-moment and the benchmark's moment."""
     return _ratios(*(np.stack([block[..., k] for block in blocks], axis=-1) for k in (-2, -1)))
 
 
@@ -66,7 +66,7 @@ def _as_pairs(chunk: Any, chosen: Ints, whole_rows: bool) -> Floats:
 
 
 def _pairs(samples: Samples, request: Request, stacking: Stacking, chosen: Ints) -> Bundle:
-    """Describe the central moments of some variables, each with the benchmark."""
+    """Make a lazy stack of the central moments of each chosen variable with the benchmark."""
     data, weights = as_dask(samples.data).rechunk({-1: -1}, method="tasks"), samples.weights
     chunks, meta = (*data.chunks[:-1], (len(chosen),), (2,)), np.empty((0,) * (data.ndim + 1))
     whole_rows = request.nan_policy == "omit"
@@ -84,7 +84,7 @@ def _pairs(samples: Samples, request: Request, stacking: Stacking, chosen: Ints)
 
 
 def _first_pass(samples: Samples, request: Request, stacking: Stacking) -> FirstPassRecipe:
-    """Describe the checks of the data, which name its own variables."""
+    """Make the lazy first pass on the unpaired data, so that its checks name the real variables."""
     means = replace(request, layout=request.layout.with_order(1), error_method=None, n_batches=0)
     source = estimate(samples, means, stacking).source
     assert source is not None

@@ -32,7 +32,7 @@ from daskcum.analysis._portfolios.on_rows import each_on_rows, has_rows
 
 
 class Derivatives(NamedTuple):
-    """The dimensions of any stack come first in each array."""
+    """A portfolio's statistics and their derivatives. Any axes of a stack come first."""
 
     #: By how often they are differentiated, and then by order.
     of: Mapping[int, Mapping[int, Floats]]
@@ -59,7 +59,7 @@ def tensors_of(bundle: Bundle, orders: Sequence[int]) -> dict[int, SymmetricTens
 
 
 def rows_of_members(bundle: Bundle, calls: float = 1) -> Source | None:
-    """Give the source of a lazy stack, if its members' rows answer sooner than their tensors."""
+    """Give the source of a lazy stack, if using its rows is faster than making its tensors."""
     source = bundle.source
     if not (source and source.stacking and has_rows(source)):
         return None
@@ -147,7 +147,7 @@ def _on_lanes(
 def derivatives(
     bundle: Bundle, orders: Sequence[int], weights: Floats, times: Sequence[int], mean: bool = False
 ) -> Derivatives:
-    """Differentiate some orders so many `times`. `weights` has a vector for each member."""
+    """Give each order's derivatives of the degrees in `times`, at each member's `weights`."""
     nbytes = 8 * weights.size * len(orders) * weights.shape[-1] ** (max(times) - 1)
     check_memory(nbytes, "the answer", "choose members with sel(), or fewer variables")
     if source := rows_of_members(bundle):
@@ -164,7 +164,7 @@ def derivatives(
 
 @np.errstate(all="ignore")
 def are_impossible(kind: str, values: Mapping[int, Floats]) -> NDArray[np.bool_]:
-    """Tell the portfolios whose statistics no distribution has, as pairwise ones can be."""
+    """Flag the portfolios whose moments no distribution has, as pairwise estimates can give."""
     second, third, fourth = (np.asarray(values.get(d, np.nan)) for d in (2, 3, 4))
     if kind in ("cumulant", "kstat"):
         fourth = fourth + 3 * second**2

@@ -33,7 +33,7 @@ _DISTORTION = 0.15
 
 
 class _Fits:
-    """What is found for each member. It is NaN for one that has too few rows."""
+    """The targets' fitted parameters for each member. They are NaN where it has too few rows."""
 
     def __init__(self, names: Sequence[str], shape: tuple[int, ...], n: int) -> None:
         self.targets, self.shape = [TARGETS[name] for name in names], shape
@@ -68,7 +68,7 @@ class _Fits:
 
 
 def _has_influence(source: Source, names: Sequence[str], n: int, order: int) -> bool:
-    """Tell whether the influence of a row on an order and on its target has a formula."""
+    """Tell whether this order's intensity has a closed form, from influence functions."""
     simple = list(names) in (["independent"], ["identical"], ["factor"])
     one_factor = len(source.variables) <= n + 1
     central = source.kind == "central_moment" or order < 4
@@ -78,7 +78,7 @@ def _has_influence(source: Source, names: Sequence[str], n: int, order: int) -> 
 def _fit_members(
     source: Source, names: Sequence[str], n: int, shares: Floats, n_batches: int
 ) -> _Fits:
-    """Also fill in the `shares` that follow from the influence of each row."""
+    """Fit the targets in each member, and fill in the `shares` that influence functions give."""
     fits, orders = _Fits(names, source.shape, n), range(2, shares.shape[-2] + 2)
     by_influence = [d for d in orders if _has_influence(source, names, n, d)]
     short: set[str] = set()
@@ -106,7 +106,7 @@ def _fit_members(
 
 
 def _gaussian_kurtosis(mixture: Mixture, fits: _Fits, member: Index) -> float:
-    """Shrink the central moments that equal weights would have if the data were Gaussian."""
+    """Give the kurtosis, after shrinkage, of the equal-weight portfolio of Gaussian data."""
     weights, variance = fits.equal_weights[member], float(fits.variances[member])
     arguments = (weights, Mixing(LinearMap.identity(mixture.n).whole, mixture.n), Jet(variance))
     models = mixture.models(0, *member)
@@ -142,7 +142,7 @@ def _with_batches(source: Source, request: Request, n_batches: int) -> Source:
 def fitted_mixture(
     source: Source, request: Request, names: Sequence[str], n: int, given: Floats
 ) -> Mixture:
-    """Fit the first `n` variables. The `given` shares are NaN where they are wanted."""
+    """Fit the targets to the first `n` variables, and estimate the `given` shares that are NaN."""
     shares, orders = given.copy(), range(2, request.layout.order + 1)
     wanted = [d for d in orders if np.isnan(shares[..., d - 2, :]).any()]
     by_jackknife = [d for d in wanted if not _has_influence(source, names, n, d)]

@@ -38,7 +38,7 @@ _HARMLESS_OFFSET = 300
 
 
 def fits(nbytes: float, in_memory: bool) -> bool:
-    """Tell whether to hold so many bytes of rows."""
+    """Tell whether rows of this size should be kept in memory."""
     return nbytes <= tuning.cached_data_bytes or (in_memory and fits_memory(4 * nbytes))
 
 
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
 
 
 class _Counts(NamedTuple):
-    """What one piece holds of a history."""
+    """The row count and the summary of the weights in one piece of a history."""
 
     n_samples: int
     weight: float
@@ -70,7 +70,7 @@ class _Counts(NamedTuple):
 
 
 def _point_amid(piece: Piece) -> Floats:
-    """Give the last row. Where no offset could cost digits, give zero, which saves a copy."""
+    """Give a point to centre on: the last row, or zero if that costs no digits, to save a copy."""
     some = piece.values[[0, len(piece.values) // 2, -1]]
     if piece.origin is None and some.dtype == np.float64:
         offsets, spreads = np.abs(some[-1]), some.max(axis=0) - some.min(axis=0)
@@ -94,7 +94,7 @@ def _counts(weighting: Weighting, piece: Piece, number: int) -> _Counts:
 
 
 def _repeat_rows(counts: Sequence[_Counts]) -> bool:
-    """Tell weights that are counts, and not all of them one."""
+    """Tell whether the weights are frequency weights: counts that are not all one."""
     return all(each.are_counts for each in counts) and not all(each.all_ones for each in counts)
 
 
@@ -203,7 +203,7 @@ class History:
 
     @property
     def effective_size(self) -> float:
-        """The sum of weights that are counts, and else ``sum(w)**2 / sum(w**2)``."""
+        """The effective sample size: ``sum(w)`` for counts, else ``sum(w)**2 / sum(w**2)``."""
         norm = math.hypot(*(each.norm for each in self._cutter.counts))
         return self.total_weight if self.repeats_rows else (self.total_weight / norm) ** 2
 
@@ -223,7 +223,7 @@ class History:
         return Rows(np.concatenate(values), np.concatenate(shares, axis=1))
 
     def total(self, function: Callable[[Rows], Any]) -> Any:
-        """Add up an array that a function gives for some of the rows, over all of them."""
+        """Apply a function to each slab of rows, and sum the arrays that it returns."""
         if self.held:
             return _sum_over_slabs(function, self.rows)
         return sum(self._visit(partial(_sum_in_piece, function, self._cutter)))
@@ -234,7 +234,7 @@ def _together(*values: Any) -> Any:
 
 
 def _read(source: Source, pieces: Node, *facts: Any) -> tuple[Any, list[Piece] | None]:
-    """Give the values of some nodes, and from the same reading any pieces that can be held."""
+    """Compute the nodes `facts`, and in the same pass collect the pieces if they fit memory."""
     collected = Node(Reduce(Collector(), pieces)) if can_hold(source) else None
     ((_, found),) = results([apply("history", _together, collected, *facts)], "daskcum: reading")
     return found[1:], found[0]

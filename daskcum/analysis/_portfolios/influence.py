@@ -40,7 +40,10 @@ _PAIRS = 2**18
 
 @dataclass(frozen=True)
 class _OneFactor:
-    """Its cumulant is the factor's times the outer power of the loadings, plus a diagonal."""
+    """A one-factor target.
+
+    Its cumulant is the factor's times the outer power of the loadings, plus a diagonal.
+    """
 
     identical: bool
     own: Mapping[int, Floats]  #: each variable's central moments, from order one
@@ -48,14 +51,14 @@ class _OneFactor:
     factor: Mapping[int, float]  #: its central moments
 
     def pooled(self, values: Floats) -> Floats:
-        """Give each variable the mean of all, if they are identical."""
+        """Replace the values by their mean over the variables, if the target is `identical`."""
         if not self.identical:
             return values
         return np.broadcast_to(values.mean(axis=-1, keepdims=True), values.shape)
 
     @property
     def paired(self) -> Floats:
-        """The variances whose products make order 4. It is their squares that are pooled."""
+        """The variances in the pairings of order 4: their root mean square, if `identical`."""
         scale = self.own[2].max() or 1.0
         return (
             scale * np.sqrt(self.pooled((self.own[2] / scale) ** 2))
@@ -67,12 +70,12 @@ class _OneFactor:
         return self.factor[order] - 3 * (order == 4)
 
     def residual(self, order: int) -> Floats:
-        """Give the diagonal that is added to the factor's share of a cumulant."""
+        """Give the residuals' cumulants: each variable's own, less the part due to the factor."""
         own = self.pooled(self.own[order]) - 3 * self.paired**2 * (order == 4)
         return np.asarray(own - self.cumulant(order) * self.loadings**order)
 
     def on_rows(self, order: int, z: Mapping[int, Floats]) -> Floats:
-        """Contract the central moment with each row, whose powers are given."""
+        """Contract the target's central moment with each row. `z` has the rows' powers."""
         y = z[1] @ self.loadings
         values = self.cumulant(order) * y**order + z[order] @ self.residual(order)
         if order == 4:
@@ -115,7 +118,7 @@ class _Influences:
         self.y, self.of_y = z @ target.loadings, _dots(z, self.of_loadings)
 
     def _of_rest(self, order: int, of_diagonal: Floats) -> Floats:
-        """Take the factor's share from the influence on the diagonal of a cumulant."""
+        """Give the influence on the residuals' cumulants: the diagonal's, less the factor's."""
         beta, kappa = self.target.loadings, self.target.cumulant(order)
         of_shared = np.outer(self.of_cumulant[order], beta**order)
         return of_diagonal - of_shared - order * kappa * beta ** (order - 1) * self.of_loadings
@@ -126,7 +129,7 @@ class _Influences:
         return math.prod([self.y] * (order - 1), start=along) + _dots(of_rest, self.z[order])
 
     def _on_lower(self, order: int, of_rest: Floats, left: Floats, diagonal: Floats) -> Floats:
-        """Contract it with the row in one mode, and with a tensor in the others.
+        """Contract the influence on a cumulant with the row in one mode, and a tensor in the rest.
 
         `left` is that tensor contracted with the loadings in all modes but one.
         """
@@ -170,7 +173,7 @@ class _Influences:
 
 
 class _HigherNorms(NamedTuple):
-    """What takes the tensors `K` of order three and `M` of order four, or else pairs of rows."""
+    """The terms that need the moments `K` of order 3 and `M` of order 4, or all pairs of rows."""
 
     third: float  #: ``|K|**2``
     fourth: float  #: ``|M|**2``
@@ -192,7 +195,7 @@ def _from_pairs_of_rows(z: Floats, shares: Floats, covariance: Floats) -> _Highe
 
 
 def _block_moments(centred: Centring, block: Block, rows: Rows) -> Floats:
-    """Give a block of moments, and at order three also that with weights of ``|z|**2``."""
+    """Give a block of moments, and at order three a second one weighted by ``|z|**2``."""
     z, shares = centred(rows.values), np.ascontiguousarray(rows.shares[0])
     runs = Runs(z, shares, np.array(0), np.array(len(z)), np.zeros((2, z.shape[1])))
     each = [runs, runs._replace(weights=shares * _dots(z, z))][: 5 - block.layout.order]
@@ -202,7 +205,7 @@ def _block_moments(centred: Centring, block: Block, rows: Rows) -> Floats:
 def _from_tensors(
     history: History, centred: Centring, covariance: Floats, order: int
 ) -> _HigherNorms:
-    """Norms are the same along the principal axes, where the covariance is diagonal."""
+    """Compute the norms by blocks, rotated to the principal axes, which leaves them unchanged."""
     variances, axes = np.linalg.eigh(covariance)
     total = np.zeros(4)
     for d in range(3, order + 1):
@@ -230,7 +233,7 @@ def _higher_norms(
 def intensities_by_influence(
     margins: Margins, identical: bool, loadings: Floats | None, orders: Sequence[int]
 ) -> list[float]:
-    """Estimate the intensity of some orders, for complete rows. `loadings` are of any factor."""
+    """Estimate each order's intensity from complete rows. `loadings` is None with no factor."""
     history, mean, assets = (
         margins.history,
         margins.mean,

@@ -36,7 +36,7 @@ _SAME = 1e-12
 
 
 def _n_groups(n: int, order: int) -> int:
-    """Take all the entries if they are few enough, or else groups that have half as many."""
+    """Count the groups of variables: one if all entries fit the budget, else enough to fit half."""
     if n_unique(n, order) <= tuning.intensity_entries:
         return 1
     most = max(1, n // (2 * order))
@@ -47,13 +47,13 @@ def _n_groups(n: int, order: int) -> int:
 
 
 def _groups(variables: Sequence[str], count: int) -> list[Ints]:
-    """Share out the variables as if at random, but by their names, and not by their order."""
+    """Split the variables into pseudo-random groups by a hash of their names, not by position."""
     shuffled = np.argsort([digest(name) for name in variables])
     return [np.sort(group) for group in np.array_split(shuffled, count)]
 
 
 def _chances(groups: Sequence[Ints], order: int) -> tuple[float, ...]:
-    """Give the chance that so many distinct variables, from one, are in the same group."""
+    """Give the probability that `k` distinct variables all fall in one group, for `k` from 1."""
     n = sum(map(len, groups))
     sizes = range(1, min(order, n) + 1)
     return tuple(sum(math.comb(len(group), k) for group in groups) / math.comb(n, k) for k in sizes)
@@ -103,7 +103,7 @@ def _by_order(orders: Sequence[int], *parts: Floats) -> dict[str, Floats]:
 def _sums_within(
     source: Source, mixture: Mixture, units: Floats, chances: Mapping[int, tuple[float, ...]]
 ) -> tuple[Bundle, list[tuple[int, Node]]]:
-    """List the sums of each block of some orders, over the variables of a source."""
+    """Give the bundle of a source, and an order and a node of `_block_sums` for each block."""
     layout = source.summable(default_layout(len(source.variables), max(chances)))
     bundle = bundle_of(source, layout)
     assert bundle.replicates is not None
@@ -169,7 +169,10 @@ def _best_shares(sums: Floats, usable: Sequence[bool]) -> Floats:
 def intensities_by_jackknife(
     source: Source, mixture: Mixture, units: Floats, orders: Sequence[int]
 ) -> Floats:
-    """Give them by member, order and target. `units` has a typical deviation for each member."""
+    """Estimate the intensities by member, order and target.
+
+    `units` has a typical standard deviation for each member.
+    """
     sums = _summed(source, mixture, units, orders)
     shares = np.full((*units.shape, len(orders), len(mixture.targets)), np.nan)
     for member in np.ndindex(units.shape):

@@ -13,7 +13,7 @@ from daskcum._layout import Floats
 
 @dataclass(frozen=True, slots=True)
 class Jet:
-    """Sums and products of these carry the derivatives along.
+    """A value with its gradient and Hessian, which sums and products propagate.
 
     The Hessian is kept in parts until it is asked for. With the centred rows `z`, it is::
 

@@ -31,7 +31,7 @@ _EDGES, _ROUND_THE_RISE = np.linspace(-9, 18, 16), np.array([0.0, 2, 5, 10, 20, 
 
 
 def _shift(spread: Floats, tilt: Floats) -> Floats:
-    """Let a tilt from 0 to 1 run over all the shifts."""
+    """Map a tilt from 0 to 1 onto the range of shifts, so that root finding has a bracket."""
     return np.asarray((1 + spread) * tilt / (1 - tilt * (1 - 1e-6)))
 
 
@@ -46,7 +46,7 @@ def _curve(y: Floats, spread: Floats, shift: Floats, bounded: bool) -> Floats:
 
 
 def _quadrature(spread: Floats, shift: Floats, end: Floats | None = None) -> tuple[Floats, Floats]:
-    """Give nodes and weights for means over `y`, with a panel's edge at any `end`."""
+    """Give quadrature nodes and weights for a standard normal `y`, with a break at any `end`."""
     rise = (shift + np.append(-_ROUND_THE_RISE, _ROUND_THE_RISE[1:])) / spread
     edges = [
         np.broadcast_to(_EDGES, (len(rise), len(_EDGES))),
@@ -126,13 +126,13 @@ def _fit(skewness: Floats, kurtosis: Floats, bounded: bool) -> tuple[Floats, Flo
 
 
 def has_curve(skewness: Floats, kurtosis: Floats) -> NDArray[np.bool_]:
-    """Tell the pairs that a continuous distribution can have. The kurtosis is the excess."""
+    """Flag the pairs of skewness and excess kurtosis that a continuous distribution can have."""
     return np.asarray(kurtosis + 2 > skewness**2 + 1e-5 * (1 + skewness**2))
 
 
 @np.errstate(all="ignore")
 def losses(tail: float, skewness: Floats, kurtosis: Floats) -> Floats:
-    """Give the value at risk and then the shortfall, in deviations; NaN where there is no curve."""
+    """Give the value at risk and the shortfall in standard deviations; NaN if no curve fits."""
     out = np.full((2, *skewness.shape), np.nan)
     sizes, usable = np.abs(skewness), has_curve(skewness, kurtosis)
     below_lognormal = kurtosis < _unbounded_shape(_lognormal_spread(sizes), np.array(1.0))[1]

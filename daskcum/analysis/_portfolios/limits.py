@@ -168,7 +168,7 @@ class Limits:
         return cls(variables, region, budget, turnover, _costs(cost, variables))
 
     def among(self, known: Mask) -> Limits:
-        """Give a weight of zero to the other variables, whatever their bounds."""
+        """Fix the weights of the variables that are not `known` at zero, whatever their bounds."""
         low, high = (np.where(known, side, 0.0) for side in (self.weights.low, self.weights.high))
         _check_bounds(low, high, self.budget, self.variables)
         return replace(self, weights=replace(self.weights, low=low, high=high))
@@ -179,7 +179,7 @@ class Limits:
         return self.weights.as_trades(previous, self.turnover, self.costs)
 
     def on_bounds(self, weights: Floats, previous: Floats | None) -> Floats:
-        """Give a weight that was traded up or down to its bound exactly that value."""
+        """Snap the weights that are within rounding of a bound exactly onto it."""
         rounding = 0.0 if previous is None else 4e-16 * (np.abs(previous) + np.abs(weights))
         low, high = self.weights.low, self.weights.high
         return np.select(

@@ -16,7 +16,7 @@ from daskcum.analysis._portfolios.histories import History, Rows
 
 
 def powers_of(values: Floats, order: int) -> Iterator[Floats]:
-    """Give the powers from the first."""
+    """Yield ``values**1`` up to ``values**order``."""
     power = values
     yield power
     for _ in range(order - 1):
@@ -25,7 +25,7 @@ def powers_of(values: Floats, order: int) -> Iterator[Floats]:
 
 def _sums_and_shares(function: Callable[[Floats], Iterable[Floats]], rows: Rows) -> Floats:
     def weighted(values: Floats) -> Floats:
-        """Sum values by row and column, which each replicate may have its own of."""
+        """Give each replicate's weighted column sums. `values` may have an axis of replicates."""
         return rows.shares @ values if values.ndim == 2 else (rows.shares[:, None] @ values)[:, 0]
 
     def sum_and_share(values: Floats) -> list[Floats]:
@@ -39,13 +39,13 @@ def _sums_and_shares(function: Callable[[Floats], Iterable[Floats]], rows: Rows)
 
 @np.errstate(all="ignore")
 def means_of(history: History, function: Callable[[Floats], Iterable[Floats]]) -> Floats:
-    """Average each of the arrays of one shape that a function makes of some rows."""
+    """Give the weighted column means, skipping NaN, of each array that `function` makes of rows."""
     sums, shares = history.total(partial(_sums_and_shares, function)).swapaxes(0, 1)
     return np.asarray(sums / shares)
 
 
 def centred_moments(raw: Floats) -> dict[int, Floats]:
-    """Centre moments, of orders one and up, that are about a point near the mean."""
+    """Convert moments about a point near the mean, from order one up, to central moments."""
     about = [1.0, *raw]
     return {
         d: np.sum([math.comb(d, k) * about[k] * (-raw[0]) ** (d - k) for k in range(d + 1)], axis=0)
@@ -58,7 +58,7 @@ def own_cumulants(central: dict[int, Floats]) -> dict[int, Floats]:
 
 
 class Margins:
-    """The first `n` variables are the assets, and any others the factors.
+    """The marginal moments of the `n` assets, and of any factors, which follow them.
 
     One with fewer rows than `least` is not `known`, and its moments are NaN.
     """
@@ -79,6 +79,6 @@ class Margins:
         return {d: moments[:, : self.n] for d, moments in self.central.items()}
 
     def standardizer(self) -> Callable[[Floats], Floats]:
-        """Give a function of some rows, by the moments of all. A constant variable gives zero."""
+        """Give a function that standardises rows by the full sample. A constant gives zero."""
         mean, scale = self.mean, np.where(self.deviations[0] > 0, self.deviations[0], np.inf)
         return lambda values: (values - mean) / scale

@@ -37,7 +37,7 @@ class _Point(NamedTuple):
 
 
 class _Conditions(NamedTuple):
-    """How a point misses the conditions of Karush, Kuhn and Tucker."""
+    """The multipliers at a point, and where it violates the Karush-Kuhn-Tucker conditions."""
 
     multipliers: Floats
     held: Mask  #: the constraints that are on a limit, and press against it
@@ -66,7 +66,7 @@ def _nearest(region: Region, weights: Floats) -> Floats:
 
 
 def _convex(bends: Floats) -> Floats:
-    """Turn over the directions that bend down."""
+    """Make a Hessian positive semidefinite, by flipping the sign of its negative eigenvalues."""
     try:
         np.linalg.cholesky(bends + _FLAT * np.eye(len(bends)))
     except np.linalg.LinAlgError:
@@ -103,19 +103,19 @@ class _Search:
         return float(max(np.abs(self.point.weights).sum(), self.first_size))
 
     def terms(self) -> Floats:
-        """Give the size of what is summed for each entry of the gradient."""
+        """Give the magnitude of the terms in each entry of the gradient, to scale tolerances."""
         _, weights, _, gradient, hessian = self.point
         summed = np.abs(hessian) @ np.abs(weights) + np.abs(np.diag(hessian)) * self.size
         return np.asarray(np.abs(gradient) + self.region.per_unknown(summed) + self.region.costs)
 
     def slack(self) -> Floats:
-        """Give the slope that counts as none, for each unknown."""
+        """Give the tolerance below which each entry of the gradient counts as zero."""
         most = _LOOSEST * max(self.first_terms, np.abs(self.point.gradient).max())
         pressure = np.abs(self.multipliers) @ np.abs(self.region.rows)
         return np.asarray(np.minimum(_TOLERANCE * (self.terms() + pressure), most))
 
     def conditions(self) -> _Conditions:
-        """Correct the subproblem's multipliers, to balance the slopes of the free unknowns."""
+        """Check the KKT conditions, with multipliers refitted to cancel the free gradient."""
         region, (unknowns, _, _, gradient, _) = self.region, self.point
         at_least, at_most = region.reached(unknowns)
         free, slack = region.inside(unknowns), self.slack()
@@ -140,7 +140,7 @@ class _Search:
         return _Conditions(multipliers, held, rising, (slopes > slack) & (unknowns > region.low))
 
     def move(self, unknowns: Floats | None, strictly: bool = False) -> bool:
-        """Go to a point, unless it is higher by more than rounding."""
+        """Move to a point unless it is worse beyond rounding, and tell whether it was accepted."""
         if unknowns is None:
             return False
         _, weights, value, gradient, hessian = self.point
@@ -152,7 +152,7 @@ class _Search:
         return better
 
     def scales(self) -> tuple[float, Floats]:
-        """Give a large change in the objective, and a step in each weight that makes as much."""
+        """Give a scale for the objective, and the step in each weight that changes it that much."""
         _, _, _, gradient, hessian = self.point
         bends = np.abs(np.diag(hessian))
         scale = np.abs(gradient).max() * self.size or bends.max() * self.size**2 or 1.0
@@ -170,7 +170,7 @@ class _Search:
                 any(self.move(self.region.mended(each)) for each in shorter)
 
     def directions(self, free: Mask, held: Mask) -> tuple[Floats, Floats]:
-        """Give the directions along the constraints that are held, as columns, and their bends."""
+        """Give the reduced Hessian's eigenvectors, as columns, and eigenvalues, under `held`."""
         scale, units = self.scales()
         units = self.region.per_unknown(units)[free]
         rows = self.region.rows[held][:, free] * units
@@ -185,7 +185,7 @@ class _Search:
         return basis @ directions / np.sqrt(scale), bends
 
     def newton_step(self, conditions: _Conditions) -> Floats:
-        """Give the step in the free unknowns, and in those that are drawn off their bounds."""
+        """Give Newton's step in the free unknowns, and in those that should leave their bounds."""
         region, unknowns = self.region, self.point.unknowns
         free = region.inside(unknowns) | conditions.rising | conditions.falling
         gradient = self.point.gradient + conditions.multipliers @ region.rows
@@ -202,7 +202,7 @@ class _Search:
             free &= ~outward
 
     def along(self, step: Floats, length: float, held: Mask) -> Floats | None:
-        """Give the point at a multiple of a step, or at the first limit that is met before."""
+        """Go `length` times a step, but stop at the first bound or constraint on the way."""
         unknowns = self.point.unknowns
         room, own_room = self.region.room(unknowns, step, held)
         length = min(length, room, 10 * self.size / np.abs(step).max())

@@ -27,7 +27,10 @@ from daskcum.analysis._portfolios.targets import Model, Parameters, Target
 
 @np.errstate(all="ignore")
 def _mixed(share: Floats, sample: Floats, targets: Floats, blank: Floats | None) -> Floats:
-    """With a `blank`, which is NaN for variables with no rows, an entry that has none is filled."""
+    """Mix a block of the sample with the targets' block, already scaled by their shares.
+
+    With `blank`, which is NaN for variables with no rows, missing entries take the targets' value.
+    """
     mixed = (1 - share[..., None]) * sample + targets
     if blank is not None:
         mixed = np.where(np.isnan(sample), targets / share[..., None] + blank, mixed)
@@ -44,7 +47,7 @@ class Mixture:
     shares: Floats
 
     def models(self, *lanes: int | slice) -> list[Model]:
-        """Give the targets for a replicate or a slice of them, and then for any one member."""
+        """Give the targets' models. `lanes` selects the replicates, then optionally a member."""
         return [
             target.model({name: values[lanes] for name, values in parameters.items()})
             for target, parameters in zip(self.targets, self.parameters, strict=True)
@@ -88,7 +91,7 @@ class Mixture:
         return {**sample, **{order: mixed(order, tensor) for order, tensor in targets.items()}}
 
     def bundle_of(self, source: Source, layout: Layout) -> Bundle:
-        """Describe the shrunk result, and convert it to the kind of the source."""
+        """Make the lazy bundle of the shrunk result, converted to the kind of the source."""
         plain = replace(source, shrinking=None, selections=(), replicate=None, keep_batches=None)
         bundle = bundle_of(plain if plain.kind == self.kind else plain.convert(self.kind), layout)
         if layout.order > 1:

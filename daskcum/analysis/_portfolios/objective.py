@@ -47,7 +47,10 @@ def prefers_tensor(source: Source, layout: Layout, calls: int) -> bool:
 
 @np.errstate(all="ignore")
 def _is_hedge(second: Floats, weights: Floats, order: int, single: bool) -> bool:
-    """Tell weights for which the tensors may have too few digits, with room for heavy tails."""
+    """Tell whether the weights cancel so much that contracting the tensors may lose digits.
+
+    The estimate of the loss has a margin for heavy tails.
+    """
     ratio = weights**2 @ np.diag(second) / np.abs(weights @ second @ weights)
     loss = 100 * rounding.fresh_loss(len(second), order, single) * ratio ** (order / 2)
     return bool(loss > rounding.tolerance(single))
@@ -56,7 +59,7 @@ def _is_hedge(second: Floats, weights: Floats, order: int, single: bool) -> bool
 def _of_tensors(
     bundle: Bundle, tensors: Mapping[int, SymmetricTensor], factors: Mapping[int, float]
 ) -> Function:
-    """With the Hessians at hand, the gradients at the same point follow by Euler's theorem."""
+    """Make the objective from tensors. Gradients reuse the last Hessians, by Euler's theorem."""
     latest: list[tuple[Floats, dict[int, Floats]]] = []
 
     def function(weights: Floats, times: int) -> Any:
@@ -74,7 +77,7 @@ def _of_tensors(
 
 
 def weighted_sum(bundle: Bundle, factors: Mapping[int, float], calls: int) -> Function:
-    """Choose between a single result's tensors, its rows in memory, and reading for each call."""
+    """Make a single result's objective, from tensors, held rows or a pass for each call."""
     source, order = rows_of_members(bundle, calls), max(factors)
     if source and (members := list(each_on_rows(source))):
         return partial(members[0][1].weighted_sum, factors)
@@ -104,7 +107,7 @@ def weighted_sum(bundle: Bundle, factors: Mapping[int, float], calls: int) -> Fu
 
 
 def with_mean(higher: Function | None, linear: Floats) -> Function:
-    """Add ``linear @ w``. A weight of zero keeps NaN out."""
+    """Add ``linear @ w`` to a function. NaN in `linear` is ignored where the weight is zero."""
 
     def function(w: Floats, times: int) -> Any:
         of_mean = (linear[w != 0] @ w[w != 0], linear, 0.0)[times]

@@ -58,7 +58,7 @@ def _of_kind(kind: str, order: int, central: Mapping[int, Jet], mean: Jet, count
 
 
 class RowStatistics:
-    """The portfolios of one history. `shrunk` mixes any targets into their central moments."""
+    """Portfolio statistics from one history's rows. `shrunk` shrinks their central moments."""
 
     def __init__(
         self,
@@ -120,7 +120,7 @@ class RowStatistics:
 
     @np.errstate(over="ignore", invalid="ignore")
     def jets(self, orders: Collection[int], weights: Floats) -> dict[int, Jet]:
-        """Give each order, as if the variables that are not `known` were zero."""
+        """Give each order's statistic as a `Jet`, taking variables that are not `known` as zero."""
         central = self._central_moments(max(orders), weights) if max(orders) > 1 else {}
         if self._shrunk and central:
             central = self._shrunk(central, weights)
@@ -129,7 +129,7 @@ class RowStatistics:
         return {d: _of_kind(self._kind, d, central, mean, self._count) for d in orders}
 
     def derivative(self, jet: Jet, order: int, weights: Floats, times: int) -> Any:
-        """Give NaN wherever a variable that is not `known` has a part."""
+        """Give a jet's value, gradient or Hessian, with NaN where it needs a missing variable."""
         if order > times and weights[~self.known].any():
             return np.full((len(weights),) * times, np.nan)[()]
         if not times:

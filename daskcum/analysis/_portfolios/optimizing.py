@@ -42,7 +42,7 @@ class _ImpossibleError(ValueError):
 
 
 def _among(known: NDArray[np.bool_], function: Function) -> Function:
-    """Give no slope to variables that have no values, and so must have no weight."""
+    """Restrict a function to the `known` variables: the others get zero weight and derivatives."""
 
     def restricted(weights: Floats, times: int) -> Any:
         counted = (True, known, np.outer(known, known))[times]
@@ -138,7 +138,7 @@ def _where(stack: Bundle, position: Index, known: NDArray[np.bool_]) -> str:
 def _of_stack(
     stack: Bundle, factors: Mapping[int, float], of_mean: float, limits: Limits, previous: Any
 ) -> Floats:
-    """Optimise the members in turn. Along windows, each optimum is the next one's previous."""
+    """Optimise each member in turn. A window's optimum is the next window's previous weights."""
     dims, shape = stack.members.dims, (*stack.members.grid.shape, len(stack.variables))
     given = np.full(shape, np.nan) if previous is None else per_member(previous, stack, "previous")
     varies = "window" in previous.dims if hasattr(previous, "dims") else np.ndim(previous) > 1

@@ -60,13 +60,13 @@ class Region:
         )
 
     def per_unknown(self, per_weight: NDArray[Any], of_sales: int = 1) -> NDArray[Any]:
-        """Give each unknown the value of its weight, along the last axis."""
+        """Expand per-asset values to the unknowns: purchases, then sales times `of_sales`."""
         if self.previous is None:
             return per_weight
         return np.concatenate([per_weight, of_sales * per_weight], axis=-1)
 
     def change(self, step: Floats) -> Floats:
-        """Give the change in the weights for one in the unknowns, which is along the first axis."""
+        """Convert a step in the unknowns, along the first axis, to the change in the weights."""
         return step if self.previous is None else np.subtract(*np.split(step, 2))
 
     def weights(self, unknowns: Floats) -> Floats:
@@ -96,14 +96,14 @@ class Region:
         return np.asarray(_ROUNDING * np.abs(self.rows) @ (sizes + sizes.mean()))
 
     def reached(self, unknowns: Floats) -> tuple[Mask, Mask]:
-        """Tell the constraints that are at or past their lower limits, and their upper ones."""
+        """Give masks of the constraints at or past their lower limits, and their upper limits."""
         values, rounding = self.rows @ unknowns, self._rounding(unknowns)
         return values <= self.least + rounding, values >= self.most - rounding
 
     def mended(
         self, unknowns: Floats, at_least: Mask | bool = False, at_most: Mask | bool = False
     ) -> Floats | None:
-        """Meet the constraints exactly, from a point near that, and put some on their limits.
+        """Make a nearly feasible point feasible, with the flagged constraints on their limits.
 
         Unknowns that are on a bound stay there. Give None if the others do not suffice.
         """
@@ -119,7 +119,7 @@ class Region:
         return None
 
     def room(self, unknowns: Floats, step: Floats, held: Mask) -> tuple[float, Floats]:
-        """Give the longest multiple of a step that is allowed, and that for each unknown alone.
+        """Give the longest feasible step length, and the longest within each unknown's bounds.
 
         The step must leave the constraints that are `held` as they are.
         """
@@ -145,7 +145,7 @@ def _least_of(region: Region, costs: Floats, kept: Mask, bounded: bool = True) -
 
 
 def conflict(region: Region) -> ValueError:
-    """Name constraints that cannot be met together, though they can without any one of them."""
+    """Make an error that names a minimal set of constraints that cannot be met together."""
     no_costs, kept = np.zeros(len(region.low)), np.ones(len(region.rows), dtype=bool)
     if _least_of(region, no_costs, kept) is not None:
         return ValueError(

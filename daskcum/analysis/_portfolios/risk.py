@@ -63,7 +63,10 @@ class _Shape(NamedTuple):
 def _shape_and_shares(
     kind: str, values: Mapping[int, Floats], shares: Mapping[int, Floats]
 ) -> tuple[_Shape, _Shape]:
-    """A share is a weight times a derivative. Orders that are absent are a Gaussian's."""
+    """Give the portfolio's `_Shape`, and each variable's share: its weight times the derivative.
+
+    Orders that are absent take the values of a Gaussian.
+    """
     variance = values[2]
     deviation, of_variance = np.sqrt(variance), shares[2] / variance[..., None]
     ratios, of_ratios = [], []

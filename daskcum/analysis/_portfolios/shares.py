@@ -40,7 +40,7 @@ def _of_one_order(given: Any, names: Sequence[str]) -> list[float]:
 
 
 def _as_data_array(intensity: Any, names: Sequence[str], orders: Sequence[int]) -> Any:
-    """Give any form the dimensions ``order`` and ``target``."""
+    """Convert any accepted form of `intensity` to an array over ``order`` and ``target``."""
     if isinstance(intensity, xr.DataArray):
         if "target" not in intensity.dims and len(names) == 1:
             intensity = intensity.drop_vars("target", errors="ignore").expand_dims(
@@ -61,7 +61,7 @@ def _as_data_array(intensity: Any, names: Sequence[str], orders: Sequence[int]) 
 
 
 def given_shares(intensity: Any, names: Sequence[str], sample: Bundle) -> Floats:
-    """Give NaN for those that are to be estimated."""
+    """Give the user's intensities by member, order and target, with NaN for those to estimate."""
     orders = list(sample.orders[1:])
     usable = np.array([[d in TARGETS[name].orders for name in names] for d in orders])
     shares = np.full((*sample.members.grid.shape, *usable.shape), np.nan)
@@ -83,7 +83,7 @@ def given_shares(intensity: Any, names: Sequence[str], sample: Bundle) -> Floats
 
 
 def as_intensity(shares: Floats, bundle: Bundle, names: Sequence[str] | None) -> Any:
-    """Label the shares. They have an axis of targets if those were listed, by these `names`."""
+    """Label the shares for the user, with an axis of targets only if `names` lists them."""
     orders = pd.Index(bundle.orders[1:], name="order")
     if bundle.is_stack and names:
         return over_members(bundle, "intensity", shares.copy(), order=orders, target=list(names))

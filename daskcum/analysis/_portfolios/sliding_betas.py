@@ -131,7 +131,7 @@ def _window_sums(
 
 
 def _about(offset: Floats, raw: Floats) -> Floats:
-    """Move moments, whose powers are the second axis, to a point at an offset from their own."""
+    """Shift the origin of moments by `offset`, in place. The second axis is the power."""
     for lowest in range(1, raw.shape[1]):
         raw[:, lowest:] -= offset[:, None] * raw[:, lowest - 1 : -1]
     return raw

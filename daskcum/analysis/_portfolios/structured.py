@@ -47,14 +47,14 @@ class Mixing:
         return matrix
 
     def of(self, values: Floats) -> Floats:
-        """Map values along their last axis. NaN spoils only the sums that it is in."""
+        """Map per-asset values to the result's variables. A NaN affects only the sums it is in."""
         mapped = values.take(self.stage.chosen, -1, mode="clip")
         if self.is_sum.any():
             mapped[..., self.is_sum] = _sums(values, self.matrix(np.flatnonzero(self.is_sum)))
         return mapped
 
     def back(self, weights: Floats) -> Floats:
-        """Give the same portfolio, in the variables that were fitted."""
+        """Map weights on the result's variables back to weights on the fitted assets."""
         kept = np.bincount(self.stage.chosen[~self.is_sum], weights[~self.is_sum], self.n)
         return np.asarray(kept + weights[self.is_sum] @ self.matrix(np.flatnonzero(self.is_sum)))
 
@@ -66,7 +66,7 @@ def _sums(values: Floats, matrix: Floats) -> Floats:
 
 
 class Canvas(NamedTuple):
-    """What the tensors of the parts are made for."""
+    """The layout, variables and lanes in which the parts build their tensors."""
 
     layout: Layout
     mixing: Mixing
@@ -150,7 +150,7 @@ class Shared(NamedTuple):
         return Jet(float(slopes @ exposures), d * slopes @ loadings, pairs=(pair,))
 
     def tensor(self, canvas: Canvas) -> TensorRecipe:
-        """Fix the factor of one mode after another: ``T[i, rest] = sum(L[a, i] * T_a[rest])``."""
+        """Build the tensor a mode at a time: ``T[i, rest] = sum(L[a, i] * T_a[rest])``."""
         loadings, core = (
             apply("loadings", canvas.mixing.of, canvas.node(self.loadings)),
             canvas.node(self.core),

@@ -55,7 +55,7 @@ def _quantile_loss(tail: Any, skewness: Any, kurtosis: Any) -> Any:
 
 
 def _mean_loss(tail: Any, skewness: Any, kurtosis: Any) -> Any:
-    """Integrate the Edgeworth density beyond the quantile, but give no less than that."""
+    """Give the expected shortfall of the Edgeworth density, floored at the value at risk."""
     c = -_quantile_loss(tail, skewness, kurtosis)
     c2 = c * c
     second = (((c2 - 9) * c2 + 9) * c2 + 3) * skewness**2 / 72 + ((c2 - 2) * c2 - 1) * kurtosis / 24
@@ -64,7 +64,7 @@ def _mean_loss(tail: Any, skewness: Any, kurtosis: Any) -> Any:
 
 
 def _quantiles_turn(reach: float, skewness: Floats, kurtosis: Floats) -> NDArray[np.bool_]:
-    """Tell where the slope of the expansion, a parabola, is negative within so many deviations."""
+    """Flag where the Cornish-Fisher quantile decreases within `reach` standard deviations."""
     a, b, c = kurtosis / 8 - skewness**2 / 6, skewness / 3, 1 - kurtosis / 8 + 5 * skewness**2 / 36
     vertex = np.clip(np.where(a > 0, -b / (2 * a), 0), -reach, reach)
     return np.asarray(np.min([(a * y + b) * y + c for y in (-reach, reach, vertex)], axis=0) < 0)
@@ -72,7 +72,10 @@ def _quantiles_turn(reach: float, skewness: Floats, kurtosis: Floats) -> NDArray
 
 @np.errstate(all="ignore")
 def cornish_fisher(shortfall: bool, tail: float, skewness: Floats, kurtosis: Floats) -> Tail:
-    """Look for faults as far as one deviation beyond the quantile, and three at least."""
+    """Give the Cornish-Fisher loss, its derivatives, and where the expansion is invalid.
+
+    It is checked out to one standard deviation beyond the quantile, and to three at least.
+    """
     loss, step = _mean_loss if shortfall else _quantile_loss, 1j * _IMAGINARY_STEP
     value, reach = loss(tail, skewness, kurtosis), max(3.0, 1 - ndtri(tail))
     moved = loss(tail, skewness + step, kurtosis), loss(tail, skewness, kurtosis + step)
@@ -89,7 +92,7 @@ def cornish_fisher(shortfall: bool, tail: float, skewness: Floats, kurtosis: Flo
 
 
 def johnson(shortfall: bool, tail: float, skewness: Floats, kurtosis: Floats) -> Tail:
-    """Take the slopes from neighbouring curves, which stay clear of the impossible pairs."""
+    """Give the loss of Johnson's curve, with central differences that stay in feasible moments."""
     from daskcum.analysis._portfolios import (
         johnson as curves,
     )  # SciPy's optimisers are slow to import

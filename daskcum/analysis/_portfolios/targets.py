@@ -81,7 +81,7 @@ class Independent(Target):
 
 
 class Identical(Independent):
-    """In its fourth moments, it is the squares of the variances that are pooled."""
+    """Independent assets with pooled cumulants. Order 4 pools the squares of the variances."""
 
     def fit(self, margins: Margins) -> Parameters:
         own = own_cumulants(margins.of_assets)
@@ -103,7 +103,7 @@ class _Overlaps(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, margins: Margins) -> _Overlaps:
-        """Take them of the standardised variables."""
+        """Compute these moments for the standardised variables."""
         n, standardized = margins.n, margins.standardizer()
         k = len(margins.known) - n
 
@@ -141,7 +141,7 @@ class Factors(Target):
     @staticmethod
     @np.errstate(all="ignore")
     def _of_one(margins: Margins) -> tuple[Floats, dict[int, Floats], dict[int, Floats]]:
-        """Leave each asset its own moments. So its loading comes from its correlation."""
+        """Fit one factor. Loadings come from correlations, so each asset keeps its own moments."""
         overlaps, deviations = _Overlaps.of(margins), margins.deviations
         variances = overlaps.variance, overlaps.factor_covariance[..., 0, 0]
         correlations = overlaps.covariances[..., 0] / np.sqrt(np.prod(variances, axis=0))
@@ -183,7 +183,7 @@ class Factors(Target):
 
 
 def _joint_cumulants_of_factors(margins: Margins) -> dict[int, Floats]:
-    """Give dense tensors of the standardised factors, from the rows that have them all."""
+    """Give the dense cumulants of the standardised factors, from rows where none is missing."""
     n, history, standardized = margins.n, margins.history, margins.standardizer()
 
     def complete(values: Floats) -> Floats:
@@ -305,7 +305,7 @@ class ConstantCorrelation(Target):
 
 
 def _sums_by_pattern(z: Floats, s: Floats, q: Floats, h: Floats) -> Floats:
-    """Sum each row's products over their scales, for each pattern, and count them."""
+    """Give, by row and pattern of indices, the sum of the scaled products and their number."""
     present = ~np.isnan(z + s[:, None]) & (s[:, None] > 0)
     z1, z2, z3, z4 = powers_of(np.where(present, z, 0.0), 4)
 

@@ -52,16 +52,16 @@ class Grams:
         raise NotImplementedError
 
     def _subtract(self, columns: Floats, masks: Iterable[Any]) -> None:
-        """Take from each share the product of some of the columns."""
+        """Subtract from each variable's share the Gram matrix of the columns in its mask."""
         for share, mask in zip(self._shares, masks, strict=True):
             share -= self._product(columns[mask])
 
     def _drop(self, k: int) -> bool:
-        """Take a variable's row out of the sums, and tell whether they are worn."""
+        """Drop variable `k` from the sums, and tell whether cancellation calls for a refresh."""
         raise NotImplementedError
 
     def without_each(self, rest: Floats) -> Floats:
-        """Add to the `rest` of each variable's score the log trace or determinant without it.
+        """Give `rest` plus the log trace or log determinant with each variable left out.
 
         A sum that is clearly not the highest may be only a bound.
         """
@@ -97,7 +97,7 @@ class Grams:
 
 
 class Traces(Grams):
-    """Only the diagonal."""
+    """Keeps only the diagonal of the Gram matrix, which is all that its trace needs."""
 
     ndim = 1
 

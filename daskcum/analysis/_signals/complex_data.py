@@ -45,7 +45,7 @@ def of_parts(data: Any, order: int, nan_policy: str, options: ReadOptions) -> Sy
 
 
 def _join_modes(values: NDArray[Any], units: Sequence[complex]) -> Complex:
-    """Along each of the last axes, join every real part with the imaginary one that follows it."""
+    """Combine interleaved parts as ``real + unit * imag``, along the last axes, one per unit."""
     for axis, unit in enumerate(units, values.ndim - len(units)):
         pairs = np.moveaxis(values, axis, 0)
         values = np.moveaxis(pairs[::2] + unit * pairs[1::2], 0, axis)
@@ -57,7 +57,7 @@ def _units(order: int, conjugated: int) -> list[complex]:
 
 
 def joined(parts: SymmetricTensor, conjugated: int) -> Complex:
-    """Join the parts in each mode, a slice at a time."""
+    """Build the dense complex cumulant from that of the real and imaginary parts, by slices."""
     parts, order, n = parts.compute(), parts.order, len(parts.variables) // 2
     units = _units(order, conjugated)
     found = np.zeros((n,) * order, dtype=complex)
@@ -82,7 +82,7 @@ def _imaginary_parts(variables: Sequence[str], imag: Any) -> list[int]:
 
 
 def _in_pairs(variables: Sequence[str], imag: Any) -> list[int]:
-    """List each real part, and then its imaginary one."""
+    """List the variables' positions, with each real part followed by its imaginary one."""
     imaginary = _imaginary_parts(variables, imag)
     real = [k for k in range(len(variables)) if k not in imaginary]
     if len(real) != len(imaginary):

@@ -46,14 +46,14 @@ class Decomposition(NamedTuple):
 
 
 def _most_terms(n: int, order: int) -> int:
-    """Give the most terms whose span, in the flattened tensor, holds no other outer power."""
+    """Give the highest identifiable rank: the most terms whose span holds no other outer power."""
     if n < 3:
         return (order + 1) // 2 if n == 2 else 1
     return min(n_unique(n, (order + 1) // 2) - n, n_unique(n, order // 2))
 
 
 def _fit(matrix: Floats, rows: Powers, columns: Powers, n: int, rank: int) -> Decomposition:
-    """Fit a matrix of norm 1, and warn of the first thing that is wrong."""
+    """Fit `rank` terms to a flattened tensor of norm 1, and warn of the first problem found."""
     from daskcum.analysis._signals.fitting import Fitter  # SciPy's solvers are slow to import
 
     left, sizes, right = Factors.of(matrix, rank + 1)

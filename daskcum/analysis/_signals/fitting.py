@@ -35,7 +35,7 @@ class Fitter:
         return Fit(weights, vectors, float(np.linalg.norm(rest)), slopes)
 
     def _normal(self, vectors: Floats, damping: float = 0) -> LinearOperator:
-        """Give the Gram matrix of changes to the vectors, each times its weight."""
+        """Give the damped Gauss-Newton matrix, for changes to the vectors times their weights."""
         cosines = vectors.T @ vectors
         lower = cosines ** (self.order - 2)
 
@@ -60,13 +60,13 @@ class Fitter:
         return fit
 
     def fits_noise(self, fit: Fit) -> bool:
-        """Tell whether some term explains no more than a term of what is left would."""
+        """Tell whether some term explains no more than one fitted to the residual noise would."""
         n, gram = len(fit.vectors), (fit.vectors.T @ fit.vectors) ** self.order
         noise = fit.misfit**2 / max(1, n_unique(n, self.order) - fit.vectors.size)
         return bool((fit.weights**2 / np.diag(np.linalg.pinv(gram))).min() < 5 * n * noise)
 
     def is_isolated(self, vectors: Floats) -> bool:
-        """Tell whether every change to the vectors shows in their sum."""
+        """Tell whether the fit is locally unique: every small change to the vectors changes it."""
         normal, change = self._normal(vectors), np.random.default_rng(0).normal(size=vectors.size)
         seen = cg(normal, normal @ change, rtol=1e-10, maxiter=5000)[0]
         return bool(np.abs(seen - change).max() < 1e-2)

@@ -16,7 +16,7 @@ def roots(n: int, order: int) -> Floats:
 
 
 def places(n: int, left: int, right: int) -> Ints:
-    """Find in a packed tensor the entry for each sorted `left` modes and `right` others."""
+    """Give each entry's packed position, in a flattening of `left` by `right` sorted modes."""
     box, order = [(np.arange(n), left), (np.arange(n), right)], left + right
     return positions(box, Layout(n, order, n), (0,) * order).reshape(n_unique(n, left), -1)
 

@@ -41,7 +41,10 @@ def _virtual(rows: Complex, half: int, plain: int) -> Complex:
 
 
 def _check_resolvable(rows: Complex, half: int, plain: int, n_sources: int) -> None:
-    """Count the distinct virtual sensors. In a regular array, many coincide."""
+    """Raise unless there are more distinct virtual sensors than sources.
+
+    In a regular array, many virtual sensors coincide.
+    """
     n, count = rows.shape[1], n_unique(rows.shape[1], plain) * n_unique(rows.shape[1], half - plain)
     some = rows[np.random.default_rng(0).permutation(len(rows))[: 20 * (n_sources + 1)]]
     if n_sources < count and len(np.unique(some.round(6), axis=0)) > n_sources + 1:

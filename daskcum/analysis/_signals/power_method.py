@@ -70,7 +70,10 @@ def unit(vectors: Floats) -> Floats:
 
 
 def _climb(powers: Powers, basis: Floats, vectors: Floats) -> tuple[Floats, int]:
-    """Raise the share of each vector's power that lies in a subspace. Also tell the highest."""
+    """Maximise the projection of each vector's outer power on a subspace, by power iteration.
+
+    Give the vectors, and the index of the best.
+    """
     most_shift = math.sqrt(1 - 1 / powers.order)
     for _ in range(_STEPS):
         inside = basis.T @ powers.of(vectors)
@@ -85,7 +88,7 @@ def _climb(powers: Powers, basis: Floats, vectors: Floats) -> tuple[Floats, int]
 
 
 def _without(direction: Floats, matrix: Floats) -> Floats:
-    """Give a matrix's columns in an orthonormal basis of all that is normal to a direction."""
+    """Give ``matrix @ Q``, where `Q` is an orthonormal basis of the complement of `direction`."""
     normal = direction.copy()
     normal[0] += math.copysign(float(np.linalg.norm(direction)), direction[0])
     normal = unit(normal)

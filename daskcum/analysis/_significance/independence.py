@@ -48,7 +48,7 @@ def _groups_of(groups: tuple[Any, ...], variables: tuple[str, ...]) -> list[list
 
 @np.errstate(all="ignore")
 def _row_variances(table: Floats, variances: Floats, *errors: Floats) -> list[Floats]:
-    """Give, from order one up, the variance of each entry's term for one row.
+    """Give, from order one up, the variance of one row's contribution to each entry.
 
     That is `t` times its squared error, but for what dependence between the rows adds. The means
     of its variables show how much that is.
@@ -63,7 +63,7 @@ def _row_variances(table: Floats, variances: Floats, *errors: Floats) -> list[Fl
 
 
 def _variances_if_independent(owners: Ints, indices: Ints, by_order: list[Floats]) -> Floats:
-    """Give the variance of a mixed entry's term: the product of those of its groups' parts."""
+    """Give a mixed entry's per-row variance under independence: a product over its groups."""
     n, product = by_order[0].shape[-1], np.ones((*by_order[0].shape[:-1], len(indices)))
     for mode in range(indices.shape[1]):
         in_group = owners == owners[:, [mode]]

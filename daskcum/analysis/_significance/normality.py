@@ -42,7 +42,7 @@ _HERMITE_KURTOSIS = np.array([1.0, 3, 15, 93, 639])
 
 
 def _of_hermite_product(indices: Ints, by_degree: Floats) -> Floats:
-    """Give a moment of each entry's term for one row: a polynomial of each of its variables."""
+    """Give a moment of each entry's product of Hermite polynomials, from those `by_degree`."""
     equal = indices[:, :, None] == indices[:, None, :]
     is_first = ~np.tril(equal, -1).any(axis=-1)
     return np.asarray(by_degree[is_first * equal.sum(axis=-1)].prod(axis=-1))
@@ -71,7 +71,7 @@ def _chance_above(scores: Floats, skewness: Floats) -> Floats:
 
 
 def _sample_size(summary: Summary, table: Floats | None) -> Floats:
-    """Give the number of independent rows that the samples are worth."""
+    """Give the effective sample size: the count, or with relative weights that of the batches."""
     count = np.asarray(count_of(summary, _ACTION), dtype=np.float64)
     if np.all(summary.whole_weights):
         return count
@@ -100,7 +100,9 @@ def _scores_of_independent_rows(indices: Ints, n: int, size: Floats, values: Flo
 
 
 def _mardia_skewness(_: Verdict, sums: tuple[Floats], n: int, size: Floats) -> Verdict:
-    """``t * b1 / 6`` is the sum of the squared scores, with a degree of freedom for each.
+    """Test Mardia's skewness: ``t * b1 / 6``, the sum of the squared scores, is chi-squared.
+
+    It has a degree of freedom for each entry.
 
     In small samples its variance exceeds that of chi-squared by a share of about
     ``(16 + 2 * n) / t``, which is exact to first order for one variable, and simulated for up to
@@ -112,7 +114,7 @@ def _mardia_skewness(_: Verdict, sums: tuple[Floats], n: int, size: Floats) -> V
 
 
 def _mardia_kurtosis(_: Verdict, sums: tuple[Floats], n: int, size: Floats) -> Verdict:
-    """`b2` is Gaussian in the end, but skewed in small samples.
+    """Test Mardia's kurtosis `b2`, which is asymptotically normal but skewed in small samples.
 
     So, as in Anscombe and Glynn (1983), its upper tail is that of one over a gamma variable. That
     has the skewness ``4 * sqrt(shape - 2) / (shape - 3)``, and the mean ``1 / (shape - 1)``.
@@ -129,7 +131,7 @@ def _mardia_kurtosis(_: Verdict, sums: tuple[Floats], n: int, size: Floats) -> V
 
 
 def _within_null(spread: Spread, null_variance: Any) -> Spread:
-    """Cap errors at those of Gaussian data of which each batch is worth only a single row."""
+    """Cap the standard errors at those of Gaussian data with one effective row in each batch."""
     most = np.sqrt(null_variance / (spread.degrees + 1))
     capped = ~(spread.stderr <= most)
     return Spread(
@@ -159,7 +161,7 @@ def _scores_of_batches(
 def _skewness_of_batches(
     on_entries: Verdict, sums: tuple[Floats], n: int, pairwise: bool, table: Floats
 ) -> Verdict:
-    """Hold `b1` against what it is when the signs of whole batches are flipped at random.
+    """Test `b1` against its distribution when the signs of whole batches are flipped at random.
 
     With `G` the inner products of different batches, it then changes by ``signs @ G @ signs``,
     which has the mean 0, the variance ``2 tr(G**2)`` and the third moment ``8 tr(G**3)``.
@@ -177,7 +179,7 @@ def _skewness_of_batches(
 def _kurtosis_of_batches(
     _: Verdict, sums: tuple[Floats, Floats], n: int, pairwise: bool, table: Floats
 ) -> Verdict:
-    """Hold `b2` against its error, once the jackknife has taken out its bias."""
+    """Test `b2`, corrected for bias by the jackknife, against its standard error."""
     (excess, replicates), batches = sums, Batches.of(table)
     runs = batches.used & ~batches.dealt
     bias = np.nansum(batches.rest * (replicates[1:] - replicates[0]), axis=0, where=runs)

@@ -64,7 +64,7 @@ def _ranked(statistic: Floats, pvalue: Floats, k: int) -> Ints:
 
 
 def _leading(rows: Floats, k: int) -> Floats:
-    """Keep the `k` rows with the least p-values, of each member."""
+    """Keep each member's `k` rows with the smallest p-values."""
     return np.take_along_axis(rows, _ranked(rows[..., 2], rows[..., 3], k)[..., None], axis=-2)
 
 
@@ -87,7 +87,7 @@ def _in_order(k: int, *blocks: _Findings) -> _Findings:
 
 
 def _on_entries(findings: _Findings) -> Verdict:
-    """Hold the most telling entry against the number of all, by Bonferroni's rule."""
+    """Test by the most significant entry, with Bonferroni's correction for the number tested."""
     statistic, pvalue = findings.leading[..., 0, 2], findings.leading[..., 0, 3]
     size = np.where(np.isnan(pvalue), np.nan, np.abs(statistic))
     return Verdict(size, np.minimum(1, findings.n_tested * pvalue))
@@ -101,7 +101,7 @@ def _on_order(verdict: Callable[..., Verdict] | None, findings: _Findings, *know
 
 @np.errstate(all="ignore")
 def _on_all(k: int, by_entries: bool, *each: Any) -> dict[str, NDArray[Any]]:
-    """Sum up the `_Findings` and the `Verdict` of each order."""
+    """Combine the `_Findings` and the `Verdict` of each order into the overall test."""
     findings: Sequence[_Findings] = each[::2]
     statistics, pvalues = (np.stack(arrays, axis=-1) for arrays in zip(*each[1::2], strict=True))
     width = max(own.leading.shape[-1] for own in findings)
