@@ -72,7 +72,7 @@ def by_label(weights: Any, rows: Callable[[], pd.Index], option: str = "weights"
 
 
 def warn_of_labels(weights: Any, option: str = "weights") -> None:
-    """Say so if labelled weights meet rows whose own labels are not read."""
+    """Warn that labelled weights are matched by position, as the rows' labels are not read."""
     labels = _labels(weights)
     if is_a(weights, "dask.dataframe", "Series"):
         labels = meta_of(weights).index
@@ -111,7 +111,7 @@ def named_array(grid: SampleAxes, name: Any, where: str) -> Any:
 
 
 def on_grid(weights: Any, grid: SampleAxes, where: str, option: str = "weights") -> Any:
-    """Give a value for each row; or, of weights that vary among the cells, for each in each."""
+    """Align weights to an xarray grid: one per row, or per row and cell if they vary by cell."""
     import xarray as xr
 
     holder, samples, _, keep = grid
@@ -162,7 +162,7 @@ def on_grid(weights: Any, grid: SampleAxes, where: str, option: str = "weights")
 
 
 def aligned(weights: Any, table: Table, option: str) -> Any:
-    """Put weights in the order of a table's labelled rows. On a grid, they may be a name."""
+    """Put weights in the order of a table's labelled rows. For xarray, they may be a name."""
     labels = table.row_labels
     assert labels is not None
     if isinstance(labels, SampleAxes):

@@ -27,7 +27,7 @@ _SHORTEST_READ = 2**14
 
 
 def calls_at_hand(calls: Sequence[tuple[Any, ...]], rows: Sequence[Any], width: int) -> ArrayAtHand:
-    """Make a matrix with a chunk for each function and its arguments."""
+    """Make a lazy matrix with a chunk of rows for each call, a tuple ``(function, *arguments)``."""
     name = unique_name("read")
     tasks = {(name, k, 0): Task((name, k, 0), *call) for k, call in enumerate(calls)}
     return ArrayAtHand(name, tasks, (tuple(rows), (width,)), np.dtype(float))
@@ -39,7 +39,7 @@ def from_calls(
     width: int,
     graph: Mapping[Any, Any] | None = None,
 ) -> da.Array:
-    """Make a dask array of such calls, which may read `graph`."""
+    """Make a dask array with a chunk of rows for each call. Calls may refer to keys of `graph`."""
     matrix = calls_at_hand(calls, rows, width)
     return as_dask(replace(matrix, tasks={**(graph or {}), **matrix.tasks}))
 
@@ -87,7 +87,7 @@ def read_chunks(shape: Sequence[int], n_sample_axes: int, native: Sequence[int])
 def cube_chunks(
     shape: Sequence[int], cells: Sequence[int], native: Sequence[int], n_arrays: int = 1
 ) -> list[int]:
-    """Choose chunks with many rows of few `cells` (axes), in multiples of a file's own."""
+    """Choose chunks that are short along the axes `cells`, in multiples of a file's own chunks."""
     native = box_within(shape, max(_SHORTEST_READ, math.prod(native)), native)
     order = [*cells, *(axis for axis in range(len(shape)) if axis not in cells)]
     most = max(CHUNK_BYTES // 8 // n_arrays, math.prod(native))
@@ -101,7 +101,7 @@ def _flat(chunk: Any, n_samples: int, n_cells: int) -> Any:
 
 
 def flattened(cube: Any, n_samples: int, n_cells: int) -> Any:
-    """Join the leading axes, of the samples, and those after the cells', of the variables."""
+    """Reshape to (rows, *cells, variables), by merging the sample axes and the variable axes."""
     last = n_samples + n_cells
     cube = cube[..., None] if cube.ndim == last else cube
     if not is_dask_array(cube):
@@ -117,7 +117,7 @@ def flattened(cube: Any, n_samples: int, n_cells: int) -> Any:
 
 
 def lazy_array(source: Any, chunks: Sequence[int]) -> da.Array:
-    """Read anything that can be sliced. The name is new, as its content may be."""
+    """Wrap anything sliceable as a dask array. Its name is unique, as its content may change."""
     meta = np.empty((0,) * len(source.shape), source.dtype)
     name, source = unique_name("read"), Unshared(source) if must_stay(source) else source
     return da.from_array(source, tuple(chunks), name, fancy=False, meta=meta, inline_array=True)  # type: ignore[no-any-return]

@@ -35,7 +35,7 @@ class Packing(NamedTuple):
         return bool(self.scale != 1 or self.offset != 0)
 
     def unpacked(self, stored: NDArray[Any]) -> NDArray[Any]:
-        """Scale values. Those that float64 would round are scaled about one of them, exactly."""
+        """Apply the scale and offset. Integers too large for float64 are first centred, exactly."""
         wide = (
             real_array(stored)
             if stored.dtype.itemsize > 4 and stored.dtype.kind in "iu"
@@ -50,7 +50,7 @@ class Packing(NamedTuple):
         return wide_sum(rest, np.array(float(exact)))
 
     def span(self, stored: Any) -> tuple[Any, Any]:
-        """Give the range that holds the value of a stored number, and of no other."""
+        """Give the interval of unpacked values that stand for this stored number alone."""
         if self.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 stored = self.dtype.type(stored)
@@ -65,7 +65,7 @@ class Packing(NamedTuple):
 
 
 class Masks(NamedTuple):
-    """Which conventions mark values as missing, and which of them say when they do."""
+    """Which conventions mark values as missing, and whether to warn when they do."""
 
     applied: frozenset[str] = frozenset(MASKS)
     #: By default, those that are often not meant: a valid range, and a fill value of zero.
@@ -197,7 +197,7 @@ def find_conventions(
     masks: Masks | None = None,
     masked: bool = False,
 ) -> Conventions:
-    """Read an array's attributes. An `encoding` of xarray's tells what it has applied."""
+    """Read an array's conventions from its attributes. `encoding` shows what xarray has applied."""
     dtype = _native(dtype) if isinstance(dtype, np.dtype) else np.dtype(object)
     masks = masks or Masks()
     earlier = ("mask",) * (masked and "mask" in masks.applied) + _applied_by_xarray(
@@ -258,7 +258,7 @@ def find_conventions(
 
 
 def _first_float(values: NDArray[Any], default: float) -> Any:
-    """Keep a float's own precision, which that of the result follows."""
+    """Give the first value, or `default`. A float keeps its dtype, which sets the result's."""
     if not len(values):
         return default
     return values[0] if values.dtype.kind == "f" else np.float64(values[0])

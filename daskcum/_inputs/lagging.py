@@ -39,7 +39,7 @@ class _Span(NamedTuple):
 
 
 def _in_groups(groups: NDArray[Any], depth: int) -> tuple[Ints, NDArray[np.bool_]]:
-    """Sort rows by group, and tell in that order which have `depth` of their own before them."""
+    """Give the order that sorts rows by group, and in it a mask of those with `depth` lags."""
     order = np.argsort(groups, kind="stable")
     ordered, whole = groups[order], np.zeros(len(groups), dtype=bool)
     whole[depth:] = ordered[depth:] == ordered[: max(0, len(groups) - depth)]
@@ -152,7 +152,10 @@ def _weights(
 
 
 def lagged(samples: Samples, reading: Reading, groups: Groups = None) -> tuple[Samples, Groups]:
-    """Drop the rows that lack a lag in their own group. The rows of each chunk must be known."""
+    """Add the lagged variables, and drop the rows that lack a lag within their group.
+
+    The number of rows in each chunk must be known.
+    """
     lags, n = reading.delays, len(samples.variables) - len(reading.factors.each) - samples.n_powers
     own = (f"{name}[-{lag}]" if lag else name for lag in lags for name in samples.variables[:n])
     names = (*own, *samples.variables[n:])

@@ -27,7 +27,7 @@ from daskcum._samples.segments import Segments
 
 
 def load(data: Any, reading: Reading, order: int) -> Samples:
-    """Open the data, unless it is in memory and its tensor of `order` is beyond the limits."""
+    """Load data as samples. Data in memory raises if its tensor of `order` exceeds the limits."""
     return load_labelled(data, reading, order)[0]
 
 
@@ -61,13 +61,13 @@ def _samples(choices: list[Choice], reading: Reading) -> Samples:
 
 
 def _padded(label: Callable[[Any], Any], count: int, values: Any) -> Any:
-    """Give the rows that lack a lag what an omitted row has."""
+    """Label per-row values, after padding with NaN or False for the rows lost to lags."""
     blank = np.zeros(count, dtype=bool) if values.dtype == bool else np.full(count, np.nan)
     return label(np.concatenate([blank, values]))
 
 
 def load_labelled(data: Any, reading: Reading, order: int) -> tuple[Samples, Callable[[Any], Any]]:
-    """Also give a function that labels a value for each row as the rows are labelled."""
+    """Load the samples, and a function that puts the data's row labels on per-row values."""
     tables, reading = _open(data, reading)
     choices = _choose(tables, reading, order)
     label = choices[0].table.label if len(choices) == 1 else lambda values: values
@@ -112,7 +112,7 @@ def _choose_for_members(data: Any, reading: Reading, order: int) -> tuple[list[C
 def load_stack(
     data: Any, reading: Reading, order: int, window: Any, step: Any, halflife: Any
 ) -> tuple[Samples, Stacking]:
-    """Also find the members. Labels of lazy data are read now."""
+    """Load the samples, and find the members of the stack. Labels of lazy data are read now."""
     from daskcum._inputs.stacking import members, windows
 
     spans = windows.Windows.of(window, step, halflife) if reading.windowed else None
@@ -123,7 +123,7 @@ def load_stack(
 def load_segments(
     data: Any, reading: Reading, length: int, step: int
 ) -> tuple[Samples, Stacking, Segments]:
-    """Also find any members, and the segments of `length` rows in each."""
+    """Load the samples, and find any members and the segments of `length` rows in each."""
     from daskcum._inputs.stacking import members, segments
 
     reading = replace(reading, dim=segments.with_time_last(reading.dim))

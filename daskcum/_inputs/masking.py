@@ -67,7 +67,7 @@ def _check_real(table: Table, columns: list[int], is_complex: Flags) -> None:
 
 
 def read_masked(table: Table, columns: list[int], reading: Reading) -> Chunked:
-    """Read a table's columns. The readers of text have seen to the words of `na_values`."""
+    """Read columns, with NaN for numeric `na_values`. The text readers handle those in words."""
     matrix, codes = table.read(columns), reading.missing.per_column(table.names, table.where)
     is_complex = _are_complex(table, columns, matrix)
     if not reading.in_parts:

@@ -74,7 +74,10 @@ def _in_array(causes: Sequence[str], variable: int, infinite: bool) -> str:
 
 
 def _locator(choice: Choice, reading: Reading) -> Locator | None:
-    """Give what tells where a variable's bad value is from. Any lags repeat the variables."""
+    """Give a function that says where a variable's bad value comes from, for error messages.
+
+    It takes the variable's position modulo the columns, as lags repeat them.
+    """
     if reading.factors.each and (reading.delays or len(choice.factors) < len(reading.factors.each)):
         return None
     table, columns = choice.table, [k for k in choice.columns for _ in range(1 + reading.in_parts)]

@@ -67,7 +67,7 @@ class Factors:
         return [each for each in self.each if isinstance(each, str)]
 
     def variable(self, number: int) -> str:
-        """Name one of them for messages."""
+        """Name the factor at position `number`, for messages."""
         given = self.each[number]
         name = given if isinstance(given, str) else getattr(given, "name", None)
         several = f" {number + 1}" + f" ({name})" * isinstance(name, str)
@@ -149,7 +149,7 @@ class Reading:
         return as_name(by) if levels or isinstance(by, str | Integral) else None
 
     def each_key(self) -> list[Reading]:
-        """Give these options for each key of `by` alone."""
+        """Give a copy of these options for each key of `by`, with that key alone."""
         if isinstance(self.by, Keys):
             return [replace(self, by=key) for key in self.by.each]
         return [] if self.by is None else [self]
@@ -159,7 +159,7 @@ class Reading:
         return [key.by_name for key in self.each_key() if key.by_name is not None]
 
     def by_columns(self, names: Sequence[str]) -> list[int]:
-        """Find the columns that the keys name, or whose dates they are a part of."""
+        """Find the columns that the keys of `by` name, also through a part as in "date.month"."""
         wanted = (name if name in names else name.rpartition(".")[0] for name in self.by_names)
         return [names.index(name) for name in wanted if name in names]
 

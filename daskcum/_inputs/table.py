@@ -79,7 +79,7 @@ class Table:
 
 
 def label_parts(table: Table, column: int, chosen: list[int]) -> list[Any]:
-    """Give a column of any table as `Table.labels` does."""
+    """Give a column as labels, in a part for each chunk, even if the table has no `labels`."""
     if table.labels:
         return table.labels(column, chosen)
     return list(as_dask(table.read([column]))[:, 0].to_delayed())

@@ -107,7 +107,7 @@ def _without_empty(tables: Sequence[Table]) -> list[Table]:
 
 
 def _labelling(table: Table, reading: Reading) -> dict[int, str]:
-    """Give the columns that label the rows of a stack. Leaving them out needs no word."""
+    """Give the columns that label a stack's rows, with an empty reason, so that none warns."""
     timed = reading.uses_times or any(
         is_a(key.by, "pandas", "Grouper") or str(key.by_name).startswith("time.")
         for key in reading.each_key()

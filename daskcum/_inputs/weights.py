@@ -20,7 +20,7 @@ from daskcum._samples.weighting import check_not_negative
 
 
 def _checked(weights: Any, cells: tuple[Any, ...], role: str) -> Any:
-    """Give a dask array, or floats of our own."""
+    """Validate per-row values, and give them as a dask array or as a private copy in floats."""
     if hasattr(weights, "to_dask_array"):
         from daskcum._inputs.objects.dask_frames import repeatable
 
@@ -48,7 +48,7 @@ def _checked(weights: Any, cells: tuple[Any, ...], role: str) -> Any:
 
 
 def as_declared(weights: Any, dtype: Any) -> Any:
-    """Give weights back the narrow floats that they came in, which tell what they can mean."""
+    """Cast weights back to the float32 or float16 they came in, so their precision is known."""
     dtype = getattr(dtype, "numpy_dtype", dtype)  # of pandas' own types
     narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
     if not narrow or weights.dtype == dtype:
@@ -100,7 +100,7 @@ def check_fixed_order(samples: Samples) -> None:
 
 
 def with_rows_counted(samples: Samples, chunk_rows: Sequence[int] = ()) -> Samples:
-    """Find the rows of each chunk, of the data and of its weights, unless they are given."""
+    """Find the chunk lengths of the data and the weights, from `chunk_rows` or by reading."""
     data = with_known_rows(samples.data, chunk_rows)
     weights = samples.weights
     if weights is not None:

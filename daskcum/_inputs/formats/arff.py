@@ -16,7 +16,7 @@ class Attributes(NamedTuple):
 
 
 def arff_attributes(lines: Iterable[str], where: str) -> Attributes | None:
-    """Give None as soon as a line shows that this is no ARFF."""
+    """Parse an ARFF header, or give None as soon as a line shows that the file is not ARFF."""
     names: list[str] = []
     left_out, n_lines = {}, 0
     for number, line in enumerate(map(str.strip, lines)):
@@ -44,7 +44,7 @@ def arff_attributes(lines: Iterable[str], where: str) -> Attributes | None:
 
 
 def plain_labels(part: Any) -> Any:
-    """Take from labels their quotes and any comment. A question mark is no label."""
+    """Strip quotes and comments from labels. A question mark is a missing label."""
     if isinstance(part, list):
         return list(map(plain_labels, part))
     bare = part.astype(str).str.replace(

@@ -68,13 +68,13 @@ def refuse_foreign(url: Url, start: bytes) -> None:
 
 
 def warn_of_suffix(url: Url) -> None:
-    """Point out text in a file whose name promises something else."""
+    """Warn that a file with the suffix of a binary format is read as text."""
     if url.url.lower().endswith(_BINARY_SUFFIXES):
         warn(ReadingWarning, f"{url} is not of the format that its name says, and is read as text")
 
 
 def refuse_envi(url: Url) -> None:
-    """Tell the data of an ENVI image, which has no mark, by the header beside it."""
+    """Raise for ENVI image data, which has no signature but has a ``.hdr`` file beside it."""
     filesystem, path = url.filesystem()
     if any(filesystem.exists(f"{stem}.hdr") for stem in (path, path.rpartition(".")[0])):
         raise _refuse(url, "an ENVI image", _RASTER)

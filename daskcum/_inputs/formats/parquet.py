@@ -42,7 +42,7 @@ _LARGE = 3
 
 
 def _verified(file: Any, **options: Any) -> Any:
-    """Open a file so that its pages are held against any checksums that it has."""
+    """Open a Parquet file, with verification of any page checksums."""
     return pq.ParquetFile(file, page_checksum_verification=True, **options)
 
 
@@ -68,7 +68,7 @@ def _read_groups(
 def _read_in_turn(
     url: Url, size: int, group: int, fields: list[str], codes: list[Codes], rows: int
 ) -> Iterator[NDArray[Any]]:
-    """Read a large row group, so many rows at a time."""
+    """Yield a large row group in batches of `rows` rows."""
     check_unchanged(url, size)
     with opened(url) as file:
         source = _verified(file, buffer_size=2**16, pre_buffer=False)

@@ -31,7 +31,7 @@ def _with_constants(chunk: Any, constants: dict[int, float], width: int) -> NDAr
 
 
 def with_folder_columns(table: Table, given: Url, url: Url) -> Table:
-    """Add them as pandas does: as categories, which are variables only if they are chosen."""
+    """Add a column for each ``key=value`` folder. As in pandas, it is a variable only if chosen."""
     fixed = dict(_FOLDER.findall(re.split(r"[*?]", f"{given}/")[0]))
     folders = {
         unquote(key): unquote(value)

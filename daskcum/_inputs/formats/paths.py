@@ -57,7 +57,7 @@ def _local_entries(folder: str, depth: float, above: frozenset[str] = frozenset(
 
 
 def _fixed_part(pattern: str) -> str:
-    """Give the folder that holds all that a pattern can match."""
+    """Give the folder above the first wildcard of a glob pattern."""
     return re.split(r"[*?[]", pattern)[0].rpartition("/")[0]
 
 
@@ -75,7 +75,7 @@ def _matches(url: Url) -> list[str]:
 
 
 def _hidden_name(path: str, folder: str, asked: Sequence[str] = ()) -> str | None:
-    """Give the first name below `folder` that marks what is no data, unless it is `asked` for."""
+    """Give the first hidden name (``.x``, ``_x``) below `folder` that is not `asked` for."""
     for name in path[len(folder) :].split("/"):
         hidden = name.startswith(".") or (name.startswith("_") and "=" not in name)
         if hidden and not any(fnmatchcase(name, each) for each in asked):
@@ -98,7 +98,7 @@ def _without_hidden(url: Url, found: Sequence[str]) -> list[str]:
 
 
 def _refuse_table_formats(url: Url, files: Sequence[str]) -> None:
-    """Refuse the Parquet files of a table whose log says which of them still count."""
+    """Refuse Delta Lake, Iceberg and Hudi tables, whose folders may keep files of deleted rows."""
     filesystem = url.filesystem()[0]
     folders = {path.rpartition("/")[0] for path in files if path.endswith(".parquet")}
     folders |= {Url(folder).place() for folder in folders if url.local}  # behind any links

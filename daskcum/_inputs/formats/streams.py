@@ -69,7 +69,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 @contextlib.contextmanager
 def decompressed(url: Url) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """Give the content of a file, and the file, which is the same unless it is compressed."""
+    """Yield the decompressed stream and the raw file, which are the same if it is uncompressed."""
     with opened(url) as file:
         start = file.read(8)
         file.seek(0)

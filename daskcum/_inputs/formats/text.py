@@ -91,7 +91,7 @@ class _Lines:
 
 
 def _look_further(found: Structure, file: TextFile) -> tuple[dict[str, list[str]], list[int]]:
-    """Give the labels of the rows and the empty columns, of which a sample shows too little."""
+    """Give the label columns and the empty ones, reading beyond the sample where that is needed."""
     labels, blank = found.labels(), found.blank()
     if file.shape and (blank or (len(labels) > 1 and find_dates(labels))):
         columns: list[list[str]] = []

@@ -26,7 +26,7 @@ class Splitter(NamedTuple):
     columns: Columns
 
     def plain_numbers(self, data: bytes, chosen: Sequence[int]) -> Floats | None:
-        """Have Arrow convert rows as it splits them, if they hold nothing that needs a look."""
+        """Parse plain numbers quickly with Arrow, or give None if any cell needs more checks."""
         _, names, holds, numerals, codes, _ = self.columns
         plain = numerals.decimal == "." and "." not in numerals.doubtful and self.sep != " "
         if not plain or any(holds[k] != "numbers" or codes[k].words for k in chosen):

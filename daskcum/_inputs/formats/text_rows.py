@@ -36,7 +36,7 @@ def as_labels(cells: Any) -> Any:
 
 
 def quietly(note: str) -> None:
-    """Say nothing of rows that are read for a second time."""
+    """Discard a warning, for rows that are read a second time."""
 
 
 def aloud(note: str) -> None:
@@ -57,13 +57,13 @@ def _holds(column: int, cell: str, row: Row) -> bool:
 
 
 def with_line(error: CellError, rows: Iterable[Row]) -> ValueError:
-    """Give the same error, with the first line that it can be about."""
+    """Add to an error the number of the first line that matches it."""
     line = next((row.line for row in rows if not row.comment and error.fits(row)), None)
     return ValueError(error.on_line(line))
 
 
 class Part(NamedTuple):
-    """Which of a table's rows are at hand."""
+    """Whether these rows include the table's first and last, and how many are still wanted."""
 
     first: bool = True
     last: bool = True
@@ -79,7 +79,7 @@ class Columns(NamedTuple):
     heading: Sequence[list[str]] = ()  #: the rows above the table, which may come again
 
     def without_heading(self, cells: list[Any], say: Say) -> list[Any]:
-        """Leave out any repeats of the header, and only then those of the rows round it."""
+        """Drop repeats of the header and, if it does repeat, of the heading rows around it."""
         if not self.heading or not pc.any(_equal_to(self.heading[0], cells)).as_py():
             return cells
         say(
@@ -90,7 +90,7 @@ class Columns(NamedTuple):
         return [pc.filter(column, pc.invert(repeats)) for column in cells]
 
     def samples(self, cells: list[Any], part: Part, say: Say) -> list[Any]:
-        """Leave out of Arrow columns of strings the empty rows, and the labelled summaries."""
+        """Drop repeated headers, empty rows and a labelled footer from Arrow columns of strings."""
         cells = self.without_heading(cells, say)
         used = filled(cells[0])
         for column in cells[1:]:

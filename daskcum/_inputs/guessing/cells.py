@@ -65,7 +65,7 @@ def bare(cell: str, signs: str = SIGNS) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Tell a number, with any sign or brackets."""
+    """Tell whether a cell is a number, allowing a currency or per cent sign, or brackets."""
     return bool(decimal_marks(bare(cell)))
 
 
@@ -85,7 +85,7 @@ def is_word(cell: str) -> bool:
 
 
 def what_it_holds(cells: Iterable[str]) -> Holds:
-    """Judge a column. One with a few words among numbers is numeric, so they raise later."""
+    """Infer a column's type. A few words among numbers leave it numeric, so they raise later."""
     present = [cell.strip() for cell in cells if not is_missing(cell)]
     if present and all(cell.lower() in ("true", "false") for cell in present):
         return "booleans"
@@ -201,7 +201,7 @@ def to_numbers(
 
 
 def may_be_rounded(values: Floats) -> NDArray[np.bool_]:
-    """Tell the sizes of the 64-bit integers that float64 cannot hold."""
+    """Give a mask of the values that may be 64-bit integers too large for float64 to hold."""
     sizes = np.abs(values)
     return np.asarray((sizes >= 2.0**53) & (sizes <= 2.0**64))
 

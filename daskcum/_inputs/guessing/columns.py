@@ -26,14 +26,14 @@ _WRITTEN_DATE = re.compile(
 
 
 def left_out_by_name(name: str) -> str | None:
-    """Tell the columns that may hold numbers, but are not variables."""
+    """Give the reason why a column of this name is not a variable, even if numeric, or None."""
     if re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__", name, re.I):
         return "row labels"
     return "dates" if name.lower() in ("date", "datetime", "timestamp") else None
 
 
 def are_dates(cells: Sequence[str]) -> bool:
-    """Tell whole numbers such as 20001229 or 200012. A single one may well be a quantity."""
+    """Tell whether cells are dates such as 20001229 or 200012. One cell is not enough."""
     if len(cells) < 2 or not any(all(map(form.fullmatch, cells)) for form in _WHOLE_DATES):
         return False
     return len(set(cells)) > 1 or len(cells[0]) > 6
@@ -50,13 +50,13 @@ def find_dates(labels: Mapping[str, Sequence[str]]) -> str | None:
 
 
 def dated(labels: Mapping[str, Sequence[str]]) -> dict[str, Any]:
-    """Give a table's column of dates, and the first, to tell files that run over the same ones."""
+    """Give a `Table`'s `dates` and first `times`, which reveal files that cover the same period."""
     date = find_dates(labels)
     return {} if date is None else {"dates": date, "times": tuple(labels[date][:20])}
 
 
 def long_table_note(labels: Mapping[str, Sequence[str]], where: str) -> tuple[str, ...]:
-    """Point out a table with a row for each date and each of several series."""
+    """Give a note if the table is in long format, with a row for each date and series."""
     date = find_dates(labels)
     if date is None or len(set(labels[date])) > 0.9 * len(labels[date]):
         return ()

@@ -53,7 +53,7 @@ def check_options(reading: Reading) -> None:
 
 
 def find_encoding(start: bytes, encoding: str | None, where: str) -> str:
-    """Tell a file's encoding from its start."""
+    """Detect a file's encoding from its first bytes, or check the one that is given."""
     found = encoding or next((e for mark, e in _MARKS.items() if start.startswith(mark)), None)
     if not found and start[:200].count(0) > len(start[:200]) / 4:
         found = "utf-16-le" if start[1:200:2].count(0) > start[:200:2].count(0) else "utf-16-be"
@@ -128,7 +128,7 @@ def find_separator(lines: Sequence[str], reading: Reading, comments: Comments, w
 
 
 def refuse_fixed_widths(lines: Sequence[str], comments: Comments, where: str) -> None:
-    """Tell lines of one length in which numbers touch, unless those are ranges such as 0.5-1.0."""
+    """Raise for fixed-width lines whose numbers touch, unless they are ranges such as 0.5-1.0."""
     data = [line.rstrip() for line in lines if re.search(r"\d", line) and not comments.start(line)]
     if len(set(map(len, data[len(data) // 4 :]))) != 1:
         return
@@ -144,7 +144,7 @@ def refuse_fixed_widths(lines: Sequence[str], comments: Comments, where: str) ->
 
 
 def _has_spaced_labels(lines: Sequence[str], sep: str, comments: Comments) -> bool:
-    """Tell rows of one width whose only spaces are within labels, such as "1 Jan 2020"."""
+    """Tell whether `sep` gives rows of one width, with spaces only in labels like "1 Jan 2020"."""
     rows = list(split_rows(lines, sep, comments))
     spaced = [cell for row in rows for cell in row.cells if re.search(r"\s", cell)]
     regular = len({row.width for row in rows}) == 1 and rows[0].width > 1
@@ -153,7 +153,7 @@ def _has_spaced_labels(lines: Sequence[str], sep: str, comments: Comments) -> bo
 
 
 def _is_one_column(lines: Sequence[str], reading: Reading, where: str) -> bool:
-    """Tell one column of numbers such as 1,5 from two columns of whole numbers."""
+    """Tell whether lines such as 1,5 are one column with decimal commas, not two of integers."""
     start = next((k for k, line in enumerate(lines) if decimal_marks(line)), len(lines))
     values = [line.strip() for line in lines[start:] if decimal_marks(line)]
     if 10 * len(values) < 9 * len(lines[start:]) or not values:

@@ -63,7 +63,7 @@ class Extent(NamedTuple):
 
 
 def with_line_of_header(reading: Reading, skipped: Skipped) -> Reading:
-    """Count a header among the lines that are left, as pandas does, if its own is skipped."""
+    """If line `header` is skipped, count it among the remaining lines instead, as pandas does."""
     header = reading.header
     if type(header) is not int or not skipped.has(header):
         return reading
@@ -72,7 +72,7 @@ def with_line_of_header(reading: Reading, skipped: Skipped) -> Reading:
 
 
 class _Tables(NamedTuple):
-    """The tables of a sample."""
+    """The tables found in a sample of lines. The first `preamble` of them are only metadata."""
 
     preamble: int  #: how many of them are none
     ends: list[End]  #: all that are in sight

@@ -30,7 +30,7 @@ def _is_summary(label: str) -> bool:
 
 
 def footer_length(columns: Iterable[Sequence[str]], where: str, say: Say) -> int:
-    """Count the last rows that sum up the others, from the columns that hold labels."""
+    """Count the trailing summary rows, such as "Total" or "Mean", by their labels."""
     for column in columns:
         labels = [label.strip() for label in column]
         start = len(labels)
@@ -49,7 +49,9 @@ def footer_length(columns: Iterable[Sequence[str]], where: str, say: Say) -> int
 
 
 def without_total(values: Floats, unlabelled: bool, where: str, say: Say) -> Floats:
-    """Leave out a last row that holds the sums of all the others, with no word that says so.
+    """Drop a last row that holds the column totals, though no label says so.
+
+    `unlabelled` means that it lacks a label that the other rows have, which loosens the test.
 
     `unlabelled` tells that it lacks a label that the others have, which is half of the evidence.
     """

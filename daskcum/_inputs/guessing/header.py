@@ -97,7 +97,7 @@ def find_header(rows: Rows, header: bool | None, where: str) -> tuple[Row | None
 
 
 def _stacked(last: Row, above: Rows) -> Row | None:
-    """Join a header of several lines, as a MultiIndex makes, where no one line names all."""
+    """Join a header of several lines, as a MultiIndex makes, if the last alone repeats names."""
 
     def distinct(labels: Sequence[object]) -> bool:
         return len(set(labels)) == len(labels)
@@ -119,7 +119,7 @@ def _stacked(last: Row, above: Rows) -> Row | None:
 
 
 def _is_fit(row: Row, width: int) -> bool:
-    """Tell a row that can name all columns."""
+    """Tell whether a row has a distinct name for each of `width` columns."""
     return len(set(row.cells)) == width and all(re.match(r"\w", cell) for cell in row.cells[1:])
 
 
@@ -186,7 +186,7 @@ def below_header(top: Row, body: Rows, where: str) -> tuple[Row, Rows]:
 
 
 def _is_short(row: Row, width: int, tail: Rows | None = None) -> bool:
-    """Tell a header that lacks only the name of the row labels, as R writes it."""
+    """Tell whether a row is a header that lacks only the row labels' name, as R writes it."""
     labelled = tail is None or all(is_word(r.cell(0)) or r.cell(0).isdigit() for r in tail)
     if tail is not None and width == 2:  # else it is a title
         steps = {int(r.cell(0)) - r.line for r in tail if r.cell(0).isdecimal()}
@@ -195,7 +195,7 @@ def _is_short(row: Row, width: int, tail: Rows | None = None) -> bool:
 
 
 def _has_corner(first: Row, rest: Rows) -> bool:
-    """Tell a header of numbers by its first cell, which is unlike the labels below it."""
+    """Tell whether a row of numbers is a header, as its first cell is unlike the labels below."""
     below = [row.cell(0) for row in rest]
     if not below or any(map(is_missing, below)):
         return False
@@ -210,7 +210,7 @@ def _is_sorted(values: Sequence[float]) -> bool:
 
 
 def _looks_like_labels(first: list[str], rest: list[list[str]]) -> bool:
-    """Tell a sorted row, such as years or wavelengths, that is unlike the rows below it."""
+    """Tell whether a row is sorted and unlike those below, as years or wavelengths would be."""
     rest = [row for row in rest if len(row) == len(first)]
     if len(first) < 2 or len(rest) < 2:
         return False

@@ -12,7 +12,7 @@ BOM = "\ufeff"
 
 
 def _counts_things(lines: Sequence[str]) -> bool:
-    """Tell a header such as "# of trades,price" from a comment, by the line below it."""
+    """Tell whether a line such as "# of trades,price" is a header, judging by the next line."""
     filled = [line.strip() for line in lines if line.strip()]
     for at, (line, below) in enumerate(pairwise(filled)):
         if line.startswith("# of ") and not below.startswith("#"):
@@ -46,7 +46,7 @@ class Comments(NamedTuple):
         return found[0] if found else ""
 
     def removed(self, data: bytes) -> bytes:
-        """Take the comments out of some lines, which all stay."""
+        """Remove the comments, but keep the line ends, so that line numbers do not change."""
         if self.mark:
             inline = rb'("[^"]*")|' + re.escape(self.mark.encode()) + rb"[^\r\n]*"
             return re.sub(inline, rb"\1", data) if self.mark.encode() in data else data
@@ -76,7 +76,7 @@ def make_row(line: int, cells: Sequence[str], comment: str = "") -> Row:
 
 
 def without_words(row: Row, words: frozenset[str]) -> Row:
-    """Write the user's words for a missing value as one that the guesses know."""
+    """Replace the user's words for a missing value with "NA", which the heuristics recognise."""
     return (
         row._replace(cells=["NA" if c.lower() in words else c for c in row.cells]) if words else row
     )

@@ -32,7 +32,7 @@ class Structure(NamedTuple):
     header: tuple[str, ...]  #: as written, if there is one
 
     def labels(self) -> dict[str, list[str]]:
-        """Give the first columns that may tell the rows apart."""
+        """Give the cells of the first four columns that are left out, and may label rows."""
         columns = [k for k, reason in self.left_out.items() if reason][:4]
         return {self.names[k]: [row.cell(k) for row in self.body] for k in columns}
 
@@ -43,7 +43,7 @@ class Structure(NamedTuple):
 
 
 def _plain(rows: Rows) -> Rows:
-    """Take from numbers the signs and brackets that their columns have further down.
+    """Strip currency signs, per cent signs and brackets in columns whose later rows have them.
 
     So a header such as "5%" above plain numbers stays a word.
     """

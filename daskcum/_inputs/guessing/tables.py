@@ -52,7 +52,7 @@ class Shape:
             self.numeric.update(k for k, cell in enumerate(row.cells) if is_number(cell))
 
     def is_text(self, row: Row) -> bool:
-        """Tell a title, a header or a note from a sample, even one with odd words for values."""
+        """Tell whether a row is a title, header or note, and not a sample with some stray words."""
         first, same_width = row.cells[0], abs(row.width - self.width) <= (not row.cells[0])
         if _DIGIT_FIRST.match(first) and (is_number(first) or same_width) and self.digit_first:
             return False
@@ -74,7 +74,7 @@ class Shape:
         return words > 1 or not same_width or unlike
 
     def goes_on(self, text: list[Row], row: Row) -> bool:
-        """Tell a repeat of the heading, with a sample below it."""
+        """Tell whether `text` only repeats the heading, and `row` continues the same table."""
         repeats = all(each.cells in self.heading for each in text)
         return repeats and not _words(row.cell(k) for k in self.numeric)
 
@@ -134,7 +134,7 @@ def find_ends(
 
 
 def is_preamble(shape: Shape, following: Shape) -> bool:
-    """Tell lines such as "Latitude,45.2" above a table from a table of their own."""
+    """Tell whether a block is only metadata above a table, such as "Latitude,45.2"."""
     if shape.digit_first:
         return shape.n_rows == 1 and not shape.header
     if shape.n_rows > max(following.n_rows, _PREAMBLE_ROWS):

@@ -72,7 +72,7 @@ def read_lazily(source: Any, reading: Reading, native: Sequence[int], where: str
 
 
 def attributes_of(data: Any) -> Mapping[str, Any]:
-    """Give the attributes of an array that is as its file holds it, such as h5py's."""
+    """Give the attributes of an array that is not decoded yet, such as h5py's; else none."""
     attributes = getattr(data, "attrs", None)
     raw = isinstance(attributes, Mapping) and not hasattr(data, "iloc")
     return data.attrs if raw and not hasattr(data, "encoding") else {}

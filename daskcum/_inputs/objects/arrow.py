@@ -32,7 +32,7 @@ def from_arrow(table: Any) -> pd.DataFrame:
 
 
 def pandas_types(schema: Any) -> dict[str, str]:
-    """Name the columns that were no variables in pandas, though they may be stored as numbers."""
+    """Give the columns that pandas' metadata marks as categories, periods or the index, and why."""
     described, found = schema.pandas_metadata or {}, {}
     for column in described.get("columns", []):
         if column["pandas_type"] == "categorical":

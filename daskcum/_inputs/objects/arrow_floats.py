@@ -10,7 +10,7 @@ from daskcum._layout import Floats
 
 
 def float_matrix(table: Any) -> Floats:
-    """Give a table or a batch of floats, column after column as it comes, with NaN for null."""
+    """Copy an Arrow table or batch of floats to a column-major matrix, with NaN for null."""
     out, start = np.empty((table.num_rows, table.num_columns), order="F"), 0
     for batch in table.to_batches() if hasattr(table, "to_batches") else [table]:
         for k, column in enumerate(batch.columns):

@@ -30,7 +30,7 @@ OWN_LABELS = "the labels "
 
 
 def repeatable(always: bool = False) -> Any:
-    """Shuffle by tasks in place of the disk, which gives the rows in another order each time."""
+    """Make Dask shuffle by tasks, as its disk shuffle orders the rows differently each time."""
     on_disk = always or get_default_shuffle_method() == "disk"
     return dask.config.set({"dataframe.shuffle.method": "tasks"} if on_disk else {})
 
@@ -41,7 +41,7 @@ def partitions(frame: Any, by_tasks: bool = False) -> list[Any]:
 
 
 def with_own_columns(frame: Any, reading: Reading) -> tuple[Any, Reading]:
-    """Make columns of weights and labels that come from the frame, to stay with their rows."""
+    """Make Series derived from the frame (weights, factors, keys) its columns, to stay aligned."""
     own: dict[str, Any] = {}
     whole = frame.to_frame() if frame.ndim == 1 else frame
 

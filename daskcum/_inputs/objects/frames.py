@@ -41,13 +41,13 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def _is_binary(column: pd.Series) -> bool:
-    """Tell Arrow's columns that are no text, though pandas takes them for some."""
+    """Tell whether a column has an Arrow binary or extension type, which pandas takes for text."""
     kind = getattr(column.dtype, "pyarrow_dtype", None)
     return isinstance(kind, pa.BaseExtensionType) or "binary" in str(kind)
 
 
 def as_text(column: pd.Series) -> list[str]:
-    """Write each value, and a null as nothing. What has no text, such as a geometry, is null."""
+    """Convert values to strings, with "" for null and for binary values such as geometries."""
     with contextlib.suppress(OverflowError):  # a date beyond Python's calendar
         if not _is_binary(column):
             present = column.notna().to_numpy()
@@ -58,7 +58,7 @@ def as_text(column: pd.Series) -> list[str]:
 
 
 def why_left_out(name: str, column: pd.Series, typed_only: bool = False) -> str | None:
-    """Say what a column holds if it is not a variable. `typed_only` looks at no value."""
+    """Give the reason why a column is not a variable, or None. `typed_only` reads no values."""
     if column.dtype.kind == "m":
         return DURATIONS
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):

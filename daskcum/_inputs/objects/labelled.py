@@ -64,7 +64,7 @@ def roles(
 
 
 def _cube(array: xr.DataArray, grid: SampleAxes, n_arrays: int = 1) -> Any:
-    """Arrange as samples, cells and variables. An array is spread over cells that it lacks."""
+    """Arrange as (samples, *cells, variables), broadcasting over kept dimensions that it lacks."""
     holder, samples, source, keep = grid
     own = [*samples, *(name for name in keep if name in array.dims)]
     axes = array.get_axis_num([*own, *(name for name in array.dims if name not in own)])
@@ -166,7 +166,7 @@ def _array_table(array: xr.DataArray, grid: SampleAxes, where: str, masks: Masks
 def _columns_table(
     arrays: Sequence[xr.DataArray], grid: SampleAxes, where: str, masks: Masks
 ) -> Table:
-    """Make a column of each array that lies along the sample dimensions, and no others but kept."""
+    """Make a table with a column for each array that has only sample and kept dimensions."""
     samples = grid.dims
     left_out = {k: reason for k, a in enumerate(arrays) if (reason := _why_not(a, samples))}
     in_memory = all(a.chunks is None and a.variable._in_memory for a in arrays)

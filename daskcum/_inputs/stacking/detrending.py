@@ -35,7 +35,7 @@ def _positions_within(groups: NDArray[Any]) -> Ints:
 
 
 def _beside(chunk: Any, times: Floats | range, length: float, degree: int) -> NDArray[Any]:
-    """Append the powers of times from 0 to `length`. For degree 0, a constant stands for them."""
+    """Append the powers of times from 0 to `length` as columns; for degree 0, one of zeros."""
     values = real_array(chunk)
     if len(values) != len(times):
         raise ValueError(f"a chunk has {len(values):,} rows, not the declared {len(times):,}")
@@ -73,7 +73,7 @@ def _with_columns(data: Chunked, times: Floats | range, degree: int) -> Chunked:
 def with_time(
     samples: Samples, choices: Sequence[Choice], reading: Reading, groups: Groups = None
 ) -> Samples:
-    """Append what `detrend` fits on. The rows of each chunk must be known."""
+    """Append the powers of time that `detrend` regresses on. Chunk lengths must be known."""
     degree, times = reading.trend_degree, range(len(samples.data))
     assert degree is not None
     own: Floats | range = times

@@ -59,7 +59,7 @@ def _of_pandas(grouped: Any) -> tuple[Any, Keys, Any]:
 
 
 def _of_xarray(grouped: Any) -> tuple[Any, Keys, list[Any]]:
-    """Also give the dimensions that the groups run along."""
+    """Give the data of an xarray GroupBy, its keys, and the dimensions that they run along."""
     data, keys, dims = grouped._original_obj, [], []
     for grouper in grouped.groupers:
         codes = grouper.codes
@@ -171,7 +171,7 @@ def _nameable(table: Table) -> tuple[list[str], list[str]]:
 
 
 def possible_keys(by: Any) -> Keys | None:
-    """Take a short list for several keys, if its items could be that."""
+    """Give a short list as `Keys` if each of its items could be a key; else None."""
     if not isinstance(by, list) or not 0 < len(by) <= _MOST_KEYS:
         return None
     names = [key for key in by if isinstance(key, str)]
@@ -181,7 +181,7 @@ def possible_keys(by: Any) -> Keys | None:
 
 
 def are_keys(keys: Keys, tables: Sequence[Table]) -> bool:
-    """Tell keys from a list of the rows' labels, which it stays wherever it could be that."""
+    """Tell whether a list is several keys, and not a label for each row, which wins if in doubt."""
     rows = tables[0].row_labels
     if all(isinstance(key, list | np.ndarray) for key in keys.each):
         return not (isinstance(rows, SampleAxes) and len(rows.dims) > 1)

@@ -32,12 +32,12 @@ class Labels(NamedTuple):
     chunk_rows: Sequence[int] = ()  #: of the data, if they were read chunk by chunk
 
     def recoded(self, places: NDArray[Any], values: pd.Index) -> Labels:
-        """Give each label a new place, among other values."""
+        """Recode the rows: old code `k` becomes ``places[k]``, an index into `values`."""
         narrow = np.append(places, -1).astype(np.min_scalar_type(-len(values) - 1))
         return self._replace(codes=narrow[self.codes], values=values)
 
     def mapped(self, values: Any) -> Labels:
-        """Put other values in the place of these. They may repeat, or be missing."""
+        """Replace each distinct label by its entry in `values`, which may repeat or be NaN."""
         found = coded(values)
         return self.recoded(found.codes, found.values)
 
@@ -66,7 +66,7 @@ def plain(values: Any) -> Any:
 
 
 def coded(labels: Any) -> Labels:
-    """Sort the distinct labels. Categories keep their own order."""
+    """Encode labels as codes into their sorted distinct values. Categories keep their order."""
     if isinstance(labels, list):  # the stretches of one chunk
         return joined([coded(each) for each in labels])
     if not isinstance(labels, pd.Series | pd.Index):
@@ -98,7 +98,7 @@ def computed(parts: Sequence[Any], remote: bool = True) -> list[Any]:
 
 
 def read_parts(parts: Sequence[Any], remote: bool = True) -> Labels:
-    """Join labels that are at hand or delayed. Only codes leave the tasks."""
+    """Encode and join parts of labels, eager or delayed. Tasks return codes, not every label."""
     calls = [delayed(coded)(part) if is_dask_collection(part) else coded(part) for part in parts]
     return joined(computed(calls, remote))
 
@@ -197,7 +197,7 @@ def _units_of(labels: xr.DataArray) -> str | None:
 
 
 def check_same_units(arrays: Sequence[xr.DataArray], choices: Sequence[Choice]) -> None:
-    """Refuse the labels of several files, if equal numbers would not mean the same."""
+    """Raise if the labels of several files have different units or calendars."""
     seen: dict[str, tuple[str, str]] = {}
     for array, choice in zip(arrays, choices, strict=True):
         if units := _units_of(array):

@@ -61,7 +61,7 @@ def check_cells(choices: Sequence[Choice]) -> None:
 
 
 def _joint_codes(keys: Sequence[Labels], n_rows: int) -> NDArray[Any]:
-    """Number the product of the keys' labels. A row that lacks any label has -1."""
+    """Give each row one code for its combination of the keys' labels, or -1 if it lacks any."""
     for labels in keys:
         if len(labels.codes) != n_rows:
             hint = ". If these are meant as keys, none is a column, or one comes twice" * (
@@ -89,7 +89,10 @@ def _names(keys: Sequence[Labels]) -> list[str]:
 def stacked(
     samples: Samples, choices: Sequence[Choice], reading: Reading, windows: Windows | None
 ) -> tuple[Samples, Stacking]:
-    """Read any labels, and count the rows of each chunk."""
+    """Find a stack's members from its groups, windows and cells, and add any trend and lags.
+
+    This reads any labels, and counts the rows of each chunk.
+    """
     if windows or reading.by is not None:
         check_fixed_order(samples)
     keys = [groups(choices, key) for key in reading.each_key()]

@@ -22,14 +22,14 @@ from daskcum._warnings import RepeatedDataWarning, warn
 
 
 def with_time_last(dim: Any) -> Any:
-    """Order the dimensions of epochs so that each one's rows follow each other."""
+    """Put the time dimension last, so that the rows of each epoch are contiguous."""
     if not isinstance(dim, list | tuple):
         return dim
     return sorted(dim, key=lambda name: as_name(name).lower() in NAMES_OF_TIME)
 
 
 def _clock_of_epochs(grids: Sequence[SampleAxes], where: str) -> tuple[Clock, bool]:
-    """Give times that begin anew in each epoch, and tell whether they are more than positions."""
+    """Give a clock that restarts in each epoch, and whether it has real times, not positions."""
     each, clock = [], None
     for grid in grids:
         *epochs, length = (grid.holder.sizes[name] for name in grid.dims)
@@ -40,7 +40,7 @@ def _clock_of_epochs(grids: Sequence[SampleAxes], where: str) -> tuple[Clock, bo
 
 
 def _usual_steps(steps: Floats) -> NDArray[np.bool_]:
-    """Tell the steps in time that are near the median one. Any other is a break."""
+    """Give a mask of the time steps that are near the median one. Any other is a break."""
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         raise ValueError(
             "the rows start with the newest, so each phase would be reversed; sort them"

@@ -123,7 +123,7 @@ def _labels_named_time(choices: Sequence[Choice], reading: Reading) -> Any:
 
 
 def clock_of(choices: Sequence[Choice], reading: Reading, need: str) -> Clock | None:
-    """Read the times of the rows, for what has this `need`; or give None if they have none."""
+    """Read the rows' times, or give None if they have none. `need` names the option in errors."""
     _first_times(choices[0], need)
     if (times := _all_times(choices, reading)) is None:
         times = _labels_named_time(choices, reading)
@@ -140,7 +140,7 @@ def _without_weekends(times: Any) -> Ints:
 
 
 def warn_of_gaps(choices: Sequence[Choice], reading: Reading, groups: Groups = None) -> None:
-    """Point out rows that are further from the one before, in their group, than most are."""
+    """Warn of gaps in time within a group, as lags count rows and would reach across them."""
     times = _all_times(choices, reading) if max(reading.delays) else None
     if times is None:
         return

@@ -21,7 +21,7 @@ _FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%
 
 
 def as_times(labels: pd.Index | None, need: str) -> Any:
-    """Give an index of dates, in any calendar, or of durations; or refuse what has this `need`."""
+    """Convert labels to dates, in any calendar, or durations. `need` names the option in errors."""
     if labels is not None:
         labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else plain(labels)
         if hasattr(labels, "calendar"):
@@ -49,18 +49,18 @@ def as_times(labels: pd.Index | None, need: str) -> Any:
 
 
 def tick_of(times: Any) -> pd.Timedelta:
-    """Give what the whole numbers `times.asi8` count. Those of cftime count microseconds."""
+    """Give the time unit of the integers `times.asi8`. For cftime it is a microsecond."""
     return pd.Timedelta(1, getattr(times, "unit", "us"))
 
 
 def in_ticks(length: pd.Timedelta, times: Any) -> Fraction:
-    """Divide exactly, even where nanoseconds would overflow."""
+    """Give a duration in the unit of `times`, exactly, even where nanoseconds would overflow."""
     own = int(length.asm8.view(np.int64)) * pd.Timedelta(1, length.unit).value
     return Fraction(own, tick_of(times).value)
 
 
 def run_backwards(labels: pd.Index) -> bool:
-    """Tell dates, in any spelling, that start with the newest."""
+    """Tell whether labels are dates, in any format, that start with the newest."""
     first = labels[:20]
     if first.dtype.kind in "iuf":
         return are_dates(first.astype(str).tolist()) and first.is_monotonic_decreasing

@@ -15,7 +15,7 @@ _REGIONS = ("CET", "EET", "WET", "EST5EDT", "CST6CDT", "MST7MDT", "PST8PDT")
 
 
 def _zone_of(instants: Any, clocks: Any) -> str | None:
-    """Find a zone whose clocks showed just these times. Any such gives the same days and hours."""
+    """Find a time zone in which the `instants` have these local times. Any match will do."""
     offsets = (clocks - instants.tz_localize(None)).asi8
     some = np.unique(offsets, return_index=True)[1]  # these rule out most zones at once
     known = zoneinfo.available_timezones()
@@ -30,7 +30,7 @@ def _zone_of(instants: Any, clocks: Any) -> str | None:
 
 
 def iso_times(text: pd.Index) -> pd.Index:
-    """Give times that are ordered by the instant, and have the days and hours that are written."""
+    """Parse ISO times, in a zone that keeps their local days and hours if the offsets change."""
     parts = text.str.extract(r"(.{1,16}.*?)\s*(Z|[-+]\d\d(?::?\d\d)?)?$")
     if parts[1].nunique(dropna=False) == 1:
         return pd.to_datetime(text, format="ISO8601")
