@@ -34,7 +34,7 @@ def _write_table(writer: Callable[[Any], Any], batches: Iterator[Any]) -> None:
 
 
 def _spreadsheet_text(name: str) -> str:
-    """Mark with an apostrophe what a spreadsheet would take for a formula."""
+    """Prefix an apostrophe to text that a spreadsheet would take for a formula."""
     formula = re.match(r"\s*[-=+@]|[\t\r]", name) and not re.fullmatch(r"[-+][0-9.]+", name)
     return f"'{name}" if formula else name
 

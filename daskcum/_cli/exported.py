@@ -29,7 +29,10 @@ Region = tuple[slice, ...]
 
 
 def _regions(spans: Sequence[range], most: int) -> Iterator[list[range]]:
-    """Cut only the leading modes, so that a region has long runs in the file."""
+    """Split a block into regions of at most `most` values, along its leading modes only.
+
+    That gives each region long contiguous runs in the file.
+    """
     width = max(map(len, spans))
     whole = max(k for k in range(len(spans) + 1) if width**k <= max(1, most))
     cut = [[range(i, i + 1) for i in span] for span in spans[: len(spans) - whole]]
@@ -51,7 +54,7 @@ class Exported:
         self.n_samples: int | None = None
 
     def tables(self, text: Callable[[str], str]) -> Iterator[Any]:
-        """Give Arrow tables with a row for each unique entry. Users' words go through `text`."""
+        """Yield Arrow tables with a row for each unique entry. `text` escapes names and labels."""
         raise NotImplementedError
 
     def regions(self) -> Iterator[tuple[Region, list[Floats]]]:

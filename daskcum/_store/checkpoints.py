@@ -86,7 +86,7 @@ def saved_files(location: Location) -> set[str]:
 
 
 class Checkpoints:
-    """Call it with a node, for tasks that save the sums of a `Reduce` or load them."""
+    """Wraps the tasks of each `Reduce`, so that they save partial sums or load saved ones."""
 
     def __init__(self, location: Location, job: Any, recipes: Iterable[Recipe]) -> None:
         self._numbers = {recipe: number for number, recipe in enumerate(recipes)}
@@ -99,7 +99,7 @@ class Checkpoints:
         self.usable: set[str] = set()
 
     def check(self, passes: Sequence[FirstPass], fingerprint: str | None, resume: bool) -> bool:
-        """Learn the checksums of `firsts`. Tell whether all sound files are of this very job."""
+        """Find the checkpoints that match the job and data. Tell whether all intact ones do."""
         location, same = self._saver.location, True
         known = {
             digest(source, number, checksums)
@@ -122,7 +122,10 @@ class Checkpoints:
         return {task.key: task for first in self.firsts for task in first.scans.tasks(())}
 
     def _proof_for(self, leaf: Task) -> Any:
-        """Before the first pass has ended, only a sum over one piece alone can be vouched for."""
+        """Give the checksum of the data behind a leaf, or a task for it, or None if unknown.
+
+        Until the first pass has ended, only a sum over a single piece has one.
+        """
         if self._whole is not None:
             return self._whole
         for source, first in enumerate(self.firsts):

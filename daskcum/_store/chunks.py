@@ -122,7 +122,7 @@ def is_sharded(location: Location, name: str) -> bool:
 
 
 def keys_present(location: Location, name: str) -> set[str]:
-    """List the keys of an array, with those of the chunks in place of any shard's."""
+    """List the keys of an array, with each shard's key expanded to those of its chunks."""
     keys = location.keys(f"{name}/")
     if f"{name}/zarr.json" not in keys:
         return keys
@@ -187,7 +187,7 @@ def unreachable(location: Location, who: str) -> str:
 
 @contextlib.contextmanager
 def writing(location: Location, store_id: str) -> Iterator[Any]:
-    """Open the store in a task, unless its worker sees another one there, or none."""
+    """Open the store for writing in a task. Raise if the worker sees another store, or none."""
     if read_id(location) != store_id:
         raise OSError(unreachable(location, "a worker"))
     with location.store("write") as store:

@@ -53,7 +53,7 @@ def check_apart(output: Location, inputs: Iterable[Recipe]) -> None:
 
 
 def _is_same_store(output: Location, source: Location) -> bool:
-    """Tell a store from its copy, whatever it is called, by a file that only it gets."""
+    """Tell whether two locations are one store, and not copies, by writing a probe file."""
     if (output.folder and source.folder) or read_id(output) != read_id(source):
         return False
     if not output.holds_any_key:
@@ -67,7 +67,7 @@ def _is_same_store(output: Location, source: Location) -> bool:
 
 
 def _acquire(lock: Any, location: Location) -> bool:
-    """Take a lock, or tell that the file system has none."""
+    """Try to take a lock. Warn and give False if the file system does not support locks."""
     try:
         with contextlib.suppress(Timeout):
             lock.acquire()
@@ -85,7 +85,7 @@ def _acquire(lock: Any, location: Location) -> bool:
 
 @contextlib.contextmanager
 def locked(location: Location) -> Iterator[None]:
-    """Be the only writer of a folder. The system frees the lock of a killed writer."""
+    """Hold a folder's exclusive write lock, which the system releases if the writer is killed."""
     if location.folder is None:
         yield
         return
@@ -110,7 +110,7 @@ def locked(location: Location) -> Iterator[None]:
 
 
 def existing_header(location: Location, overwrite: bool, resume: bool) -> Header | None:
-    """Find what is at `location`, and refuse unless the flags allow for it."""
+    """Give the header of any store at `location`. Raise unless it may be replaced or resumed."""
     children = location.children()
     if not children and not saved_files(location):
         return None
@@ -135,7 +135,7 @@ def existing_header(location: Location, overwrite: bool, resume: bool) -> Header
 
 
 def check_may_change(location: Location) -> None:
-    """Refuse a store that is protected. Renaming its folder would get round that."""
+    """Raise if the store is read-only, as replacing it by a rename would bypass that."""
     for folder, _, files in os.walk(location.folder) if location.folder else ():
         for path in (
             folder,
@@ -162,7 +162,7 @@ def write_header(location: Location, header: Header) -> None:
 
 
 def clear(location: Location, header: Header) -> None:
-    """Empty a store in place. It is first marked as neither whole nor fit to resume."""
+    """Empty a store in place, after marking it as incomplete and not resumable."""
     write_header(location, replace(header, complete=False, fingerprint=None))
     for name in location.children() & _own_children(header) - {"zarr.json"}:
         location.delete(name, tree=True)
@@ -170,7 +170,7 @@ def clear(location: Location, header: Header) -> None:
 
 
 def remove(location: Location) -> None:
-    """Delete one of a folder's hidden neighbours. Its header goes first."""
+    """Delete a hidden "new" or "old" folder beside a store, starting with its header."""
     folder = Path(location.url.url)
     if not folder.exists():
         return
@@ -192,7 +192,7 @@ def _rename(source: Location, target: Location) -> None:
 
 
 def swap_in(location: Location) -> None:
-    """Put the finished neighbour in the place of the old store, or else leave that as it was."""
+    """Replace the old store with the finished "new" folder, and roll back if that fails."""
     old = location.beside("old")
     with location.url.guarded("replace"):
         _rename(location, old)

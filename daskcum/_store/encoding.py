@@ -29,7 +29,7 @@ _CHUNKS, _VALUES = 32, 2**19
 
 
 class DamagedChunkError(Exception):
-    """Has the chunk's index, and what is wrong with it, or None if it is missing."""
+    """Raised with the chunk's index and the underlying error, which is None if it is missing."""
 
 
 def _together(calls: Iterable[Awaitable[T]]) -> list[T]:
@@ -44,7 +44,7 @@ def _together(calls: Iterable[Awaitable[T]]) -> list[T]:
 
 
 def chunks_in_shard(array: Any) -> Index:
-    """Count the chunks along each axis of one file. Another tool may have put several in each."""
+    """Count the chunks in a shard along each axis. Only other tools shard the arrays."""
     shard = array.shards or array.chunks
     return tuple(length // chunk for length, chunk in zip(shard, array.chunks, strict=True))
 
@@ -78,7 +78,7 @@ class Chunks:
         return self.array.store_path / self.array.metadata.encode_chunk_key(chunk)
 
     def _fetch(self, chunk: Index) -> Awaitable[Any]:
-        """Give a chunk's bytes, or if Zarr is to decode it, anything; None if it is missing."""
+        """Fetch a chunk's bytes, or None if it is missing. If Zarr decodes it, one byte does."""
         if self._direct:
             return self._place(chunk).get()  # type: ignore[no-any-return]
         return self._place(holder_of(self.array, chunk)).get(byte_range=RangeByteRequest(0, 1))  # type: ignore[no-any-return]
@@ -90,7 +90,7 @@ class Chunks:
         return whole, tuple(slice(n - k * edge) for k in chunk)
 
     def write(self, chunks: Iterable[tuple[Index, Floats]]) -> None:
-        """Write them all, even those of NaN alone, so that a missing one always means damage."""
+        """Write every chunk, even one of only NaN, so that a missing one always means damage."""
         if not self._direct:
             check_unsharded(self.array)
             for chunk, dense in chunks:

@@ -78,7 +78,7 @@ class Header:
 
     @property
     def columns(self) -> list[str]:
-        """What there is for each entry, by the names of `Bundle.parts`."""
+        """The quantities stored for each entry, named as in `Bundle.parts`."""
         return ["value", *["stderr"] * bool(self.error_method), *["count"] * self.has_counts]
 
     def array_name(self, order: int, column: str = "value") -> str:
@@ -107,7 +107,7 @@ class Header:
         return {*self.arrays(), *self.dimensions(), *batches}
 
     def children(self) -> set[str]:
-        """Name what it has at its top level."""
+        """Give the names of the arrays and groups at the top level of the store."""
         return {name.partition("/")[0] for name in self.array_names()}
 
     def array_of(self, key: str) -> str:

@@ -65,7 +65,7 @@ class Location:
 
     @property
     def has_neighbours(self) -> bool:
-        """Whether it is a folder beside which others can be made."""
+        """Whether it is a local folder whose parent can hold the hidden sibling folders."""
         folder = self.folder
         return bool(folder and (not folder.is_dir() or os.access(folder.parent, os.W_OK)))
 
@@ -78,7 +78,7 @@ class Location:
             )
 
     def beside(self, role: str) -> Location:
-        """Give the hidden neighbour of a folder that has `role`: "new", "old" or "lock"."""
+        """Give the hidden sibling path for a `role`: "new", "old" or "lock"."""
         folder = Path(self.url.url)
         if role == "lock" and not self.has_neighbours:
             return Location(Url(str(folder / LOCK)))
@@ -132,7 +132,7 @@ class Location:
 
     @property
     def holds_any_key(self) -> bool:
-        """Whether it takes files that are not Zarr's, which Icechunk does not."""
+        """Whether the store accepts files that are not Zarr's. Icechunk does not."""
         return self.given is None or self.given.supports_consolidated_metadata
 
     def children(self) -> set[str]:
@@ -191,5 +191,5 @@ def _local_array(folder: str, name: str, read_only: bool, *version: Any) -> Any:
 
 
 def is_unfinished(key: str) -> bool:
-    """Tell the temporary files that Zarr writes and then renames."""
+    """Tell whether a key is one of the temporary files that Zarr writes and then renames."""
     return key.endswith(".partial") and len(key.rsplit(".", 2)[-2]) == 32

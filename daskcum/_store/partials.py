@@ -22,7 +22,7 @@ def _fields(item: Any) -> dict[str, Any] | None:
 
 
 def _record_type(module: str, name: str) -> Any:
-    """Find one of our own records, and nothing else that a file could name."""
+    """Look up a record class of daskcum, and refuse anything else that a file may name."""
     kind = getattr(sys.modules.get(module), name, None) if module.startswith("daskcum.") else None
     if not (
         isinstance(kind, type) and (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"))
@@ -32,7 +32,7 @@ def _record_type(module: str, name: str) -> Any:
 
 
 def dumps(facts: Any, value: Any) -> bytes:
-    """Write any nest of records, dicts, lists and tuples of arrays, after `facts` for JSON."""
+    """Serialise JSON `facts` and nested records or containers of arrays, with a checksum."""
     arrays: list[Any] = []
 
     def shape(item: Any) -> Any:
@@ -55,7 +55,7 @@ def dumps(facts: Any, value: Any) -> bytes:
 
 
 def loads(content: bytes | None) -> tuple[Any, Any] | None:
-    """Give the facts and the value, or None if the bytes are not those that were written."""
+    """Give the `facts` and `value` of `dumps`, or None if damaged or of another version."""
     if not content or hashlib.sha256(memoryview(content)[_HASH:]).digest() != content[:_HASH]:
         return None
     file = io.BytesIO(content)

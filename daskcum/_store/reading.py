@@ -41,7 +41,7 @@ class Stored(TensorRecipe):
 
 
 def _as_found(location: Location, header: Header) -> Header:
-    """A store is whole without its batches, which a user may remove, or another tool not copy."""
+    """Drop the batches from a header if their group is gone. A store is valid without them."""
     if header.batches and header.complete and not location.exists(f"{BATCH_GROUP}/zarr.json"):
         return replace(header, batches=None)
     return header
@@ -84,7 +84,7 @@ def open_store(store: Any, storage_options: dict[str, Any] | None) -> Bundle:
 def describe_store(
     location: Location, header: Header, make: Callable[[str, Layout], TensorRecipe] = TensorRecipe
 ) -> Bundle:
-    """Give the bundle that a header promises, with a tensor from `make` for each array."""
+    """Give the bundle that a header describes, with a tensor from `make` for each array."""
     arrays = header.arrays()
 
     def tensors(column: str) -> dict[int, TensorRecipe]:

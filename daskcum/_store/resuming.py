@@ -17,7 +17,7 @@ _OPTIONS = ("kind", "orders", "layout", "variables", "block_size", "error_method
 
 
 def fingerprint(header: Header, identity: str) -> str:
-    """Hash what a result is with how it is stored."""
+    """Hash a result's identity together with the options that it is stored with."""
     options = (getattr(header, name) for name in _OPTIONS)
     return digest(identity, header.summary.n_omitted, *options, *filter(None, [header.stack]))
 
@@ -62,7 +62,7 @@ def is_same(
 
 
 def as_begun(old: Header, bundle: Bundle) -> Bundle:
-    """Keep of a result's errors what the store that it resumes has.
+    """Drop a result's errors or replicates if the store being resumed was begun without them.
 
     Releases before 0.3 kept no batches, and so most steps dropped the errors.
     """
@@ -72,7 +72,7 @@ def as_begun(old: Header, bundle: Bundle) -> Bundle:
 
 
 def blocks_may_stay(old: Header, bundle: Bundle) -> bool:
-    """Tell whether blocks that were written then go with those that are computed today."""
+    """Tell whether an old store's blocks can be mixed with those that this version computes."""
     if old.batches and not bundle.replicates:
         return False
     if old.complete or not old.of_first_release:

@@ -158,7 +158,7 @@ class StoredBoxes(Boxes):
 
 
 def _promised(header: Header) -> Bundle:
-    """Give the bundle that a header tells of, with no values yet."""
+    """Give the bundle that a header describes, with placeholders for its values."""
     own, n = header.stack, len(header.variables)
     assert own is not None
 
@@ -206,7 +206,7 @@ def _fields(header: Header) -> dict[str, Field]:
 
 
 def open_stack(location: Location, header: Header) -> Bundle:
-    """Read the coordinates. Of an incomplete store, they are left out."""
+    """Open a stored stack lazily. Its coordinates are read now, unless it is incomplete."""
     import xarray as xr
 
     from daskcum._store.coordinates import decoded

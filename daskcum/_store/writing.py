@@ -47,7 +47,7 @@ class Write(Recipe):
 
 
 def _storable(bundle: Bundle, layout: str) -> Bundle:
-    """Check a result, and cut it for the store."""
+    """Check that a result can be stored, and convert it to the store's block size."""
     if layout not in LAYOUTS:
         raise ValueError(f"layout must be 'sorted' or 'full', not {layout!r}")
     bundle.check_whole()
@@ -66,7 +66,7 @@ def _storable(bundle: Bundle, layout: str) -> Bundle:
 
 
 def _behind(bundle: Bundle) -> dict[Node, list[Node]]:
-    """Give all that lies behind the summary and a first node of each array."""
+    """Give the dependency graph of the summary and of the first block of each array."""
     if bundle.is_stack:
         return walk([bundle.overall, Node(bundle.boxes, (0,) * len(bundle.members.dims))])
     tensors = [*bundle.tensors, *bundle.replicate_tensors.values()]
@@ -150,7 +150,7 @@ def write_store(
 
 
 def _early(bundle: Bundle, behind: Iterable[Node]) -> list[Node]:
-    """List what is small enough to make during the first pass, which saves reading again."""
+    """List the nodes small enough to compute in the first pass, which saves a second read."""
     if bundle.is_stack:
         small = bundle.nbytes + bundle.replicate_bytes <= tuning.swept_bytes
         return bundle.nodes()[1:] if small and bundle.lazy else []
@@ -248,7 +248,7 @@ def _write_blocks(
     header: Header,
     missing: dict[str, list[Index]],
 ) -> dict[int, Floats]:
-    """Write the missing blocks, and give the losses."""
+    """Write the missing blocks, and give each order's estimate of its loss to rounding."""
     create_arrays(target, header)
     nodes, of_batches = [], {}
     if bundle.replicates:
