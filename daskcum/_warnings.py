@@ -61,7 +61,7 @@ class TimeOrderWarning(DaskcumWarning):
 
 
 class GapWarning(DaskcumWarning):
-    """Lags reach across a gap in time."""
+    """Lags reach across a gap in time, or the rows of a spectrum are unevenly spaced."""
 
 
 class WindowWarning(DaskcumWarning):
@@ -89,7 +89,7 @@ class FitWarning(DaskcumWarning):
 
 
 class OutlierWarning(DaskcumWarning):
-    """So many rows are flagged that they are hardly outliers, or fewer than were asked for."""
+    """Far too many or too few rows are flagged as outliers, or a spike rules a spectrum."""
 
 
 class ExpansionWarning(DaskcumWarning):

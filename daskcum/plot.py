@@ -13,7 +13,7 @@ import pandas as pd
 
 from daskcum._api.planning import Plan
 from daskcum._extras import require
-from daskcum._names import find, find_variables, listing
+from daskcum._names import find_all, find_variables, listing
 from daskcum._results import entries
 from daskcum._results.intervals import interval_of_slice
 from daskcum._results.stack import TensorStack
@@ -331,7 +331,7 @@ def _one_plane(spectrum: xr.Dataset, channel: str | int | None) -> xr.Dataset:
         )
     if channel is not None:
         labels = [str(label) for label in np.atleast_1d(spectrum["channels"])]
-        place = find(channel, labels, "channel")
+        (place,) = find_all([channel], labels, "channel")
         spectrum = spectrum.isel(channels=place, missing_dims="ignore")
     others = {
         dim: size for dim, size in spectrum["pvalue"].sizes.items() if dim not in ("f1", "f2")

@@ -38,10 +38,12 @@ nb_merge_streams = True
 
 autodoc_typehints = "none"
 autosummary_filename_map = {"daskcum.Plan": "daskcum.Plan-class"}  # or it is `plan` on macOS
-default_role = "autolink"
+default_role = "py:obj"
 napoleon_use_ivar = True
 napoleon_use_param = False
 napoleon_use_rtype = False
 nitpicky = True
-# The types in docstrings are words for the reader, such as "array_like".
-nitpick_ignore_regex = [("py:(class|exc)", r"(?!daskcum\.[A-Za-z]).*")]
+# Docstrings also name arguments, other libraries, and types such as "array_like".
+nitpick_ignore_regex = [("py:.*", r"(?!daskcum\.[A-Za-z]).*")]
+# The word "shape" in a type is no link, though several classes have such a member.
+suppress_warnings = ["ref.python"]

@@ -227,7 +227,7 @@ class MemberRows:
         if self.halflife:
             times = _last_times(piece, runs) if times is None else times
             if halvings is not None:
-                runs = _no_older(piece, runs, times, halvings * self.halflife)
+                runs = _no_older(piece, runs, times, np.full(len(times), halvings * self.halflife))
         runs = runs._replace(locate=partial(_numbers_of, piece, runs.starts))
         if self.halflife and times is not None:
             runs = _aged(piece, runs, times, self.halflife)

@@ -231,8 +231,8 @@ _REMEDIES = {
     f"range of float64; {LAZILY}, or compute the result from `x @ matrix.T`",
     "whiten": f"The variables are nearly collinear; {LAZILY}, or keep fewer directions "
     "with whiten(rank=)",
-    "residuals": "The regressors, or the trend, explain nearly all of these variables; for a "
-    f"single result, {LAZILY}",
+    "residuals": "The regressors, or the trend, explain nearly all of these variables; leave "
+    "them out, or for the residuals of a single result, pass lazy=True to the estimator",
     "contract": "The weighted sum is a small difference of its parts, or its powers leave the "
     f"range of float64; {LAZILY}, or compute the result from `x @ weights`",
     "data": "Even on the data, the variables are too nearly collinear, with each other or with a "

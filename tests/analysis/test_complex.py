@@ -175,6 +175,7 @@ class TestOfAResult:
         counts, halves = 1 + np.arange(600) % 3, np.arange(600) // 300
         found = dc.analysis.complex_cumulant(dc.cumulants(columns, weights=counts, by=halves), 4, 2)
         assert found.dims == ("group", "i1", "i2", "i3", "i4")
+        assert found.i4.values.tolist() == ["a", "b"]
         repeated = self.z[300:].repeat(counts[300:], axis=0)
         np.testing.assert_allclose(found[1], dc.analysis.complex_cumulant(repeated, 4, 2))
 
@@ -184,6 +185,16 @@ class TestOfAResult:
         rests = [np.delete(self.z[:, 0], np.s_[k : k + 30]) for k in range(0, 600, 30)]
         replicates = np.array([np.mean((rest - rest.mean()) ** 2) for rest in rests])
         np.testing.assert_allclose(estimate.stderr, np.sqrt(19 * replicates.imag.var()))
+
+    def test_names_that_tell_the_parts_are_heeded(self):
+        def mean(*names):
+            result = dc.cumulants(dict(zip(names, [[1], [2]], strict=True)), 1)
+            return dc.analysis.complex_cumulant(result, 1, 0).item()
+
+        assert [mean("I", "Q"), mean("Im", "Re"), mean("z_imag", "z")] == [1 + 2j, 2 + 1j, 2 + 1j]
+        for names in [("p.real", "q.real"), ("p.real", "q.imag")]:
+            with pytest.raises(ValueError, match="which variables are the imaginary parts"):
+                mean(*names)
 
     def test_doubtful_parts_and_idle_options_are_refused(self):
         result = dc.cumulants(self.parts)

@@ -274,6 +274,25 @@ def test_segments_stay_within_a_spell_of_their_group(spectrum, timed, small_piec
     assert not found.power.sel(group="brief").count()
 
 
+def test_uneven_times_are_pointed_out():
+    def spectrum(times):
+        return bispectrum(pd.Series(X[:, 0], pd.Index(times, name="time")), nperseg=50)
+
+    assert spectrum(np.arange(1700) / 100).f1[9] == 18
+    with pytest.warns(dc.GapWarning, match="rate varies from 70 to 100"):
+        spectrum(np.append(np.arange(900) / 100, 9 + np.arange(800) / 70))
+    with pytest.warns(dc.GapWarning, match="only 600 of the 1,700 rows"):
+        spectrum(np.arange(1700) + 5 * (np.maximum(np.arange(1700) - 570, 0) // 30))
+
+
+@BOTH
+def test_a_spike_is_pointed_out(spectrum):
+    x = X.copy()
+    x[500, 1] = 1e4
+    with pytest.warns(dc.OutlierWarning, match="power of '1', as with a spike"):
+        spectrum(x, nperseg=N)
+
+
 def test_a_long_table_has_its_sensors_in_turn(small_pieces):
     table = FRAME.melt(var_name="sensor", ignore_index=False).sort_index(kind="stable")
     found = values(bispectrum, table, by="sensor")
@@ -358,6 +377,7 @@ def test_it_shows_progress(capsys, monkeypatch):
         ({"channels": [0, 1]}, "triples"),
         ({"channels": [(0, 1, 1)] * 2}, "list each once"),
         ({"channels": [(0, 1, "x")]}, "'x'"),
+        ({"window": "hann"}, "taper= here"),
         ({"errors": "bound"}, "errors must be"),
         ({"weights": np.ones(1700)}, "unexpected keyword argument 'weights'"),
         ({"by": np.arange(1700) % 2}, "at most 1 between changes of group"),
@@ -370,7 +390,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_rows_that_run_backwards_or_are_complex_are_refused():
-    with pytest.raises(ValueError, match="start with the newest"):
+    with pytest.raises(ValueError, match="mostly descend"):
         bispectrum(FRAME[::-1], nperseg=N)
     with pytest.raises(TypeError, match="complex"):
         bispectrum(X + 1j)
@@ -395,6 +415,7 @@ class TestThePlot:
 
     def test_f1_runs_across_and_names_stay_text(self, ax):
         found = trispectrum(FRAME.add_prefix("$"), nperseg=N, channels=[("$a", "$b"), (0, 0)])
+        assert dc.plot.bispectrum(found, 1, level=False).get_title() == r"\$a,\$a"
         dc.plot.bispectrum(found, "$a,$b", level=False, ax=ax)
         close(ax.collections[0].get_array(), found.tricoherence[0].T.values)
         assert (ax.get_title(), ax.get_xlabel()) == (r"\$a,\$b", "$f_1$ (Hz)")

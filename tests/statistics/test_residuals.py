@@ -135,6 +135,29 @@ def test_a_trend_goes_by_the_rows_time(form, tmp_path):
     assert_like(last, detrended(TRENDING[-100:], 1.0 * SECONDS[-100:], 2))
 
 
+def test_a_column_named_time_that_is_no_variable_is_the_time(tmp_path):
+    frame = pd.DataFrame({"time": SECONDS / 8, "y": X[:, 0] + SECONDS / 1e6})
+    frame.to_csv(path := tmp_path / "x.csv", index=False)
+    for data in (frame, path):
+        result = dc.cumulants(data, columns=["y"], detrend=1)
+        assert_like(result, detrended(X[:, :1], 1.0 * SECONDS, 1))
+    unordered = dc.cumulants(frame.assign(time=X[:, 1], y=X[:, 0]), columns=["y"], detrend=1)
+    assert_like(unordered, signal.detrend(X[:, 0]))
+
+
+@pytest.mark.filterwarnings("ignore::daskcum.DependenceWarning")
+@pytest.mark.parametrize("errors", [False, True])
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_decaying_weights_weigh_the_fit(degree, errors):
+    stack = dc.cumulants(
+        X + 50 * POSITIONS[:, None], halflife=20, step=200, detrend=degree, errors=errors
+    )
+    weights = 0.5 ** (POSITIONS[::-1] / 20)
+    powers = np.vander((POSITIONS - 610) / 100, degree + 1)[:, :-1]
+    expected = least_squares_residuals(X, powers, weights)
+    assert_like(stack.isel(window=-1), expected, 1e-7, weights=weights)
+
+
 def test_dates_that_are_written_as_numbers_are_no_numbers():
     days = pd.date_range("2020-01-01", periods=len(X)).strftime("%Y%m%d").astype(int)
     result = dc.cumulants(pd.DataFrame(TRENDING, days.rename("date")), detrend=1)

@@ -18,7 +18,10 @@ from daskcum._inputs.variables import Choice
 from daskcum._layout import Floats
 from daskcum._names import as_name
 from daskcum._samples.segments import Segments
-from daskcum._warnings import RepeatedDataWarning, warn
+from daskcum._warnings import GapWarning, RepeatedDataWarning, warn
+
+#: The share by which the sampling rate may vary in silence.
+_RATE_TOLERANCE = 0.02
 
 
 def with_time_last(dim: Any) -> Any:
@@ -43,12 +46,26 @@ def _usual_steps(steps: Floats) -> NDArray[np.bool_]:
     """Give a mask of the time steps that are near the median one. Any other is a break."""
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         raise ValueError(
-            "the rows start with the newest, so each phase would be reversed; sort them"
+            "the times of the rows mostly descend, which would reverse each phase; sort them"
         )
     if not (steps > 0).any():
         return np.zeros(len(steps), dtype=bool)
     usual = np.quantile(steps[steps > 0], 0.5, method="lower")
     return np.asarray((steps <= GAP * usual) & (steps >= usual / 2))
+
+
+def _rate(steps: Floats, clock: Clock, length: int) -> float:
+    """Give the rows in a unit of time, and warn if that differs between stretches of `length`."""
+    unit, step = clock.ticks_per_second or 1.0, steps.mean()
+    in_stretches = steps[: len(steps) // length * length].reshape(-1, length).mean(axis=1)
+    if (np.abs(in_stretches / step - 1) > _RATE_TOLERANCE + 1 / length).any():
+        warn(
+            GapWarning,
+            f"the sampling rate varies from {unit / in_stretches.max():.4g} to "
+            f"{unit / in_stretches.min():.4g}, but a spectrum takes it as fixed, so its "
+            "frequencies are off; resample the rows",
+        )
+    return float(f"{unit / step:.9g}")  # so that round frequencies can be chosen by their labels
 
 
 def _no_segment(length: int, longest: int, causes: Sequence[str]) -> ValueError:
@@ -94,7 +111,7 @@ def find_segments(
             )
         follows = _usual_steps(steps)
         if is_timed and follows.any():
-            rate = (clock.ticks_per_second or 1.0) / steps[follows].mean()
+            rate = _rate(steps[follows], clock, length)
 
     edges = np.array([0, n_rows])
     if follows is not None:
@@ -107,6 +124,14 @@ def find_segments(
             "gaps": is_timed and not in_epochs and len(edges) > n_groups + 1,
         }
         raise _no_segment(length, np.diff(edges).max(), [c for c, is_so in causes.items() if is_so])
+    n_used = ((counts - 1) * step + length)[counts > 0].sum()
+    if is_timed and codes is None and not in_epochs and len(edges) > 2 and 2 * n_used < n_rows:
+        warn(
+            GapWarning,
+            f"the segments hold only {n_used:,} of the {n_rows:,} rows, as the times have "
+            f"{len(edges) - 2:,} gaps or uneven steps. If the rows are evenly spaced, pass them "
+            "without their times, and give fs",
+        )
     ranks, counts = edges[:-1][counts > 0], counts[counts > 0]
     groups = np.zeros_like(ranks) if ranked is None else ranked[0][ranks]
     in_seconds = clock.ticks_per_second is not None

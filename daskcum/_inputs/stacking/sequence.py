@@ -122,11 +122,25 @@ def _labels_named_time(choices: Sequence[Choice], reading: Reading) -> Any:
     return of_index(choices, reading) if is_time else None
 
 
+def _column_named_time(choices: Sequence[Choice], reading: Reading) -> pd.Index | None:
+    """Read a column named "time", if it is no variable, and its values mostly ascend."""
+    columns = []
+    for table, chosen, *_ in choices:
+        named = [k for k, name in enumerate(table.names) if name.lower() == "time"]
+        if len(named) != 1 or named[0] in chosen or isinstance(table.row_labels, SampleAxes):
+            return None
+        columns += named
+    labels = of_columns(choices, columns, reading)
+    return labels.per_row() if np.mean(np.diff(labels.codes) < 0) < 0.1 else None
+
+
 def clock_of(choices: Sequence[Choice], reading: Reading, need: str) -> Clock | None:
     """Read the rows' times, or give None if they have none. `need` names the option in errors."""
     _first_times(choices[0], need)
     if (times := _all_times(choices, reading)) is None:
         times = _labels_named_time(choices, reading)
+    if times is None:
+        times = _column_named_time(choices, reading)
     return Clock.of(times) if isinstance(times, pd.Index) else None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -67,33 +68,43 @@ def joined(parts: SymmetricTensor, conjugated: int) -> Complex:
     return found
 
 
-def _imaginary_parts(variables: Sequence[str], imag: Any) -> list[int]:
-    if isinstance(imag, slice):
-        return list(range(len(variables))[imag])
-    if imag is not None:
-        return find_variables(imag, variables)
-    named = [k for k, name in enumerate(variables) if name.endswith("imag")]
-    if named or len(variables) == 2:
-        return named or [1]
-    raise ValueError(
-        "say which variables are the imaginary parts, in the order of the real ones, with imag=; "
-        "for z.view(float), that is imag=slice(1, None, 2)"
-    )
+def _named_part(name: str) -> tuple[str, str]:
+    """Split a name such as "z.imag" or "z_re" into "z", and "im" or "re"; or "" for neither."""
+    found = re.fullmatch(r"(?:(.*)[._ ])?(re|real|im|imag)", name, re.IGNORECASE)
+    return (found[1] or "z", found[2][:2].lower()) if found else (name, "")
+
+
+def _parts_by_name(variables: Sequence[str]) -> tuple[list[int], list[int]]:
+    """Find the real parts and their imaginary ones. Two plain names are taken in that order."""
+    stems, parts = zip(*map(_named_part, variables), strict=True)
+    if parts == ("", ""):
+        return [0], [1]
+    real = [k for k, part in enumerate(parts) if part != "im"]
+    imaginary = {stems[k]: k for k, part in enumerate(parts) if part == "im"}
+    if sorted(imaginary) != sorted(stems[k] for k in real) or 2 * len(real) != len(variables):
+        raise ValueError(
+            "say which variables are the imaginary parts, in the order of the real ones, with "
+            "imag=; for z.view(float), that is imag=slice(1, None, 2). Or name them in pairs, "
+            "such as 'z.real' and 'z.imag'"
+        )
+    return real, [imaginary[stems[k]] for k in real]
 
 
 def _in_pairs(variables: Sequence[str], imag: Any) -> list[int]:
-    """List the variables' positions, with each real part followed by its imaginary one."""
-    imaginary = _imaginary_parts(variables, imag)
-    real = [k for k in range(len(variables)) if k not in imaginary]
+    """List each real part, and then its imaginary one."""
+    if imag is None:
+        real, imaginary = _parts_by_name(variables)
+    else:
+        places = range(len(variables))
+        imaginary = (
+            list(places[imag]) if isinstance(imag, slice) else find_variables(imag, variables)
+        )
+        real = [k for k in places if k not in imaginary]
     if len(real) != len(imaginary):
         raise ValueError(
             f"each real part needs an imaginary one, but there are {len(real)} real parts "
             f"and {len(imaginary)} imaginary ones"
         )
-    stems = {variables[k].removesuffix("imag").rstrip("._ "): k for k in imaginary}
-    own = [variables[k].removesuffix("real").rstrip("._ ") for k in real]
-    if imag is None and set(own) == set(stems) and len(stems) == len(real):
-        imaginary = [stems[stem] for stem in own]
     return [k for pair in zip(real, imaginary, strict=True) for k in pair]
 
 
@@ -113,7 +124,8 @@ def _of_result(result: Any, order: int, conjugated: int, imag: Any) -> Any:
     block, n = whole_block(chosen.values[order]), len(pairs)
     node = apply("complex", _of_members, block, n, _units(order, conjugated))
     values = stack_arrays.gathered(chosen, {"value": node}, 2 * (n // 2) ** order)["value"]
-    labels = {dim: list(chosen.variables[::2]) for dim in dimension_names(order)}
+    names = [_named_part(name)[0] for name in chosen.variables[::2]]
+    labels = dict.fromkeys(dimension_names(order), names)
     return stack_arrays.over_members(chosen, "complex_cumulant", values, **labels)
 
 
@@ -143,7 +155,7 @@ def complex_cumulant(
         ``cum(x[i], x[j], conj(x[k]), conj(x[l]))``.
     imag : sequence of str or int, or slice, optional
         The variables of a result that are the imaginary parts, in the order of the real ones. By
-        default those whose names end in "imag", or the second of two.
+        default they are paired by names such as "z.real" and "z.imag", or are the second of two.
     nan_policy : {"raise", "omit"}
 
     Returns

@@ -24,7 +24,7 @@ from daskcum._layout import Floats, Index, Ints
 from daskcum._samples.segments import Spells
 from daskcum._tensors.batches import Batches, changes
 from daskcum.analysis._spectra.fourier import Fourier
-from daskcum.analysis._spectra.statistics import Inflation, Margins, Polyspectrum
+from daskcum.analysis._spectra.statistics import Inflation, Margins, Plane, Polyspectrum
 
 #: So many segments are transformed at once, and their coefficients stay in the cache.
 _SLAB = 128
@@ -158,6 +158,7 @@ class LaneResult(NamedTuple):
     n_segments: int
     power: Floats  #: of the channel's first variable
     planes: Mapping[str, NDArray[Any]]
+    has_spike: bool  #: whether a segment or two decide most of the plane
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,9 +213,11 @@ class Products(OverSegments):
             count, mean = int(sums.n_segments.sum()), self._mean_segments(lane, known)[0]
             of_mean, _ = self.fourier.coefficients(mean, np.zeros(1, np.int64), 0 * mean)
             power = sums.moments[:, 0, 2].sum(axis=0) / count + (of_mean**2).sum(axis=(1, 2))
-            results[lane] = LaneResult(
-                count, power, self._planes(lane, sums) if self.statistic else {}
-            )
+            planes, has_spike = {}, False
+            if self.statistic:
+                planes = self._planes(lane, sums)
+                has_spike = _has_spike(sums, self.statistic.plane(self.channels[lane.channel]))
+            results[lane] = LaneResult(count, power, planes, has_spike)
         return results
 
     def _planes(self, lane: Lane, sums: _Sums) -> dict[str, NDArray[Any]]:
@@ -254,6 +257,13 @@ class Products(OverSegments):
             planes["stderr"] = _stderr(counts, value)
             planes[f"{statistic.coherence_name}_stderr"] = _stderr(counts, coherence)
         return planes
+
+
+def _has_spike(sums: _Sums, plane: Plane) -> bool:
+    """If one segment has nearly all of the power, ``sum(|X Y|**2)`` is the product of the sums."""
+    x_power, y_power = sums.moments[:, :2, 2].sum(axis=0)
+    shares = sums.products.xy_squared.sum(axis=0) / (x_power[plane.first] * y_power[plane.second])
+    return bool(sums.n_segments.sum() >= 16 and np.mean(shares > 0.2) > 0.5)
 
 
 def _replicates(by_batch: NDArray[Any]) -> NDArray[Any]:

@@ -22,12 +22,12 @@ from daskcum._api.options import (
 from daskcum._inputs.loading import load_segments
 from daskcum._inputs.options import Reading
 from daskcum._layout import Index, Ints
-from daskcum._names import check_distinct, find_variables
+from daskcum._names import check_distinct, find_variables, listing
 from daskcum._planning.limits import check_memory
 from daskcum._samples.grouping import Stacking
 from daskcum._samples.samples import Samples
 from daskcum._samples.segments import Segments
-from daskcum._warnings import WindowWarning, warn
+from daskcum._warnings import OutlierWarning, WindowWarning, warn
 from daskcum.analysis._spectra import passes
 from daskcum.analysis._spectra.accumulators import Group, LaneResult, Products
 from daskcum.analysis._spectra.fourier import Fourier
@@ -188,6 +188,8 @@ def _polyspectrum(
 ) -> xr.Dataset:
     import xarray as xr
 
+    if "window" in options:
+        raise TypeError("a spectrum takes no window=; what scipy.signal calls so is taper= here")
     check_names(options, SpectrumOptions)
     fs, fmax = _positive(fs, "fs"), _positive(fmax, "fmax")
     _one_of(scaling, "scaling", ("density", "spectrum", None))
@@ -221,11 +223,19 @@ def _polyspectrum(
         for name, array in result.data_vars.items()
     }
     each, label = list(dict.fromkeys([main, of_power])), f"daskcum: {statistic.name}"
+    with_spikes: list[str] = []
     for products, lane, found in passes.run(samples, stacking.grouping, segments, each, label):
         if products is of_power:
             arrays["power"][lane] = found.power
         if products is main:
             _put_planes(arrays, lane, main, found)
+            with_spikes += [list(chosen)[lane[-1]]] if found.has_spike else []
+    if names := listing(dict.fromkeys(with_spikes), 5):
+        warn(
+            OutlierWarning,
+            f"a few segments have most of the power of {names}, as with a spike, and so decide the "
+            f"{statistic.name}. If they are faults, make them NaN and pass nan_policy='pairwise'",
+        )
     _warn_if_few(arrays["n_segments"], groups, statistic)
     _scale(result, statistic, scaling, fs)
     overlap = fourier.length - fourier.step
@@ -285,6 +295,7 @@ def bispectrum(
         "kstat" is unbiased. "moment" is the plain mean of the product.
     scaling : {"density", "spectrum", None}
         With the taper `g`, divide by ``fs**2 * sum(g**3)``, by ``sum(g)**3``, or by nothing.
+        With None, the power is the plain mean of ``abs(X)**2``.
     dim : str, int, or tuple of them, optional
         The dimension of time. For data in epochs, their dimension and then that of time.
     nan_policy : {"raise", "omit", "pairwise", "propagate"}
@@ -301,10 +312,6 @@ def bispectrum(
         for Gaussian noise; and any ``stderr`` and ``bicoherence_stderr``. They are NaN where
         ``f1 + f2`` is above ``fs / 2``. It also has each channel's ``n_segments``, and each
         variable's ``power``, as `scipy.signal.welch` gives it.
-
-    See Also
-    --------
-    trispectrum, daskcum.plot.bispectrum
 
     Examples
     --------
