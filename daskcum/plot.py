@@ -378,7 +378,7 @@ def bispectrum(
     --------
     >>> noise = np.random.default_rng(0).exponential(size=10_000)
     >>> dc.plot.bispectrum(dc.analysis.bispectrum({"x": noise}, nperseg=32)).get_title()
-    'x: outlined where significant at 95%'
+    'x, outlined at 95%'
     """
     plane = _one_plane(spectrum, channel)
     name = "bicoherence" if "bicoherence" in plane else "tricoherence"
@@ -397,7 +397,7 @@ def bispectrum(
         n_tests = np.count_nonzero(np.triu(tested) if is_mirrored else tested)
         corners = np.asarray(mesh.get_coordinates())
         _outline(ax, corners[0, :, 0], corners[:, 0, 1], pvalues * n_tests < chance)
-        title += f": outlined where significant at {100 * level:g}%" if n_tests else ": no p-values"
+        title += f", outlined at {100 * level:g}%" if n_tests else ", with no p-values"
     units = _plain(f" ({plane['f1'].attrs['units']})") if "units" in plane["f1"].attrs else ""
     ax.set(title=title, xlabel=f"$f_1${units}", ylabel=f"$f_2${units}", aspect="equal")
     return ax

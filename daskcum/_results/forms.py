@@ -13,7 +13,10 @@ from daskcum._tensors.bundle import Members
 
 
 def _real(values: Any, given: Any) -> Floats:
-    array = np.asanyarray(values)
+    try:
+        array = np.asanyarray(values)
+    except ValueError:  # its parts have unlike shapes
+        array = np.array(None)
     if array.dtype.kind not in "biuf" or (
         isinstance(given, Mapping) and not hasattr(given, "coords")
     ):

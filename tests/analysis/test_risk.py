@@ -202,3 +202,9 @@ def test_two_values_have_no_curve():
         risk = value_at_risk(dc.cumulants([0, 0, 0, 1]), [1], method="johnson")
     assert np.isnan(risk.total)
     assert not risk.valid
+
+
+def test_the_jackknife_of_a_whole_risk_names_what_it_got():
+    result = dc.cumulants(np.random.default_rng(0).normal(size=(500, 2)), batches=8)
+    with pytest.raises(TypeError, match=r"must give real numbers.*but it gave Risk"):
+        result.jackknife(lambda c: dc.analysis.value_at_risk(c, [0.5, 0.5]))

@@ -286,9 +286,10 @@ def test_uneven_times_are_pointed_out():
 
 
 @BOTH
-def test_a_spike_is_pointed_out(spectrum):
-    x = X.copy()
-    x[500, 1] = 1e4
+@pytest.mark.parametrize("size", [50, 1e4])
+def test_a_spike_is_pointed_out(spectrum, size):
+    x = np.random.default_rng(0).normal(size=X.shape)
+    x[500, 1] = size
     with pytest.warns(dc.OutlierWarning, match="power of '1', as with a spike"):
         spectrum(x, nperseg=N)
 

@@ -165,7 +165,7 @@ def value_at_risk(
     """Give the loss that the return ``x @ weights`` exceeds with probability ``1 - level``.
 
     Losses are positive. The quantile comes from the mean, variance, skewness and kurtosis that
-    `result` gives. For its error, pass this to ``result.jackknife``.
+    `result` gives. For its error, give ``result.jackknife`` a function that returns its `total`.
 
     Parameters
     ----------

@@ -263,7 +263,8 @@ def _has_spike(sums: _Sums, plane: Plane) -> bool:
     """If one segment has nearly all of the power, ``sum(|X Y|**2)`` is the product of the sums."""
     x_power, y_power = sums.moments[:, :2, 2].sum(axis=0)
     shares = sums.products.xy_squared.sum(axis=0) / (x_power[plane.first] * y_power[plane.second])
-    return bool(sums.n_segments.sum() >= 16 and np.mean(shares > 0.2) > 0.5)
+    count = sums.n_segments.sum()  # Gaussian noise has shares of 1 / count
+    return bool(count >= 16 and np.mean(shares > np.clip(5 / count, 0.01, 0.2)) > 0.5)
 
 
 def _replicates(by_batch: NDArray[Any]) -> NDArray[Any]:

@@ -233,7 +233,7 @@ def _polyspectrum(
     if names := listing(dict.fromkeys(with_spikes), 5):
         warn(
             OutlierWarning,
-            f"a few segments have most of the power of {names}, as with a spike, and so decide the "
+            f"a few segments have much of the power of {names}, as with a spike, and so decide the "
             f"{statistic.name}. If they are faults, make them NaN and pass nan_policy='pairwise'",
         )
     _warn_if_few(arrays["n_segments"], groups, statistic)
