@@ -34,8 +34,10 @@ class Estimate:
         The function of the result for all rows.
     stderr
         Its standard error.
-    low, high
-        The ends of its confidence interval.
+    low
+        The lower end of its confidence interval.
+    high
+        The upper end.
     level : float
         The chance that each interval covers the true value.
 

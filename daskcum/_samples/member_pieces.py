@@ -84,8 +84,8 @@ def _assembled(shape: Sequence[int], axes: Sequence[int], parts: Sequence[Any]) 
         if part.shape != target.shape:
             raise ValueError("a chunk is smaller than it is declared to be")
         # Rows are turned into columns far quicker in slabs that fit the cache.
-        by_rows = part.strides[0] > part.itemsize
-        rows = max(_SLAB_ROWS, _SLAB_VALUES // part[0].size) if by_rows else len(part)
+        slab = _SLAB_VALUES // math.prod(part.shape[1:])
+        rows = max(_SLAB_ROWS, slab if part.strides[0] > part.itemsize else len(part))
         for start in range(0, len(part), rows):
             target[start : start + rows] = part[start : start + rows]
     return out

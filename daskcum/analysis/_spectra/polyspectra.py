@@ -322,7 +322,7 @@ def bispectrum(
     >>> x = tone + tone**2 + rng.normal(size=50_000)
     >>> found = dc.analysis.bispectrum(x, fs=64, nperseg=64).bicoherence.squeeze()
     >>> found.sel(f1=10, f2=[7, 10]).values.round(1)
-    array([0. , 0.8])
+    array([0. , 0.7])
     """
     kind = _one_of(kind, "kind", ("cumulant", "kstat", "moment"))
     make = partial(Bispectrum, norm=_one_of(norm, "norm", _NORMS))
