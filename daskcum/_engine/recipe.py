@@ -53,6 +53,8 @@ class Recipe:
     paths: tuple[str, ...] = ()
     #: How many nodes it has, if that is known and they are no blocks of a tensor.
     n_nodes: int | None = None
+    #: The key of the task that its reading of the data waits for, if that is a `Gate`.
+    gate: Key | None = None
     #: What `dask.annotate` said where it was made.
     annotations: Mapping[str, Any] = MappingProxyType({})
 
@@ -80,6 +82,10 @@ class Recipe:
 
     def work_on_pieces(self, index: Index) -> list[Key]:
         """List the tasks that each work on one piece of the samples, which reading waits for."""
+        return []
+
+    def awaited_at_gates(self, index: Index) -> Sequence[tuple[Key, Key]]:
+        """Pair the gate of any pieces that it reads with each value that its work on them needs."""
         return []
 
     def best_together(self, index: Index) -> Sequence[Sequence[Key]]:

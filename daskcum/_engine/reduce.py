@@ -162,6 +162,10 @@ class Reduce(Recipe):
             return self.keys(index)
         return [(f"partial_{self.name}", *index, number) for number in range(count)]
 
+    def awaited_at_gates(self, index: Index) -> Sequence[tuple[Key, Key]]:
+        gates = [node.recipe.gate for node in self.pieces if node.recipe.gate]
+        return [(gate, known.key) for gate in gates for known in self.known_at(index)]
+
     def footprint(self, index: Index, threads: int) -> int:
         return self.accumulator_at(index).footprint(live_partials(self.n_pieces(index), threads))
 

@@ -31,7 +31,6 @@ class Session:
         self._held: dict[Node, dict[Key, Any]] = {}
         self._runner: LocalRunner | ClusterRunner | None = None
         self._remote = False
-        self._mark = unique_name("")
         #: Gives the tasks to run for a node.
         self.tasks_of: Callable[[Node], Iterable[Any]] = lambda node: node.recipe.tasks(node.at)
 
@@ -125,15 +124,16 @@ class Session:
 
         outputs = dict.fromkeys(wave.targets + wave.keeps)
         keys = [key for node in outputs for key in node.recipe.keys(node.at)]
-        pace(graph, keys, wave.nodes, ahead=runner.machine().threads + 1)
+        pace(graph, keys, wave.nodes, runner.machine())
         groups = [group for node in wave.nodes for group in node.recipe.best_together(node.at)]
         if groups and not notes:  # annotations go by the names of the tasks
             foreign, graph = graph.keys() - own, fused(graph, groups, keys)
             own = [key for key in graph if key not in foreign]
         asked = keys
         if isinstance(runner, ClusterRunner):
-            # The cluster may hold these keys from persist(), whose tasks Dask has fused otherwise.
-            graph, asked = renamed(graph, own, self._mark, keys)
+            # The cluster may hold these keys from persist(), whose tasks Dask has fused otherwise,
+            # or from an earlier wave, whose tasks waited for others.
+            graph, asked = renamed(graph, own, unique_name(""), keys)
         results = dict(zip(keys, runner.run(graph, asked, report, notes), strict=True))
         for node in wave.keeps:
             self._held[node] = {key: results[key] for key in node.recipe.keys(node.at)}

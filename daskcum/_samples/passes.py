@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
+from daskcum._engine.boxes import Boxes
+from daskcum._engine.pacing import Gate
 from daskcum._engine.recipe import Keep, Key, Node, Recipe
 from daskcum._engine.reduce import Collector, Reduce
 from daskcum._engine.values import after
@@ -131,6 +133,7 @@ class RereadPieces(Recipe):
         super().__init__("reload")
         self.first, self.awaited = first, awaited
         self.remote = first.loaded.remote
+        self.gate = awaited.key if isinstance(awaited.recipe, Gate) else None
 
     def inputs(self, index: Index) -> list[Node]:
         return list(dict.fromkeys([Node(self.first), self.awaited]))
@@ -158,10 +161,10 @@ class RereadPieces(Recipe):
             yield Task(new_key, after, awaited, task) if starts else task
         for number, (key, cut) in enumerate(zip(self.keys(()), pieces.cuts, strict=True)):
             load = pieces.load(None, cut, lambda key: copies.get(key, key))
-            if pieces.samples.in_memory:
-                yield Task(key, after, awaited, load)
-            else:
-                yield Task(key, _unchanged, first_pass, number, load)
+            if not pieces.samples.in_memory:
+                load = Task(key, _unchanged, first_pass, number, load)
+            nothing_waited = pieces.samples.in_memory or not copies
+            yield Task(key, after, awaited, load) if nothing_waited else load
 
 
 def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:
@@ -180,6 +183,12 @@ class Passes(NamedTuple):
     n_rows: float  #: a guess, if the chunks do not tell
     #: The first pass, if the pieces would be read again and are the samples' own.
     first: FirstPassRecipe | None = None
+
+
+def pieces_after_boxes(first: FirstPassRecipe, earlier: Boxes) -> Node:
+    """Give the pieces for a further pass, in which each box needs one of an `earlier` pass."""
+    only_box = earlier.nodes() if earlier.n_nodes == 1 else []  # awaited in any graph
+    return pieces_after(first, Node(Gate(Node(first), *only_box)))
 
 
 def pieces_after(first: FirstPassRecipe, awaited: Node) -> Node:

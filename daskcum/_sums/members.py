@@ -38,7 +38,7 @@ from daskcum._samples.member_pieces import (
     StackPieces,
     empty_piece,
 )
-from daskcum._samples.passes import FirstPassRecipe, pieces_after
+from daskcum._samples.passes import FirstPassRecipe, pieces_after_boxes
 from daskcum._samples.source import Source
 from daskcum._samples.summary import Summary, exact_mean_of, mean_of
 from daskcum._samples.trend import refits
@@ -370,7 +370,7 @@ class _RefitPass(_PassOverBoxes):
     accumulator: _Refit
 
     def __init__(self, own: _OwnPass, before: _PassOverBoxes, degree: int) -> None:
-        pieces = pieces_after(own.plan.first, Node(own.plan.first))
+        pieces = pieces_after_boxes(own.plan.first, before)
         super().__init__(_Refit(own.accumulator, degree), own.plan, pieces, 2)
         self.own, self.before = own, before
 
@@ -492,8 +492,7 @@ class MemberSummation(Summation):
                     Slot(one.label, d): one.of(Block(layout.with_order(d), (0,) * d))
                     for d in orders
                 }
-        first = self.plan.first
-        boxes = _SecondPass(each, self.own, pieces_after(first, Node(first)))
+        boxes = _SecondPass(each, self.own, pieces_after_boxes(self.plan.first, self.own))
 
         def tensors_of(one: BlockAccumulator) -> dict[int, TensorRecipe]:
             if one.all_orders:

@@ -20,7 +20,7 @@ from daskcum._planning.sizes import MULTIPLY_ADD_TIME, VALUE_TIME, live_partials
 from daskcum._samples.first_pass import SampleChecks
 from daskcum._samples.grouping import Grouping
 from daskcum._samples.member_pieces import StackPieces
-from daskcum._samples.passes import FirstPassRecipe, pieces_after
+from daskcum._samples.passes import FirstPassRecipe, pieces_after_boxes
 from daskcum._samples.samples import Samples
 from daskcum._samples.segments import Segments, Spells
 from daskcum._tuning import tuning
@@ -87,7 +87,7 @@ class _Pass(ReducedBoxes):
         self.plan, self.products, self.for_means = plan, products, for_means
         self.means = _Pass(plan, products, True) if products.is_centred and not for_means else None
         first = plan.first
-        pieces = pieces_after(first, Node(first)) if self.means else Node(first.loaded)
+        pieces = pieces_after_boxes(first, self.means) if self.means else Node(first.loaded)
         grid = plan.grid(products, for_means)
         super().__init__(products.means() if for_means else products, grid, pieces)
         self.keep = Keep.WHILE_NEEDED if for_means else Keep.NEVER
