@@ -217,8 +217,6 @@ class MemberRows:
 
         Weights are decayed to `times`; by default, to each member's last row in the piece.
         Rows that are more than `halvings` half-lives old by then are skipped.
-
-        Rows whose weights have halved more than so many `halvings` by then are passed over.
         """
         starts, stops, n_omitted = self.bounds(piece)
         zero = np.zeros((2, len(starts), piece.values.shape[1]))

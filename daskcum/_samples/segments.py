@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Ints
@@ -37,8 +38,62 @@ class Spells(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class GroupOrder:
+    """The rows of all groups, sorted by group. A row's *rank* is its index in that order.
+
+    They are held as runs of adjacent rows, which a long signal has few of.
+    """
+
+    groups: Ints  #: of each run
+    first_rows: Ints
+    edges: Ints  #: the rank at which each run starts, and then the number of ranks
+    n_rows: int  #: also those in no group
+
+    @classmethod
+    def of(cls, codes: NDArray[Any] | None, n_rows: int) -> GroupOrder:
+        """Sort the rows by their codes, of which -1 is no group. With none, they are one group."""
+        if codes is None:
+            return cls(np.array([0]), np.array([0]), np.array([0, n_rows]), n_rows)
+        first_rows = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+        groups, lengths = codes[first_rows], np.diff(first_rows, append=n_rows)
+        runs = np.argsort(groups, kind="stable")[np.count_nonzero(groups < 0) :]
+        edges = np.append(0, np.cumsum(lengths[runs]))
+        return cls(groups[runs].astype(np.int64), first_rows[runs], edges, n_rows)
+
+    def _runs_at(self, ranks: Ints) -> Ints:
+        return self.edges.searchsorted(ranks, side="right") - 1
+
+    def groups_at(self, ranks: Ints) -> Ints:
+        return self.groups[self._runs_at(ranks)]
+
+    def rows_at(self, ranks: Ints) -> Ints:
+        runs = self._runs_at(ranks)
+        return self.first_rows[runs] + ranks - self.edges[runs]
+
+    def arranged(self, by_row: Floats) -> Floats:
+        """Put a value of each row in the order of the ranks."""
+        if len(self.groups) == 1:  # which needs no copy
+            return by_row[self.first_rows[0] :][: self.edges[-1]]
+        return by_row[self.rows_at(np.arange(self.edges[-1]))]
+
+    def _keys(self, groups: Ints, rows: Ints | int) -> Ints:
+        return groups * (self.n_rows + 1) + rows
+
+    @cached_property
+    def _first_keys(self) -> Ints:
+        return self._keys(self.groups, self.first_rows)
+
+    def ranks_from(self, groups: Ints, row: int) -> Ints:
+        """Give the rank at which each group goes on from a row, or else that after its end."""
+        keys = self._keys(groups, row)
+        runs = np.maximum(self._first_keys.searchsorted(keys, side="right") - 1, 0)
+        starts, stops = self.edges[runs], self.edges[runs + 1]
+        return np.asarray(np.clip(starts + keys - self._first_keys[runs], starts, stops))
+
+
+@dataclass(frozen=True, eq=False)
 class Segments:
-    """The positions of all segments. A row's *rank* is its index once rows are sorted by group."""
+    """The positions of all segments."""
 
     length: int
     step: int
@@ -47,8 +102,7 @@ class Segments:
     groups: Ints
     ranks: Ints
     counts: Ints
-    #: If there are groups, the code and the row of each rank.
-    ranked: tuple[Ints, Ints] | None = None
+    order: GroupOrder
     #: The rows in a unit of time, and whether that is a second; if the rows have times.
     rate: float | None = None
     in_seconds: bool = False
@@ -68,22 +122,10 @@ class Segments:
         by_group = np.bincount(self.groups, by_spell, self.n_groups)
         return np.asarray(1 + 2 * by_group / np.maximum(self.per_group, 1))
 
-    def _rows(self, ranks: Ints) -> Ints:
-        return ranks if self.ranked is None else self.ranked[1][ranks]
-
-    @cached_property
-    def _sorted_keys(self) -> tuple[Ints, int]:
-        assert self.ranked is not None
-        codes, rows = self.ranked
-        return codes * (int(rows.max()) + 2) + rows, int(rows.max()) + 2
-
     def _starting_before(self, row: int) -> Ints:
         """Count each spell's segments that start before a row."""
-        rank: Ints | int = row
-        if self.ranked is not None:
-            keys, span = self._sorted_keys
-            rank = np.searchsorted(keys, self.groups * span + min(row, span - 1))
-        return np.asarray(np.clip(-((self.ranks - rank) // self.step), 0, self.counts))
+        ranks = self.order.ranks_from(self.groups, row)
+        return np.asarray(np.clip(-((self.ranks - ranks) // self.step), 0, self.counts))
 
     def starting_in(self, rows: range) -> tuple[Spells, range]:
         """Return the segments that start in `rows`, and `rows` extended to cover their ends."""
@@ -93,6 +135,6 @@ class Segments:
         earlier = before - (np.cumsum(self.per_group) - self.per_group)[self.groups] + done
         some = np.flatnonzero(counts)
         firsts = (self.ranks + self.step * done)[some]
-        last_rows = self._rows(firsts + self.step * (counts[some] - 1) + self.length - 1)
-        spells = Spells(self.groups[some], self._rows(firsts), counts[some], earlier[some])
+        last_rows = self.order.rows_at(firsts + self.step * (counts[some] - 1) + self.length - 1)
+        spells = Spells(self.groups[some], self.order.rows_at(firsts), counts[some], earlier[some])
         return spells, range(rows.start, int(last_rows.max(initial=rows.stop - 1)) + 1)

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import tracemalloc
 from functools import partial
 
 import dask
@@ -272,6 +273,38 @@ def test_segments_stay_within_a_spell_of_their_group(spectrum, timed, small_piec
     close(found[spectrum.__name__].sel(group="open")[0], naive(spectrum, expected))
     assert found.n_segments[:, 0].values.tolist() == [0, len(expected), 36 + 60]
     assert not found.power.sel(group="brief").count()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_spells_of_any_lengths_keep_their_segments(seed, small_pieces):
+    rng = np.random.default_rng(seed)
+    labels = np.repeat(rng.choice([np.nan, 0, 1, 2], 200), rng.integers(1, 50, 200))[: len(X)]
+    found = values(bispectrum, da.from_array(X, (rng.integers(20, 400), -1)), by=labels)
+    spells = np.split(np.arange(len(X)), np.flatnonzero(np.diff(labels)) + 1)
+    for label in range(3):
+        own = [cut(X[rows]) for rows in spells if labels[rows[0]] == label and len(rows) >= N]
+        close(found.sel(group=label)[0], naive(bispectrum, np.vstack(own)))
+
+
+@pytest.mark.parametrize("n_keys", [1, 2])
+def test_the_groups_of_a_long_signal_take_a_few_bytes_for_each_row(n_keys, monkeypatch):
+    monkeypatch.setattr(tuning, "stack_piece_values", 2**17)
+    monkeypatch.setattr(tuning, "cached_data_bytes", 0)
+    monkeypatch.setattr("daskcum._inputs.stacking.labels._SLAB_ROWS", 2**16)
+    n_rows = 2**23
+    x = da.random.default_rng(0).standard_normal(n_rows, chunks=2**16)
+    keys = [np.repeat(np.int8(each), n_rows // 4) for each in ([0, 1, 0, 1], [0, 0, 1, 1])]
+    by = keys[0] if n_keys == 1 else keys
+    bispectrum(X, nperseg=N, by=np.arange(len(X)) // 850)  # which imports and compiles
+    tracemalloc.start()
+    try:
+        with dask.config.set(scheduler="synchronous"):
+            found = bispectrum(x, nperseg=64, noverlap=0, by=by)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert found.n_segments.sum() == n_rows // 64
+    assert peak < 6 * n_rows
 
 
 def test_uneven_times_are_pointed_out():

@@ -27,6 +27,17 @@ def expect(stack, name, labels):
     np.testing.assert_allclose(found, [rows.u.cov(rows.w, ddof=0) for _, rows in expected])
 
 
+@pytest.mark.parametrize("dtype", [int, float, str, "datetime64[D]"])
+def test_a_long_array_of_labels_is_coded_in_slabs(dtype, monkeypatch):
+    monkeypatch.setattr("daskcum._inputs.stacking.labels._SLAB_ROWS", 7)
+    labels = (np.arange(len(FRAME))[::-1] // 10 % 4).astype(dtype)
+    expect(dc.cumulants(FRAME, by=labels), "group", labels)
+    is_masked = np.arange(len(FRAME)) < 16
+    found = dc.cumulants(FRAME, by=np.ma.array(labels, mask=is_masked))
+    expected = dc.cumulants(FRAME[16:], by=labels[16:])
+    xr.testing.assert_allclose(found.entry("u", "w"), expected.entry("u", "w"))
+
+
 @pytest.mark.parametrize(
     ("data", "by"),
     [

@@ -144,7 +144,9 @@ def _given(by: Any, choices: Sequence[Choice], reading: Reading) -> Labels:
     found = reader.read_parts(flat.to_delayed()) if isinstance(flat, da.Array) else coded(flat)
     name = None if isinstance(by, da.Array) else getattr(by, "name", None)
     found = _in_row_order(found._replace(values=found.values.rename(name)), by, choices, reading)
-    used = np.bincount(found.codes + 1, minlength=len(found.values) + 1)[1:] > 0
+    is_met = np.zeros(len(found.values) + 1, dtype=bool)  # the last stands for no label
+    is_met[found.codes] = True
+    used = is_met[:-1]
     return found if used.all() else found.recoded(np.cumsum(used) - 1, found.values[used])
 
 

@@ -24,6 +24,8 @@ from daskcum._inputs.variables import Choice
 from daskcum._names import as_name, listing
 
 _ISO_DATE = r"\d{4}(-\d\d|[-/]\d\d[-/]\d\d([T ]\d\d:\d\d.*)?)"
+#: pandas codes in 8 bytes a row, so a long array is coded so many rows at a time.
+_SLAB_ROWS = 2**20
 
 
 class Labels(NamedTuple):
@@ -69,6 +71,9 @@ def coded(labels: Any) -> Labels:
     """Encode labels as codes into their sorted distinct values. Categories keep their order."""
     if isinstance(labels, list):  # the stretches of one chunk
         return joined([coded(each) for each in labels])
+    if isinstance(labels, np.ndarray) and labels.dtype != object and len(labels) > _SLAB_ROWS:
+        slabs = np.split(labels, range(_SLAB_ROWS, len(labels), _SLAB_ROWS))
+        return coded(slabs)._replace(chunk_rows=())
     if not isinstance(labels, pd.Series | pd.Index):
         mask = np.ma.getmask(labels)
         labels = pd.Series(np.asarray(labels), copy=False)

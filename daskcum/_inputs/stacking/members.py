@@ -72,10 +72,15 @@ def _joint_codes(keys: Sequence[Labels], n_rows: int) -> NDArray[Any]:
             raise ValueError("there are no groups: no row has a label for by=")
     if len(keys) == 1:
         return keys[0].codes
-    shape, codes = [len(labels.values) for labels in keys], [labels.codes for labels in keys]
-    check_members(math.prod(shape))
-    joint = np.where(np.min(codes, axis=0) < 0, -1, np.ravel_multi_index(codes, shape, mode="clip"))
-    return joint.astype(np.min_scalar_type(-math.prod(shape) - 1))
+    n_groups = math.prod(len(labels.values) for labels in keys)
+    check_members(n_groups)
+    joint = np.zeros(n_rows, np.min_scalar_type(-n_groups - 1))
+    for labels in keys:
+        joint *= len(labels.values)
+        joint += labels.codes
+    for labels in keys:
+        joint[labels.codes < 0] = -1
+    return joint
 
 
 def _names(keys: Sequence[Labels]) -> list[str]:

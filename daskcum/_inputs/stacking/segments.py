@@ -17,7 +17,7 @@ from daskcum._inputs.table import SampleAxes
 from daskcum._inputs.variables import Choice
 from daskcum._layout import Floats
 from daskcum._names import as_name
-from daskcum._samples.segments import Segments
+from daskcum._samples.segments import GroupOrder, Segments
 from daskcum._warnings import GapWarning, RepeatedDataWarning, warn
 
 #: The share by which the sampling rate may vary in silence.
@@ -40,6 +40,23 @@ def _clock_of_epochs(grids: Sequence[SampleAxes], where: str) -> tuple[Clock, bo
             clock = Clock.of(grid_array(grid, grid.dims[-1], where).to_index())
         each.append(np.tile(clock.elapsed if clock else np.arange(length), math.prod(epochs)))
     return (clock or Clock(np.empty(0), None))._replace(elapsed=np.concatenate(each)), bool(clock)
+
+
+def _steps_within_groups(clock: Clock, order: GroupOrder, may_take_turns: bool) -> Floats:
+    """Give the time from each rank to the next, or NaN where the group's rows break off.
+
+    In a long table the groups `may_take_turns`, so the rows of others between are no break.
+    """
+    steps = np.diff(order.arranged(clock.elapsed)).astype(float, copy=False)
+    between_runs = order.edges[1:-1] - 1
+    steps[between_runs[np.diff(order.groups) > 0] if may_take_turns else between_runs] = np.nan
+    if repeated := np.count_nonzero(steps == 0):
+        warn(
+            RepeatedDataWarning,
+            f"{repeated:,} rows have the time of the row before, and no segment crosses them. "
+            "Tell several series apart with by=, or pass the rows without their times",
+        )
+    return steps
 
 
 def _usual_steps(steps: Floats) -> NDArray[np.bool_]:
@@ -93,29 +110,15 @@ def find_segments(
         found = clock_of(choices, reading, "a spectrum")
         clock, is_timed = found or Clock(np.empty(0), None), found is not None
 
-    ranked, follows, rate = None, None, None
-    if codes is not None:
-        rows = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
-        ranked = codes[rows].astype(np.int64), rows
-        follows = np.diff(ranked[0]) == 0
-        if in_epochs or not is_timed:  # else a long table may have the groups' rows in turn
-            follows &= np.diff(rows) == 1
+    order = GroupOrder.of(codes, n_rows)
+    edges, rate = order.edges, None
     if in_epochs or is_timed:
-        steps = np.diff(clock.elapsed if ranked is None else clock.elapsed[ranked[1]])
-        steps = steps if follows is None else np.where(follows, steps, np.nan)
-        if repeated := np.count_nonzero(steps == 0):
-            warn(
-                RepeatedDataWarning,
-                f"{repeated:,} rows have the time of the row before, and no segment crosses them. "
-                "Tell several series apart with by=, or pass the rows without their times",
-            )
+        steps = _steps_within_groups(clock, order, may_take_turns=not in_epochs)
         follows = _usual_steps(steps)
+        edges = np.concatenate([[0], np.flatnonzero(~follows) + 1, [len(follows) + 1]])
         if is_timed and follows.any():
             rate = _rate(steps[follows], clock, length)
 
-    edges = np.array([0, n_rows])
-    if follows is not None:
-        edges = np.concatenate([[0], np.flatnonzero(~follows) + 1, [len(follows) + 1]])
     counts = (np.diff(edges) - length) // step + 1
     if (counts < 1).all():
         causes = {
@@ -133,6 +136,5 @@ def find_segments(
             "without their times, and give fs",
         )
     ranks, counts = edges[:-1][counts > 0], counts[counts > 0]
-    groups = np.zeros_like(ranks) if ranked is None else ranked[0][ranks]
-    in_seconds = clock.ticks_per_second is not None
-    return Segments(length, step, n_groups, groups, ranks, counts, ranked, rate, in_seconds)
+    groups, in_seconds = order.groups_at(ranks), clock.ticks_per_second is not None
+    return Segments(length, step, n_groups, groups, ranks, counts, order, rate, in_seconds)
