@@ -58,7 +58,7 @@ class TensorStack(Collection):
 
     @property
     def dims(self) -> tuple[str, ...]:
-        """The names of the dimensions: any groups or windows, then those that were kept."""
+        """The names of the dimensions, with any groups or windows before those that were kept."""
         return self._bundle.members.dims
 
     @property
