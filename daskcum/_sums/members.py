@@ -352,8 +352,16 @@ class _PassOverBoxes(ReducedBoxes):
 
 class _OwnPass(_PassOverBoxes):
     accumulator: _OwnSums
+    _latest: tuple[Index, _OwnSums] | None = None
 
     def accumulator_at(self, index: Index) -> _OwnSums:
+        """Each stage of a box asks for it, and to find the panes of many windows takes time."""
+        latest = self._latest
+        if latest is None or latest[0] != index:
+            latest = self._latest = index, self._accumulator_of(index)
+        return latest[1]
+
+    def _accumulator_of(self, index: Index) -> _OwnSums:
         grouping, part = self.plan.grouping, self.plan.groups(index)
         rows = replace(
             self.accumulator.rows, starts=grouping.starts[part], stops=grouping.stops[part]

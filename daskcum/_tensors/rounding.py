@@ -35,7 +35,7 @@ from daskcum._warnings import RoundingWarning, warn
 
 #: The error of an entry that was summed from the samples, as a share of its magnitude.
 _FRESH, _FRESH_SINGLE = (8 * float(np.finfo(kind).eps) for kind in (np.float64, np.float32))
-_TINY, _TOTAL_LOSS = 1e-305, 1e100
+_TINY, _HUGE, _TOTAL_LOSS = 1e-305, float(np.finfo(float).max), 1e100
 
 
 def tolerance(single: bool) -> float:
@@ -51,12 +51,19 @@ def fresh_loss(n: int, order: int, single: bool = False) -> float:
     return (_FRESH_SINGLE if single else _FRESH) * math.sqrt(math.factorial(order) / repeats)
 
 
+def _root(values: Floats, order: int) -> Floats:
+    """Take a root. For the many members of a stack, square roots are far quicker than powers."""
+    if order % 2 == 0:
+        return _root(np.sqrt(values), order // 2)
+    return values if order == 1 else np.asarray(values ** (1 / order))
+
+
 def sizes_of(kind: str, order: int, own: Floats, variances: Floats | None) -> Floats:
     """Give the sizes, from the diagonals of this order and of order two. NaN counts as zero.
 
     A cumulant is a difference of moments, which are at least about those of a Gaussian.
     """
-    sizes = np.abs(own) ** (1 / order)
+    sizes = _root(np.abs(own), order)
     if variances is not None:
         pairings = math.prod(range(order - 1, 0, -2)) if kind in ("cumulant", "kstat") else 1
         sizes = np.maximum(sizes, np.sqrt(np.abs(variances)) * pairings ** (1 / order))
@@ -104,7 +111,7 @@ def _magnitudes(
     summed = np.hypot(sizes, np.nan_to_num(mean_of(summary))) if recentred else sizes
     if recentred and summary.has_members:
         summed[is_constant(own if variances is None else variances, summary)] = 0.0
-    return Magnitudes(order, sizes, summed * loss ** (1 / order))
+    return Magnitudes(order, sizes, summed * _root(loss, order))
 
 
 def _diagonals(bundle: Bundle, order: int) -> tuple[Node, Node | None]:
@@ -136,9 +143,11 @@ def magnitudes(bundle: Bundle, order: int, recentred: bool = False) -> Node:
 @np.errstate(all="ignore")
 def loss_of(order: int, noise: Floats, sizes: Floats, given: bool) -> Floats:
     """Return the relative error. With `given` (exact entries), a result of 0 counts as exact."""
-    out_of_range = (sizes == math.inf) | (noise**order == math.inf)
-    loss = (np.maximum(noise, _TINY ** (1 / order)) / sizes) ** order
-    exact = (noise == 0) | (given & (sizes == 0) & (noise**order > _TINY))
+    least_noise, most_noise = _TINY ** (1 / order), _HUGE ** (1 / order)
+    out_of_range = (sizes == math.inf) | (noise > most_noise)
+    share = np.maximum(noise, least_noise) / sizes
+    loss = math.prod([share] * order)  # which is quicker than a power
+    exact = (noise == 0) | (given & (sizes == 0) & (noise > least_noise))
     return np.where(exact, 0.0, np.where(out_of_range, _TOTAL_LOSS, np.fmin(loss, _TOTAL_LOSS)))
 
 
