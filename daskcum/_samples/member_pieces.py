@@ -35,7 +35,7 @@ NEVER = np.iinfo(np.int64).min
 UNDERFLOW_HALVINGS, USUAL_HALVINGS = 1100, 128
 #: A row that changes a moment by less than its magnitude, halved so often, is lost in rounding.
 _ROUNDING_HALVINGS = 58
-_SLAB_ROWS, _SLAB_VALUES = 64, 2**15
+_SLAB_ROWS, _SLAB_VALUES = 512, 2**15
 Slices = tuple[slice, ...]
 
 
