@@ -430,6 +430,12 @@ def test_rows_that_run_backwards_or_are_complex_are_refused():
         bispectrum(X + 1j)
 
 
+def test_keys_that_share_no_row_are_refused():
+    early = np.where(np.arange(len(X)) < 500, 1, np.nan)
+    with pytest.raises(ValueError, match="no row has a label for every key"):
+        bispectrum(X, nperseg=N, by=[early, early[::-1]])
+
+
 class TestThePlot:
     @pytest.fixture
     def ax(self):

@@ -111,6 +111,8 @@ def find_segments(
         clock, is_timed = found or Clock(np.empty(0), None), found is not None
 
     order = GroupOrder.of(codes, n_rows)
+    if not len(order.groups):
+        raise ValueError("there are no groups: no row has a label for every key of by=")
     edges, rate = order.edges, None
     if in_epochs or is_timed:
         steps = _steps_within_groups(clock, order, may_take_turns=not in_epochs)
