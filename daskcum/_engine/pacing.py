@@ -13,10 +13,9 @@ from typing import Any
 from dask.task_spec import List, Task, TaskRef
 
 from daskcum._engine.dask_internals import name_of
-from daskcum._engine.recipe import Call, Keep, Key, Node, Recipe, tasks_behind
-from daskcum._engine.values import after
+from daskcum._engine.recipe import Keep, Key, Node, tasks_behind
+from daskcum._engine.values import Apply, after
 from daskcum._hashing import unique_name
-from daskcum._layout import Index
 from daskcum._planning.cost import Machine
 
 #: The start of a chain's name. Its keys count from 0, and each task reads the one before.
@@ -27,7 +26,7 @@ def _done(*awaited: Any) -> None:
     """Stand for values that are known, so that a task can wait for them without a copy."""
 
 
-class Gate(Recipe):
+class Gate(Apply):
     """What a further pass over boxes waits for: some nodes, and what the boxes of its wave need.
 
     Only `pace` adds the latter. As inputs, they would bring all boxes into every wave.
@@ -36,11 +35,7 @@ class Gate(Recipe):
     keep = Keep.NEVER
 
     def __init__(self, *awaited: Node) -> None:
-        super().__init__("gate")
-        self.awaited = awaited
-
-    def call(self, index: Index) -> Call:
-        return _done, *self.awaited
+        super().__init__("gate", _done, *awaited)
 
 
 def pace(

@@ -159,12 +159,12 @@ class RereadPieces(Recipe):
             task = graph[key].substitute(copies, key=new_key)
             starts = not any(other in copies for other in graph[key].dependencies)
             yield Task(new_key, after, awaited, task) if starts else task
+        chunks_are_at_hand = pieces.samples.in_memory or not copies  # so the pieces must wait
         for number, (key, cut) in enumerate(zip(self.keys(()), pieces.cuts, strict=True)):
             load = pieces.load(None, cut, lambda key: copies.get(key, key))
             if not pieces.samples.in_memory:
                 load = Task(key, _unchanged, first_pass, number, load)
-            nothing_waited = pieces.samples.in_memory or not copies
-            yield Task(key, after, awaited, load) if nothing_waited else load
+            yield Task(key, after, awaited, load) if chunks_are_at_hand else load
 
 
 def _unchanged(first_pass: FirstPass, number: int, piece: Piece) -> Piece:

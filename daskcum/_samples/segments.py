@@ -13,6 +13,11 @@ from daskcum._kernels.piece import Piece
 from daskcum._layout import Floats, Ints
 
 
+def run_edges(labels: NDArray[Any]) -> Ints:
+    """Give the index at which each run of equal labels starts, and then the number of labels."""
+    return np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+
+
 class Spells(NamedTuple):
     """Runs of evenly spaced segments with no gap, sorted by group and then by time."""
 
@@ -54,8 +59,9 @@ class GroupOrder:
         """Sort the rows by their codes, of which -1 is no group. With none, they are one group."""
         if codes is None:
             return cls(np.array([0]), np.array([0]), np.array([0, n_rows]), n_rows)
-        first_rows = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
-        groups, lengths = codes[first_rows], np.diff(first_rows, append=n_rows)
+        row_edges = run_edges(codes)
+        first_rows, lengths = row_edges[:-1], np.diff(row_edges)
+        groups = codes[first_rows]
         runs = np.argsort(groups, kind="stable")[np.count_nonzero(groups < 0) :]
         edges = np.append(0, np.cumsum(lengths[runs]))
         return cls(groups[runs].astype(np.int64), first_rows[runs], edges, n_rows)

@@ -21,7 +21,7 @@ from daskcum._kernels.piece import Piece
 from daskcum._kernels.spectra import add_moments, add_segments
 from daskcum._kernels.wide import rounded_off
 from daskcum._layout import Floats, Index, Ints
-from daskcum._samples.segments import Spells
+from daskcum._samples.segments import Spells, run_edges
 from daskcum._tensors.batches import Batches, changes
 from daskcum.analysis._spectra.fourier import Fourier
 from daskcum.analysis._spectra.statistics import Inflation, Margins, Plane, Polyspectrum
@@ -111,7 +111,7 @@ class OverSegments(Accumulator):
 
 
 def _runs_of(labels: Ints) -> Iterator[tuple[int, slice]]:
-    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
+    edges = run_edges(labels).tolist()
     return ((int(labels[start]), slice(start, stop)) for start, stop in itertools.pairwise(edges))
 
 
